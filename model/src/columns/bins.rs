@@ -1,0 +1,91 @@
+//! Bins: the runs of codes that make up a column's axis in a tensor.
+
+use std::ops::Range;
+
+use super::{Dictionary, Kind, Segment};
+use crate::options::MAX_BINS;
+
+/// Bins for categories that are too many to have one each.
+const TAIL_BINS: usize = 1024;
+
+impl Dictionary<'_> {
+    /// Cuts a continuous column into at most `intervals` bins, with NULL in one more.
+    ///
+    /// Bins hold equal sums of the square roots of their codes' rows. That keeps rare values
+    /// apart from common ones, and relative error lives in the rare ones.
+    pub(crate) fn choose_bins(&mut self, intervals: usize) {
+        let codes = self.codes();
+        let (limit, target) = match self.kind {
+            Kind::Continuous => (intervals, intervals),
+            Kind::Categorical if self.complete => (MAX_BINS, TAIL_BINS),
+            Kind::Categorical => (TAIL_BINS / 4, TAIL_BINS / 4),
+        };
+        if codes - 1 <= limit {
+            self.bin_starts = Vec::new().into();
+            return;
+        }
+        let mass = |code: usize| (self.rows_in(code..code + 1) as f64).sqrt();
+        let mut left: f64 = (1..codes).map(mass).sum();
+        let mut starts = vec![0, 1];
+        let mut filled = 0.0;
+        for code in 1..codes {
+            let bins_left = target + 2 - starts.len();
+            let share = left / bins_left as f64;
+            if filled > 0.0 && filled + mass(code) / 2.0 > share && bins_left > 1 {
+                starts.push(code as u16);
+                left -= std::mem::take(&mut filled);
+            }
+            filled += mass(code);
+        }
+        starts.push(codes as u16);
+        self.bin_starts = starts.into();
+    }
+
+    pub fn bins(&self) -> usize {
+        self.bin_starts.len().checked_sub(1).unwrap_or(self.codes())
+    }
+
+    /// Whether some bin holds several codes.
+    pub fn is_binned(&self) -> bool {
+        !self.bin_starts.is_empty()
+    }
+
+    pub(crate) fn bin_of(&self, code: usize) -> usize {
+        match self.is_binned() {
+            true => self.bin_starts.partition_point(|&s| usize::from(s) <= code) - 1,
+            false => code,
+        }
+    }
+
+    pub(crate) fn codes_in_bin(&self, bin: usize) -> Range<usize> {
+        match self.is_binned() {
+            true => self.bin_starts[bin].into()..self.bin_starts[bin + 1].into(),
+            false => bin..bin + 1,
+        }
+    }
+
+    /// Appends to `bins` what the sorted `codes` cover of each bin: the paper's coefficients ξ,
+    /// taken from the column's own distribution in place of a uniform one.
+    pub(crate) fn cover_bins(&self, codes: &[Segment], bins: &mut Vec<Segment>) {
+        if !self.is_binned() {
+            bins.extend_from_slice(codes);
+            return;
+        }
+        let first = bins.len();
+        for segment in codes {
+            let range = segment.range();
+            let (low, high) = (self.bin_of(range.start), self.bin_of(range.end - 1));
+            let part = |bin: usize| {
+                let all = self.codes_in_bin(bin);
+                let rows = self.rows_in(all.start.max(range.start)..all.end.min(range.end));
+                let share = segment.share * rows as f64 / self.rows_in(all).max(1) as f64;
+                Segment::new(bin..bin + 1, share)
+            };
+            part(low).append_to(bins, first);
+            if high > low {
+                Segment::new(low + 1..high, 1.0).append_to(bins, first);
+                part(high).append_to(bins, first);
+            }
+        }
+    }
+}

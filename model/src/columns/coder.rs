@@ -1,0 +1,132 @@
+//! The second scan of a column: a code for each value, and the rows of each code.
+
+use xxhash_rust::xxh3::xxh3_64;
+
+use super::values::{Interner, Values};
+use super::{Dictionary, Kind, Order};
+
+pub(crate) struct Coder {
+    dictionary: Dictionary<'static>,
+    stored: Interner,
+    /// What the survey saw of each code after NULL's.
+    expected_rows: Vec<u64>,
+    rows: Vec<u64>,
+    /// One for each interval between stored values.
+    sketches: Vec<Sketch>,
+}
+
+impl Coder {
+    pub(super) fn new(
+        kind: Kind,
+        values: Values<'static>,
+        complete: bool,
+        one_spelling: bool,
+        expected_rows: Vec<u64>,
+    ) -> Self {
+        let mut stored = Interner::default();
+        (0..values.len()).for_each(|index| stored.insert(values.get(index)));
+        let intervals = if complete { 0 } else { values.len() + 1 };
+        Self {
+            dictionary: Dictionary {
+                kind,
+                complete,
+                one_spelling,
+                values,
+                ..Dictionary::default()
+            },
+            stored,
+            rows: vec![0; 1 + expected_rows.len()],
+            expected_rows,
+            sketches: vec![Sketch::EMPTY; intervals],
+        }
+    }
+
+    pub fn is_complete(&self) -> bool {
+        self.dictionary.complete
+    }
+
+    /// How many of the table's `rows` share each code, as far as the survey tells.
+    pub fn commonness(&self, rows: u64) -> Vec<f32> {
+        let known: u64 = self.expected_rows.iter().sum();
+        // A quantile has few rows of its own, yet is no rarer than its neighbours.
+        let floor = match self.is_complete() {
+            true => 1,
+            false => (known / self.expected_rows.len() as u64).max(1),
+        };
+        std::iter::once(rows.saturating_sub(known).max(1))
+            .chain(self.expected_rows.iter().map(|&rows| rows.max(floor)))
+            .map(|rows| rows as f32)
+            .collect()
+    }
+
+    /// Counts `value` and returns its code.
+    #[inline]
+    pub fn add(&mut self, value: Option<&[u8]>, order: &impl Order) -> u16 {
+        let code = value.map_or(0, |value| match self.stored.find(value) {
+            Some(index) => self.dictionary.code_of(index),
+            None => self.search(value, order),
+        });
+        self.rows[code] += 1;
+        code as u16
+    }
+
+    fn search(&mut self, value: &[u8], order: &impl Order) -> usize {
+        match self.dictionary.values.search(|stored| order(stored, value)) {
+            Ok(index) => {
+                self.dictionary.one_spelling = false;
+                self.dictionary.code_of(index)
+            }
+            // Only a source that changed between the scans gets here.
+            Err(index) if self.is_complete() => (index + 1).min(self.dictionary.values.len()),
+            Err(index) => {
+                self.sketches[index].add(xxh3_64(value));
+                2 * index + 1
+            }
+        }
+    }
+
+    pub fn finish(self) -> Dictionary<'static> {
+        let mut total = 0;
+        let running = self.rows.iter().map(|rows| {
+            total += rows;
+            total
+        });
+        let distinct = (self.sketches.iter().enumerate())
+            .map(|(index, sketch)| sketch.distinct(self.rows[2 * index + 1]));
+        Dictionary {
+            rows_before: std::iter::once(0).chain(running).collect(),
+            interval_distinct: distinct.collect(),
+            ..self.dictionary
+        }
+    }
+}
+
+const REGISTERS: usize = 64;
+
+/// A HyperLogLog sketch, small enough to keep thousands. Its standard error is 13%.
+#[derive(Clone, Copy)]
+struct Sketch([u8; REGISTERS]);
+
+impl Sketch {
+    const EMPTY: Self = Self([0; REGISTERS]);
+
+    fn add(&mut self, hash: u64) {
+        let register = &mut self.0[hash as usize % REGISTERS];
+        *register = (*register).max(hash.leading_zeros() as u8 + 1);
+    }
+
+    fn distinct(&self, rows: u64) -> f32 {
+        let registers = REGISTERS as f32;
+        let harmonic: f32 = self.0.iter().map(|&zeros| (-f32::from(zeros)).exp2()).sum();
+        let unused = self.0.iter().filter(|&&zeros| zeros == 0).count();
+        let mut estimate = 0.709 * registers * registers / harmonic;
+        if estimate < 2.5 * registers && unused > 0 {
+            estimate = registers * (registers / unused as f32).ln();
+        }
+        // Within the sketch's error of one value a row, the values are taken to be unique.
+        if estimate > 0.7 * rows as f32 {
+            estimate = rows as f32;
+        }
+        estimate.round().max(1.0)
+    }
+}

@@ -1,0 +1,196 @@
+//! A column's codes and its exact one-dimensional distribution.
+
+use std::borrow::Cow;
+use std::cmp::Ordering;
+use std::ops::Range;
+
+use serde::{Deserialize, Serialize};
+
+use super::values::Values;
+use super::{Span, ValueSet};
+use crate::error::{FormatError, ensure};
+use crate::format::Arrays;
+
+/// Whether values that sort close together behave alike.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Kind {
+    #[default]
+    Categorical,
+    Continuous,
+}
+
+/// Code 0 is NULL, and the others follow the column's order. A complete dictionary has a code for
+/// each value. An incomplete one stores common values and quantiles, which take the even codes;
+/// the odd codes are the intervals around them.
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+pub struct Dictionary<'a> {
+    pub(super) kind: Kind,
+    pub(super) complete: bool,
+    /// No two equal values differed in their bytes.
+    pub(super) one_spelling: bool,
+    #[serde(skip)]
+    pub(super) values: Values<'a>,
+    /// For each code, and for the end, the rows of all smaller codes.
+    #[serde(skip)]
+    pub(super) rows_before: Cow<'a, [u64]>,
+    #[serde(skip)]
+    pub(super) interval_distinct: Cow<'a, [f32]>,
+    /// The first code of each bin, then the end. Empty if each code is a bin.
+    #[serde(skip)]
+    pub(super) bin_starts: Cow<'a, [u16]>,
+}
+
+/// Where a constant falls among a column's values.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Place<'a> {
+    /// It is a stored value.
+    Stored(Span),
+    /// No row holds it.
+    Absent(Span),
+    /// It lies in an interval, between two stored values. [`Span::inside`] places it there.
+    Interval {
+        code: u32,
+        below: Option<&'a [u8]>,
+        above: Option<&'a [u8]>,
+    },
+}
+
+impl<'a> Dictionary<'a> {
+    pub fn kind(&self) -> Kind {
+        self.kind
+    }
+
+    /// Whether every value of the column is stored, or equal to one that is.
+    pub fn is_complete(&self) -> bool {
+        self.complete
+    }
+
+    /// Whether a function of the stored values says all there is to say about the column.
+    pub fn is_verbatim(&self) -> bool {
+        self.complete && self.one_spelling
+    }
+
+    /// The stored values, in order.
+    pub fn values(&self) -> impl ExactSizeIterator<Item = &[u8]> {
+        (0..self.values.len()).map(|index| self.values.get(index))
+    }
+
+    pub fn codes(&self) -> usize {
+        self.rows_before.len() - 1
+    }
+
+    pub fn rows(&self) -> u64 {
+        self.rows_before[self.codes()]
+    }
+
+    pub fn null_rows(&self) -> u64 {
+        self.rows_in(0..1)
+    }
+
+    /// Distinct values other than NULL: exact if the dictionary is complete.
+    pub fn distinct(&self) -> f64 {
+        let in_intervals = (self.interval_distinct.iter().enumerate())
+            .filter(|(index, _)| self.rows_in(2 * index + 1..2 * index + 2) > 0)
+            .map(|(_, &distinct)| f64::from(distinct));
+        self.values.len() as f64 + in_intervals.sum::<f64>()
+    }
+
+    pub(crate) fn rows_in(&self, codes: Range<usize>) -> u64 {
+        self.rows_before[codes.end] - self.rows_before[codes.start]
+    }
+
+    pub(super) fn code_of(&self, index: usize) -> usize {
+        (index + 1) << usize::from(!self.complete)
+    }
+
+    /// Finds a constant, given how each stored value compares with it.
+    pub fn locate(&self, probe: impl FnMut(&[u8]) -> Ordering) -> Place<'_> {
+        let index = match self.values.search(probe) {
+            Ok(index) => return Place::Stored(Span::of_code(self.code_of(index))),
+            Err(index) => index,
+        };
+        let code = 2 * index + 1;
+        if self.complete || self.rows_in(code..code + 1) == 0 {
+            return Place::Absent(Span::before_code(self.code_of(index).min(self.codes())));
+        }
+        Place::Interval {
+            code: code as u32,
+            below: index.checked_sub(1).map(|below| self.values.get(below)),
+            above: (index < self.values.len()).then(|| self.values.get(index)),
+        }
+    }
+
+    /// The stored values that pass `test`.
+    pub fn matching(&self, mut test: impl FnMut(&[u8]) -> bool) -> ValueSet {
+        let passing = (0..self.values.len()).filter(|&index| test(self.values.get(index)));
+        ValueSet::of_spans(passing.map(|index| Span::of_code(self.code_of(index))))
+    }
+
+    /// For each code of `older`, the first code here that holds no smaller value.
+    pub(crate) fn codes_of(
+        &self,
+        older: &Dictionary,
+        order: impl Fn(&[u8], &[u8]) -> Ordering,
+    ) -> Vec<u16> {
+        let mut codes = vec![0];
+        let mut after_previous = 1;
+        for value in older.values() {
+            let (first, after) = match self.values.search(|stored| order(stored, value)) {
+                Ok(index) => (self.code_of(index), self.code_of(index) + 1),
+                Err(index) if self.complete => (index + 1, index + 1),
+                Err(index) => (2 * index + 1, 2 * index + 1),
+            };
+            if !older.complete {
+                codes.push(after_previous as u16);
+            }
+            codes.push(first as u16);
+            after_previous = after;
+        }
+        if !older.complete {
+            codes.push(after_previous as u16);
+        }
+        codes
+    }
+
+    pub fn size_bytes(&self) -> usize {
+        size_of_val(&*self.values.bytes)
+            + size_of_val(&*self.values.ends)
+            + size_of_val(&*self.rows_before)
+            + size_of_val(&*self.interval_distinct)
+            + size_of_val(&*self.bin_starts)
+            + crate::format::PART_BYTES
+    }
+
+    pub(crate) fn arrays(&mut self, arrays: &mut impl Arrays<'a>) -> Result<(), FormatError> {
+        arrays.visit(&mut self.values.bytes)?;
+        arrays.visit(&mut self.values.ends)?;
+        arrays.visit(&mut self.rows_before)?;
+        arrays.visit(&mut self.interval_distinct)?;
+        arrays.visit(&mut self.bin_starts)
+    }
+
+    pub(crate) fn validate(&self) -> Result<(), FormatError> {
+        let Values { bytes, ends } = &self.values;
+        let stored_bytes = ends.last().map_or(0, |&end| end as usize);
+        ensure(ends.is_sorted() && stored_bytes == bytes.len(), "value")?;
+        let intervals = if self.complete { 0 } else { ends.len() + 1 };
+        let codes = 1 + ends.len() + intervals;
+        ensure(
+            codes <= usize::from(u16::MAX)
+                && self.rows_before.len() == codes + 1
+                && self.rows_before[0] == 0
+                && self.rows_before.is_sorted()
+                && self.interval_distinct.len() == intervals
+                && (self.interval_distinct.iter()).all(|d| d.is_finite() && *d >= 1.0),
+            "distribution",
+        )?;
+        let bins = &self.bin_starts;
+        ensure(
+            bins.is_empty()
+                || (bins[0] == 0
+                    && bins.is_sorted_by(|a, b| a < b)
+                    && usize::from(bins[bins.len() - 1]) == codes),
+            "bin",
+        )
+    }
+}

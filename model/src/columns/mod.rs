@@ -1,0 +1,23 @@
+//! Encoding: from a column's values to small ordered codes, and from codes to a tensor's axis.
+//!
+//! Values are opaque byte strings that the caller orders. A first scan surveys each column, and a
+//! second gives every value its code.
+
+mod bins;
+mod coder;
+mod dictionary;
+mod survey;
+mod value_set;
+mod values;
+
+pub(crate) use coder::Coder;
+pub use dictionary::{Dictionary, Kind, Place};
+pub use survey::MAX_VALUE_BYTES;
+pub(crate) use survey::Survey;
+pub(crate) use value_set::Segment;
+pub use value_set::{Span, ValueSet};
+
+/// The caller's order on one column's values.
+pub(crate) trait Order: Fn(&[u8], &[u8]) -> std::cmp::Ordering {}
+
+impl<F: Fn(&[u8], &[u8]) -> std::cmp::Ordering> Order for F {}

@@ -1,0 +1,224 @@
+//! Sets of one column's values, and what share of each code they hold.
+
+use std::ops::Range;
+
+use super::Dictionary;
+
+/// A boundary between values. Inside an interval it lies just before or after a constant.
+#[derive(Debug, Clone, Copy, PartialEq, PartialOrd)]
+struct Cut {
+    code: u32,
+    position: f64,
+    side: i8,
+}
+
+impl Cut {
+    const NULL: Self = Self::before_code(0);
+    const FIRST: Self = Self::before_code(1);
+    const END: Self = Self::before_code(1 << 16);
+
+    const fn before_code(code: usize) -> Self {
+        Self {
+            code: code as u32,
+            position: 0.0,
+            side: 0,
+        }
+    }
+}
+
+/// The values between two boundaries: most often, those equal to one constant.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub struct Span {
+    start: Cut,
+    end: Cut,
+}
+
+impl Span {
+    pub const NULL: Self = Self::new(Cut::NULL, Cut::FIRST);
+    pub const NOT_NULL: Self = Self::new(Cut::FIRST, Cut::END);
+
+    const fn new(start: Cut, end: Cut) -> Self {
+        Self { start, end }
+    }
+
+    pub(crate) fn of_codes(codes: Range<usize>) -> Self {
+        Self::new(Cut::before_code(codes.start), Cut::before_code(codes.end))
+    }
+
+    pub(crate) fn of_code(code: usize) -> Self {
+        Self::of_codes(code..code + 1)
+    }
+
+    pub(crate) fn before_code(code: usize) -> Self {
+        Self::of_codes(code..code)
+    }
+
+    /// A constant at `position`, strictly between 0 and 1, in the interval `code`. The constants
+    /// of one predicate must have positions in their own order.
+    pub fn inside(code: u32, position: f64) -> Self {
+        let cut = |side| Cut {
+            code,
+            position,
+            side,
+        };
+        Self::new(cut(-1), cut(1))
+    }
+
+    pub fn less(self) -> Self {
+        Self::new(Cut::FIRST, self.start)
+    }
+
+    pub fn at_most(self) -> Self {
+        Self::new(Cut::FIRST, self.end)
+    }
+
+    pub fn at_least(self) -> Self {
+        Self::new(self.start, Cut::END)
+    }
+
+    pub fn greater(self) -> Self {
+        Self::new(self.end, Cut::END)
+    }
+}
+
+/// Sorted spans that neither touch nor are empty.
+#[derive(Debug, Clone, Default, PartialEq)]
+pub struct ValueSet(Vec<Span>);
+
+impl From<Span> for ValueSet {
+    fn from(span: Span) -> Self {
+        Self::of_spans([span])
+    }
+}
+
+impl ValueSet {
+    pub fn of_spans(spans: impl IntoIterator<Item = Span>) -> Self {
+        let mut spans: Vec<Span> = spans.into_iter().collect();
+        spans.retain(|span| span.start < span.end);
+        spans.sort_by(|a, b| (a.start.partial_cmp(&b.start)).expect("positions are numbers"));
+        spans.dedup_by(|next, kept| {
+            let touch = next.start <= kept.end;
+            if touch && next.end > kept.end {
+                kept.end = next.end;
+            }
+            touch
+        });
+        Self(spans)
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    pub fn union(&self, other: &Self) -> Self {
+        Self::of_spans(self.0.iter().chain(&other.0).copied())
+    }
+
+    pub fn intersection(&self, other: &Self) -> Self {
+        let mut common = Vec::new();
+        let (mut left, mut right) = (&self.0[..], &other.0[..]);
+        while let ([a, left_rest @ ..], [b, right_rest @ ..]) = (left, right) {
+            let start = if a.start < b.start { b.start } else { a.start };
+            let end = if a.end < b.end {
+                left = left_rest;
+                a.end
+            } else {
+                right = right_rest;
+                b.end
+            };
+            if start < end {
+                common.push(Span::new(start, end));
+            }
+        }
+        Self(common)
+    }
+
+    /// Every other value, NULL included.
+    pub fn complement(&self) -> Self {
+        let starts = std::iter::once(Cut::NULL).chain(self.0.iter().map(|span| span.end));
+        let ends = self.0.iter().map(|span| span.start).chain([Cut::END]);
+        Self::of_spans(starts.zip(ends).map(|(start, end)| Span::new(start, end)))
+    }
+}
+
+/// A run of codes or bins, and the share of each that is selected. A run longer than one is
+/// selected whole.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub(crate) struct Segment {
+    pub start: u32,
+    pub end: u32,
+    pub share: f64,
+}
+
+impl Segment {
+    pub fn new(range: Range<usize>, share: f64) -> Self {
+        Self {
+            start: range.start as u32,
+            end: range.end as u32,
+            share,
+        }
+    }
+
+    pub fn range(&self) -> Range<usize> {
+        self.start as usize..self.end as usize
+    }
+
+    pub fn is_whole(&self) -> bool {
+        self.share >= 1.0
+    }
+
+    /// Appends to the sorted `segments[first..]`, joining what can be joined.
+    pub fn append_to(self, segments: &mut Vec<Segment>, first: usize) {
+        if self.start >= self.end || self.share <= 0.0 {
+            return;
+        }
+        match segments[first..].last_mut() {
+            Some(last) if last.end > self.start => last.share = (last.share + self.share).min(1.0),
+            Some(last) if last.end == self.start && last.is_whole() && self.is_whole() => {
+                last.end = self.end;
+            }
+            _ => segments.push(self),
+        }
+    }
+}
+
+impl Dictionary<'_> {
+    /// Appends the codes in `set` to `segments`, and returns their rows.
+    pub(crate) fn cover_codes(&self, set: &ValueSet, segments: &mut Vec<Segment>) -> f64 {
+        let first = segments.len();
+        self.for_each_segment(set, |segment| segment.append_to(segments, first));
+        let rows = |segment: &Segment| segment.share * self.rows_in(segment.range()) as f64;
+        segments[first..].iter().map(rows).sum()
+    }
+
+    /// The share of the column's rows that lie in `set`.
+    pub fn selectivity(&self, set: &ValueSet) -> f64 {
+        let mut rows = 0.0;
+        self.for_each_segment(set, |s| rows += s.share * self.rows_in(s.range()) as f64);
+        (rows / self.rows().max(1) as f64).min(1.0)
+    }
+
+    fn for_each_segment(&self, set: &ValueSet, mut visit: impl FnMut(Segment)) {
+        for &Span { start, end } in &set.0 {
+            let (mut low, high) = (start.code as usize, end.code as usize);
+            if start.side != 0 {
+                visit(self.part_of_interval(low, Some(start), (low == high).then_some(end)));
+                low += 1;
+            }
+            if low < high.min(self.codes()) {
+                visit(Segment::new(low..high.min(self.codes()), 1.0));
+            }
+            if end.side != 0 && low <= high {
+                visit(self.part_of_interval(high, None, Some(end)));
+            }
+        }
+    }
+
+    /// A constant counts for one of the interval's distinct values, and no part of it for none.
+    fn part_of_interval(&self, code: usize, start: Option<Cut>, end: Option<Cut>) -> Segment {
+        let half_value = 0.5 / f64::from(self.interval_distinct[code / 2]);
+        let offset = |cut: Cut| cut.position + f64::from(cut.side) * half_value;
+        let share = end.map_or(1.0, offset) - start.map_or(0.0, offset);
+        Segment::new(code..code + 1, share.clamp(half_value, 1.0))
+    }
+}

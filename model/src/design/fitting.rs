@@ -1,0 +1,197 @@
+//! From a block's columns and its share of the bytes to the fitted block.
+
+use super::Trainer;
+use super::workload::Workload;
+use crate::block::{Block, KeptCells, MAX_KEPT_COLUMNS};
+use crate::error::Result;
+use crate::fit::als::{self, Als};
+use crate::fit::split::Splitter;
+use crate::options::Method;
+use crate::tensor::Cells;
+
+/// An estimate's time follows the rank, and accuracy flattens out here.
+pub(super) const MAX_CHOSEN_RANK: usize = 4096;
+/// A tensor with more cells will hardly be exact at a rank worth evaluating.
+pub(super) const EXACT_CELLS: usize = 8192;
+/// The rank at which a large block is tried first, in case its structure is simple.
+const SIMPLE_RANK: usize = 256;
+/// The mean size of components that keep their cells.
+const CELLS_PER_COMPONENT: usize = 320;
+/// A mean error that more bytes could not usefully lower.
+pub(super) const NEGLIGIBLE_ERROR: f64 = 0.004;
+
+impl Trainer<'_> {
+    /// The cells over `columns`, if there are at most `limit`.
+    pub(super) fn count_cells(&self, columns: &[usize], limit: usize) -> Result<Option<usize>> {
+        let cells = self.table.cells_for(columns);
+        if cells.fields.len() == columns.len() {
+            return Ok(Some(cells.len()).filter(|&cells| cells <= limit));
+        }
+        let projected = cells.project(columns, |_, code| code, limit, self.monitor)?;
+        Ok(projected.as_ref().map(Cells::len))
+    }
+
+    /// Whether a block may hold more than the paper's: cells beside its decomposition.
+    pub(super) fn may_keep_cells(&self, columns: &[usize]) -> bool {
+        let options = self.options;
+        !options.is_paper_design()
+            && (options.rank, options.bins, options.method) == (None, None, Method::Split)
+            && columns.len() <= MAX_KEPT_COLUMNS
+    }
+
+    pub(super) fn splitter(&self, columns: &[usize], by_bin: bool) -> Result<Splitter<'_>> {
+        let dictionaries = &self.table.dictionaries;
+        let source = self.table.cells_for(columns);
+        let recodes = by_bin && columns.iter().any(|&c| dictionaries[c].is_binned());
+        let cells = if source.fields.len() == columns.len() && !recodes {
+            source.clone()
+        } else {
+            let recoded = |&column: &usize| -> Vec<u16> {
+                let dictionary = &dictionaries[column];
+                let first_in_bin = |code| dictionary.codes_in_bin(dictionary.bin_of(code)).start;
+                let recode = |code| if by_bin { first_in_bin(code) } else { code } as u16;
+                (0..dictionary.codes()).map(recode).collect()
+            };
+            let recoded: Vec<_> = columns.iter().map(recoded).collect();
+            let recode = |slot: usize, code: usize| recoded[slot][code].into();
+            let projected = source.project(columns, recode, usize::MAX, self.monitor)?;
+            projected.expect("there is no limit")
+        };
+        Ok(Splitter::new(cells, by_bin, dictionaries, self.monitor))
+    }
+
+    /// A block as the paper has it, one of `blocks`. `None` if not even rank one fits.
+    pub(super) fn fit_plain(
+        &self,
+        columns: &[usize],
+        default_rank: usize,
+        bytes: usize,
+        blocks: usize,
+    ) -> Result<Option<Block<'static>>> {
+        let mut splitter = self.splitter(columns, true)?;
+        splitter.start()?;
+        if splitter.bytes() > bytes {
+            return Ok(None);
+        }
+        if self.options.method == Method::Split {
+            splitter.grow(self.options.rank.unwrap_or(default_rank), bytes)?;
+            return self.assemble(&splitter, bytes, false).map(Some);
+        }
+        let quick = als::quick_rank(&splitter.cells, blocks);
+        let affordable =
+            als::affordable_rank(&splitter.shape.axes, bytes, self.options.memory_bytes / 3);
+        splitter.grow(self.options.rank.unwrap_or(quick).min(affordable), bytes)?;
+        self.polish(&splitter, bytes, als::SWEEPS, |_| {}).map(Some)
+    }
+
+    /// Runs ALS from the splitter's components, unless there is nothing for it to improve.
+    pub(super) fn polish(
+        &self,
+        splitter: &Splitter,
+        bytes: usize,
+        sweeps: usize,
+        resume: impl FnOnce(&mut Als),
+    ) -> Result<Block<'static>> {
+        let axes = &splitter.shape.axes;
+        let affordable = als::affordable_rank(axes, bytes, self.options.memory_bytes / 3);
+        if splitter.is_exact() || splitter.rank() > affordable {
+            return self.assemble(splitter, bytes, false);
+        }
+        let mut als = Als::new(
+            &splitter.cells,
+            axes,
+            &splitter.decomposition()?,
+            self.monitor,
+        );
+        resume(&mut als);
+        let mut block = Block::new(axes, als.solve(sweeps)?, &splitter.tree, bytes);
+        block.unseen_share = splitter.cells.unseen_share;
+        Ok(block)
+    }
+
+    /// The smallest of a few fits that does about as well as any on drawn queries.
+    pub(super) fn fit_measured(
+        &self,
+        columns: &[usize],
+        workload: &Workload,
+        bytes: usize,
+    ) -> Result<Option<Block<'static>>> {
+        let mut splitter = self.splitter(columns, false)?;
+        splitter.start()?;
+        if splitter.bytes() > bytes {
+            return Ok(None);
+        }
+        let cells = splitter.cells.len();
+        let measure = |splitter: &Splitter, keep_cells| -> Result<(Block<'static>, f64)> {
+            let block = self.assemble(splitter, bytes, keep_cells)?;
+            let error = workload.mean_error(std::slice::from_ref(&block), self.monitor)?;
+            Ok((block, error))
+        };
+
+        splitter.grow(SIMPLE_RANK, bytes / 3)?;
+        if cells <= EXACT_CELLS {
+            if self.is_unbinned(columns) {
+                splitter.grow(MAX_CHOSEN_RANK, bytes)?;
+            }
+            return self.assemble(&splitter, bytes, true).map(Some);
+        }
+        let simple = measure(&splitter, false)?;
+        if simple.1 < NEGLIGIBLE_ERROR {
+            return Ok(Some(simple.0));
+        }
+
+        // Checkpoints need room too; splitting on makes the cells no easier to fit.
+        let rank = (cells / CELLS_PER_COMPONENT).min(MAX_CHOSEN_RANK);
+        let has_room =
+            |s: &Splitter| s.bytes() < bytes / 8 || s.bytes() * 3 / 2 + s.cell_bytes() < bytes;
+        while has_room(&splitter) && splitter.round(rank, bytes / 2)? {}
+        let with_cells = measure(&splitter, true)?;
+        let mut candidates = vec![simple, with_cells];
+        if splitter.bytes() + splitter.cell_bytes() > bytes {
+            splitter.grow(MAX_CHOSEN_RANK, bytes / 2)?;
+            candidates.push(measure(&splitter, true)?);
+        }
+        let least = candidates.iter().map(|c| c.1).fold(f64::MAX, f64::min);
+        let chosen = candidates
+            .into_iter()
+            .find(|c| c.1 <= least * 1.05 + NEGLIGIBLE_ERROR / 2.0);
+        Ok(chosen.map(|(block, _)| block))
+    }
+
+    pub(super) fn assemble(
+        &self,
+        splitter: &Splitter,
+        bytes: usize,
+        keep_cells: bool,
+    ) -> Result<Block<'static>> {
+        let wanted = match keep_cells && !splitter.is_exact() {
+            true => splitter.cell_bytes() + KeptCells::overhead_bytes(splitter),
+            false => 0,
+        };
+        // Cells come before the closest checkpoints, but not before all of them.
+        let factor_bytes = bytes
+            .saturating_sub(wanted)
+            .max(splitter.bytes() * 3 / 2)
+            .min(bytes);
+        let decomposition = splitter.decomposition()?;
+        let mut block = Block::new(
+            &splitter.shape.axes,
+            decomposition,
+            &splitter.tree,
+            factor_bytes,
+        );
+        if wanted > 0 {
+            block.kept = KeptCells::new(splitter, bytes.saturating_sub(block.size_bytes()))?;
+        }
+        block.unseen_share = splitter.cells.unseen_share;
+        block.exact =
+            splitter.is_exact() && block.unseen_share == 0.0 && self.is_unbinned(&block.columns);
+        Ok(block)
+    }
+
+    /// Whether each value of each column has a bin to itself.
+    pub(super) fn is_unbinned(&self, columns: &[usize]) -> bool {
+        let mut dictionaries = columns.iter().map(|&c| &self.table.dictionaries[c]);
+        dictionaries.all(|dictionary| dictionary.is_complete() && !dictionary.is_binned())
+    }
+}

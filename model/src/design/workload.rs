@@ -1,0 +1,147 @@
+//! Queries drawn from the table with their true counts, on which candidate designs are compared.
+
+use std::ops::Range;
+
+use rayon::prelude::*;
+
+use crate::block::Block;
+use crate::columns::{Dictionary, Kind, Span, ValueSet};
+use crate::error::Result;
+use crate::estimate::Estimator;
+use crate::monitor::Monitor;
+use crate::table::Table;
+use crate::tensor::{Cells, count};
+
+const QUERIES: usize = 600;
+const MAX_FILTERS: usize = 6;
+/// Cells unpacked at a time while counting.
+const CHUNK: usize = 2048;
+/// The error of any estimate that is not exact, however close.
+const INEXACT: f64 = 0.01;
+
+struct Query {
+    filters: Vec<(usize, Range<u16>)>,
+    rows: f64,
+}
+
+pub(super) struct Workload<'a> {
+    table: &'a Table,
+    queries: Vec<Query>,
+}
+
+impl<'a> Workload<'a> {
+    pub fn draw(table: &'a Table, columns: &[usize], monitor: &dyn Monitor) -> Result<Self> {
+        let source = table.cells_for(columns);
+        let common = source.sample_rows(QUERIES);
+        let mut random = fastrand::Rng::with_seed(0);
+        let mut columns = columns.to_vec();
+        let mut draw = |number: usize| {
+            // Around a typical row, around a typical cell, or on values that may never meet.
+            let cell = match number % 3 {
+                0 => Some(common[random.usize(..common.len())]),
+                1 => Some(source.get(random.usize(..source.len()))),
+                _ => None,
+            };
+            random.shuffle(&mut columns);
+            let width = random.usize(2..=if cell.is_some() { MAX_FILTERS } else { 4 });
+            let filter = |&column: &usize| {
+                let dictionary = &table.dictionaries[column];
+                let code = match cell.zip(source.field(column)) {
+                    Some((cell, field)) => field.code(cell),
+                    None => random.usize(dictionary.codes().min(2) - 1..dictionary.codes()),
+                };
+                (column, around(dictionary, code as u16, &mut random))
+            };
+            let filters = columns.iter().take(width).map(filter).collect();
+            Query { filters, rows: 0.0 }
+        };
+        let mut queries: Vec<Query> = (0..QUERIES).map(&mut draw).collect();
+
+        for cells in table.complete.iter().chain([&table.all]) {
+            let is_source = |query: &&mut Query| {
+                let columns: Vec<usize> = query.filters.iter().map(|f| f.0).collect();
+                std::ptr::eq(table.cells_for(&columns), cells)
+            };
+            let mut queries: Vec<_> = queries.iter_mut().filter(is_source).collect();
+            let scale = table.rows as f64 / cells.rows() as f64;
+            let counts = count_rows(cells, &queries, monitor)?;
+            (queries.iter_mut().zip(counts)).for_each(|(q, rows)| q.rows = rows as f64 * scale);
+        }
+        Ok(Self { table, queries })
+    }
+
+    /// The queries that use no other columns than the sorted `columns`.
+    pub fn within(&self, columns: &[usize]) -> impl Iterator<Item = usize> {
+        let is_within = |q: &Query| {
+            q.filters
+                .iter()
+                .all(|f| columns.binary_search(&f.0).is_ok())
+        };
+        (0..self.queries.len()).filter(move |&index| is_within(&self.queries[index]))
+    }
+
+    /// For each query, about the logarithm of its q-error.
+    pub fn errors(&self, blocks: &[Block], monitor: &dyn Monitor) -> Result<Vec<f64>> {
+        let mut estimator = Estimator::new();
+        let error = |query: &Query| {
+            monitor.check()?;
+            let values = |codes: &Range<u16>| Span::of_codes(codes.start.into()..codes.end.into());
+            let filters: Vec<(usize, ValueSet)> = (query.filters.iter())
+                .map(|(column, codes)| (*column, values(codes).into()))
+                .collect();
+            let share = estimator.fuse(&self.table.dictionaries, blocks, &filters, 0, &mut |_| {});
+            let (estimate, truth) = ((share * self.table.rows as f64).round(), query.rows.round());
+            let inexact = if estimate == truth { 0.0 } else { INEXACT };
+            Ok(inexact + (estimate.max(0.8) / truth.max(0.8)).ln().abs())
+        };
+        self.queries.iter().map(error).collect()
+    }
+
+    pub fn mean_error(&self, blocks: &[Block], monitor: &dyn Monitor) -> Result<f64> {
+        Ok(self.errors(blocks, monitor)?.iter().sum::<f64>() / QUERIES as f64)
+    }
+}
+
+/// A filter that `code` passes.
+fn around(dictionary: &Dictionary, code: u16, random: &mut fastrand::Rng) -> Range<u16> {
+    let has_ranges = dictionary.kind() == Kind::Continuous && dictionary.codes() > 8 && code > 0;
+    match random.u8(..4) {
+        0 | 1 if has_ranges => code..dictionary.codes() as u16,
+        2 if has_ranges => 1..code + 1,
+        _ => code..code + 1,
+    }
+}
+
+fn count_rows(cells: &Cells, queries: &[&mut Query], monitor: &dyn Monitor) -> Result<Vec<u64>> {
+    let count_chunk = |words: &[u64]| {
+        monitor.check()?;
+        let chunk = words.chunks_exact(cells.stride);
+        let counts: Vec<u32> = chunk.clone().map(|cell| count(cell) as u32).collect();
+        let mut unpacked = rustc_hash::FxHashMap::default();
+        let mut passes = vec![0_u16; counts.len()];
+        let rows = queries.iter().map(|query| {
+            passes.fill(1);
+            for (column, range) in &query.filters {
+                let codes: &Vec<u16> = unpacked.entry(*column).or_insert_with(|| {
+                    let field = cells
+                        .field(*column)
+                        .expect("the query was given these cells");
+                    chunk.clone().map(|cell| field.code(cell) as u16).collect()
+                });
+                let (start, length) = (range.start, range.end - range.start);
+                for (passes, code) in passes.iter_mut().zip(codes) {
+                    *passes &= u16::from(code.wrapping_sub(start) < length);
+                }
+            }
+            let rows = (passes.iter().zip(&counts)).map(|(&p, c)| u32::from(p).wrapping_neg() & c);
+            u64::from(rows.sum::<u32>())
+        });
+        Ok(rows.collect())
+    };
+    let add = |a: Vec<u64>, b: Vec<u64>| Ok(a.iter().zip(b).map(|(a, b)| a + b).collect());
+    (cells
+        .words
+        .par_chunks(CHUNK * cells.stride)
+        .map(count_chunk))
+    .try_reduce(|| vec![0; queries.len()], add)
+}

@@ -1,0 +1,121 @@
+//! Predicates as sums of conjunctions.
+
+use crate::columns::ValueSet;
+
+/// The most conjunctions that one estimate evaluates.
+pub const MAX_BOXES: usize = 32;
+
+/// At most one non-empty set for each column.
+type Conjunction = Vec<(usize, ValueSet)>;
+
+/// A set of rows, as boxes that do not overlap. Its size is the sum of theirs.
+#[derive(Debug, Clone, PartialEq)]
+pub struct Region(Vec<Conjunction>);
+
+impl Region {
+    pub fn everything() -> Self {
+        Self(vec![Vec::new()])
+    }
+
+    pub fn nothing() -> Self {
+        Self(Vec::new())
+    }
+
+    pub fn column(column: usize, values: ValueSet) -> Self {
+        match values.is_empty() {
+            true => Self::nothing(),
+            false => Self(vec![vec![(column, values)]]),
+        }
+    }
+
+    pub(crate) fn boxes(&self) -> impl Iterator<Item = &[(usize, ValueSet)]> {
+        self.0.iter().map(Vec::as_slice)
+    }
+
+    /// The column and its values, if the region restricts exactly one.
+    pub fn as_column(&self) -> Option<(usize, &ValueSet)> {
+        match self.0.as_slice() {
+            [only] if only.len() == 1 => Some((only[0].0, &only[0].1)),
+            _ => None,
+        }
+    }
+
+    /// Intersects with `other`, unless that takes more than [`MAX_BOXES`].
+    #[must_use]
+    pub fn and(&mut self, other: &Self) -> bool {
+        if let [only] = other.0.as_slice() {
+            self.0.retain_mut(|own| intersect(own, only));
+            return true;
+        }
+        let pairs = (self.0.iter()).flat_map(|own| other.0.iter().map(move |theirs| (own, theirs)));
+        let common = pairs.filter_map(|(own, theirs)| {
+            let mut common = own.clone();
+            intersect(&mut common, theirs).then_some(common)
+        });
+        let boxes = common.take(MAX_BOXES + 1).collect();
+        self.replace(boxes)
+    }
+
+    /// Unites with `other`, unless that takes more than [`MAX_BOXES`].
+    #[must_use]
+    pub fn or(&mut self, other: &Self) -> bool {
+        if let (Some((column, own)), Some((same, theirs))) = (self.as_column(), other.as_column())
+            && column == same
+        {
+            *self = Self::column(column, own.union(theirs));
+            return true;
+        }
+        let added = other.without(self);
+        added.is_some_and(|added| self.replace([self.0.clone(), added].concat()))
+    }
+
+    /// Every other row, unless that takes more than [`MAX_BOXES`].
+    pub fn complement(&self) -> Option<Self> {
+        Self::everything().without(self).map(Self)
+    }
+
+    fn without(&self, other: &Self) -> Option<Vec<Conjunction>> {
+        other.0.iter().try_fold(self.0.clone(), |left, removed| {
+            let left: Vec<_> = left
+                .into_iter()
+                .flat_map(|own| subtract(own, removed))
+                .collect();
+            (left.len() <= MAX_BOXES).then_some(left)
+        })
+    }
+
+    fn replace(&mut self, boxes: Vec<Conjunction>) -> bool {
+        let fits = boxes.len() <= MAX_BOXES;
+        if fits {
+            self.0 = boxes;
+        }
+        fits
+    }
+}
+
+/// Returns whether anything is left.
+fn intersect(own: &mut Conjunction, other: &[(usize, ValueSet)]) -> bool {
+    for (column, values) in other {
+        match own.iter_mut().find(|(own, _)| own == column) {
+            Some((_, own)) => *own = own.intersection(values),
+            None => own.push((*column, values.clone())),
+        }
+    }
+    own.iter().all(|(_, values)| !values.is_empty())
+}
+
+/// `a` without `b`: the rows that fail b's first filter, those that pass it and fail the second...
+fn subtract(a: Conjunction, b: &Conjunction) -> Vec<Conjunction> {
+    let mut pieces = Vec::new();
+    let mut passing = a.clone();
+    for filter in b {
+        let mut failing = passing.clone();
+        if intersect(&mut failing, &[(filter.0, filter.1.complement())]) {
+            pieces.push(failing);
+        }
+        if !intersect(&mut passing, std::slice::from_ref(filter)) {
+            return vec![a];
+        }
+    }
+    pieces
+}

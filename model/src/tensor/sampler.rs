@@ -1,0 +1,103 @@
+//! Counts cells in bounded memory, by adaptive sample-and-hold (Cohen, Duffield and others).
+//!
+//! A row opens a cell only by chance, but every later row of an open cell is counted, so large
+//! cells stay nearly exact. The chance is higher for a row that holds a rare value.
+
+use super::{Cells, Counter, Field, count};
+use crate::error::Result;
+use crate::monitor::Monitor;
+
+/// Index bytes a cell, at the hash table's lowest load.
+const INDEX_BYTES: usize = 12;
+const MIN_CELLS: usize = 256;
+
+pub(crate) struct Sampler<'a> {
+    counter: Counter,
+    /// For each column and code, how many rows hold it.
+    commonness: &'a [Vec<f32>],
+    capacity: usize,
+    /// A row's chance is this over the root of its rarest value's rows; none until cells overflow.
+    rate: Option<f64>,
+    random: fastrand::Rng,
+}
+
+impl<'a> Sampler<'a> {
+    pub fn new(columns: &[usize], commonness: &'a [Vec<f32>], memory_bytes: usize) -> Self {
+        let cells = Cells::new(columns.iter().map(|&c| (c, commonness[c].len())));
+        let capacity = memory_bytes / (cells.stride * size_of::<u64>() + INDEX_BYTES);
+        Self {
+            counter: Counter::new(cells),
+            commonness,
+            capacity: capacity.clamp(MIN_CELLS, 1 << 28),
+            rate: None,
+            random: fastrand::Rng::with_seed(0),
+        }
+    }
+
+    /// Counts a row, given the codes of all the table's columns.
+    #[inline]
+    pub fn add(&mut self, codes: &[u16], monitor: &dyn Monitor) -> Result<()> {
+        self.counter.set_key(|_, column| codes[column].into());
+        if self.counter.add_if_present(1) {
+            return Ok(());
+        }
+        if let Some(rate) = self.rate {
+            let fields = &self.counter.cells.fields;
+            let ease = root_rows(fields, self.commonness, |f| codes[f.column].into());
+            if self.random.f64() >= rate / ease {
+                return Ok(());
+            }
+        }
+        self.counter.insert(1);
+        while self.counter.cells.len() > self.capacity {
+            self.lower_rate(monitor)?;
+        }
+        Ok(())
+    }
+
+    /// Leaves the cells as if the lower rate had held from the first row.
+    fn lower_rate(&mut self, monitor: &dyn Monitor) -> Result<()> {
+        let fields = self.counter.cells.fields.clone();
+        let root_rows = |cell: &[u64]| root_rows(&fields, self.commonness, |f| f.code(cell));
+        let before = self.rate.unwrap_or_else(|| {
+            // The highest rate that changes anything, as far as the first cells tell.
+            (self.counter.cells.iter().take(4096).map(root_rows)).fold(1.0, f64::max)
+        });
+        let (first_time, rate) = (self.rate.is_none(), before * 0.6);
+        self.rate = Some(rate);
+        let random = &mut self.random;
+        let recount = |cell: &[u64]| {
+            let chance = (rate / root_rows(cell)).min(1.0);
+            let chance_before = match first_time {
+                true => 1.0,
+                false => (before / root_rows(cell)).min(1.0),
+            };
+            if random.f64() * chance_before < chance {
+                return count(cell);
+            }
+            let missed = 1.0 + ((1.0 - random.f64()).ln() / (-chance).ln_1p()).floor();
+            count(cell).saturating_sub(missed as u64)
+        };
+        self.counter.recount(recount, monitor)
+    }
+
+    /// The cells with unbiased counts, and the rows that were counted into them.
+    pub fn finish(mut self, monitor: &dyn Monitor) -> Result<(Cells, u64)> {
+        let counted = self.counter.cells.rows();
+        if let Some(rate) = self.rate {
+            let fields = self.counter.cells.fields.clone();
+            let with_missed_rows = |cell: &[u64]| {
+                let odds = root_rows(&fields, self.commonness, |f| f.code(cell)) / rate;
+                count(cell) + ((odds - 1.0).max(0.0) + self.random.f64()) as u64
+            };
+            self.counter.recount(with_missed_rows, monitor)?;
+        }
+        Ok((self.counter.finish(monitor)?, counted))
+    }
+}
+
+/// The square root of the rows that share a cell's rarest value.
+fn root_rows(fields: &[Field], commonness: &[Vec<f32>], code: impl Fn(&Field) -> usize) -> f64 {
+    let rows = fields.iter().map(|f| commonness[f.column][code(f)]);
+    f64::from(rows.fold(f32::MAX, f32::min).sqrt())
+}
