@@ -1,0 +1,122 @@
+//! What a model's row says about it, as JSON. Later releases must read what earlier ones wrote,
+//! so a new field needs a default.
+
+use code_model::Method;
+use serde::{Deserialize, Serialize};
+
+use crate::pg::{session, transaction};
+
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+pub struct Definition {
+    /// With columns named by their position in the model.
+    pub arguments: Arguments<usize>,
+    /// For each column, what its type was.
+    pub fingerprints: Vec<u64>,
+    /// For a view, what its query was.
+    pub view_fingerprint: Option<u64>,
+    /// For each member, its size when it was last read or rescaled.
+    pub baselines: Vec<Baseline>,
+    pub horizon: Horizon,
+    pub train_seconds: f64,
+    /// The owner lets the planner use it for users under row security.
+    pub under_row_security: bool,
+    /// Background refreshes that have failed in a row, and when the last did.
+    pub failures: u32,
+    pub failed_at: i64,
+    /// The cluster and transaction that wrote the row. Any other writer was a restore.
+    pub writer: (u64, u32),
+}
+
+/// `code_train`'s arguments, with columns named by `C`.
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+pub struct Arguments<C> {
+    pub columns: Option<Vec<C>>,
+    pub max_bytes: usize,
+    pub block_size: Option<usize>,
+    pub cover: Option<usize>,
+    pub merged: Vec<Vec<C>>,
+    pub pinned: Vec<C>,
+    pub blocks: Option<Vec<Vec<C>>>,
+    pub rank: Option<usize>,
+    pub bins: Option<usize>,
+    pub method: Method,
+    pub sample_rows: Option<u64>,
+}
+
+#[derive(Debug, Clone, Copy, Default, Serialize, Deserialize)]
+pub struct Baseline {
+    pub rows: f64,
+    pub pages: u32,
+    /// `pg_class.reltuples` at the time.
+    pub counted_rows: f32,
+    /// The fraction of rows that had changed when only the weights were refreshed.
+    pub absorbed: f64,
+}
+
+/// Tells the transactions that the baselines include from later ones.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Horizon {
+    Snapshot {
+        next: u64,
+        running: Vec<u32>,
+    },
+    /// The transaction that restored the row. Those that restored the tables are unknown.
+    Restored(u32),
+}
+
+impl Default for Horizon {
+    fn default() -> Self {
+        Self::Restored(0)
+    }
+}
+
+impl Definition {
+    /// `xmin` is the transaction that wrote the row.
+    pub(super) fn from_json(json: &str, xmin: u32) -> Option<Self> {
+        let mut definition: Self = serde_json::from_str(json).ok()?;
+        if definition.writer != (session::cluster(), xmin) {
+            definition.horizon = Horizon::Restored(xmin);
+        }
+        Some(definition)
+    }
+
+    pub(super) fn sign(&mut self) {
+        self.writer = (session::cluster(), transaction::current_id());
+    }
+
+    pub(super) fn to_json(&self) -> String {
+        serde_json::to_string(self).expect("a definition is plain data")
+    }
+
+    pub fn is_restored(&self) -> bool {
+        matches!(self.horizon, Horizon::Restored(_))
+    }
+}
+
+impl<C: Copy> Arguments<C> {
+    /// Names the columns another way, and leaves out those that have no such name.
+    pub fn rename<D>(&self, rename: impl Fn(C) -> Option<D>) -> Arguments<D> {
+        let list = |columns: &Vec<C>| {
+            columns
+                .iter()
+                .filter_map(|&c| rename(c))
+                .collect::<Vec<D>>()
+        };
+        let lists =
+            |lists: &Vec<Vec<C>>| lists.iter().map(list).filter(|l| !l.is_empty()).collect();
+        Arguments {
+            columns: self.columns.as_ref().map(list),
+            max_bytes: self.max_bytes,
+            block_size: self.block_size,
+            cover: self.cover,
+            merged: lists(&self.merged),
+            pinned: list(&self.pinned),
+            blocks: self.blocks.as_ref().map(lists),
+            rank: self.rank,
+            bins: self.bins,
+            method: self.method,
+            sample_rows: self.sample_rows,
+        }
+    }
+}

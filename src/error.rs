@@ -1,0 +1,51 @@
+//! Errors and notices, each with a hint.
+
+use pgrx::pg_sys::panic::ErrorReport;
+use pgrx::{PgLogLevel, PgSqlErrorCode};
+
+pub const INVALID_ARGUMENT: PgSqlErrorCode = PgSqlErrorCode::ERRCODE_INVALID_PARAMETER_VALUE;
+pub const NULL_ARGUMENT: PgSqlErrorCode = PgSqlErrorCode::ERRCODE_NULL_VALUE_NOT_ALLOWED;
+pub const SYNTAX: PgSqlErrorCode = PgSqlErrorCode::ERRCODE_SYNTAX_ERROR;
+pub const UNSUPPORTED: PgSqlErrorCode = PgSqlErrorCode::ERRCODE_FEATURE_NOT_SUPPORTED;
+pub const UNDEFINED_TABLE: PgSqlErrorCode = PgSqlErrorCode::ERRCODE_UNDEFINED_TABLE;
+pub const UNDEFINED_COLUMN: PgSqlErrorCode = PgSqlErrorCode::ERRCODE_UNDEFINED_COLUMN;
+pub const DUPLICATE_COLUMN: PgSqlErrorCode = PgSqlErrorCode::ERRCODE_DUPLICATE_COLUMN;
+pub const NO_MODEL: PgSqlErrorCode = PgSqlErrorCode::ERRCODE_UNDEFINED_OBJECT;
+pub const WRONG_KIND: PgSqlErrorCode = PgSqlErrorCode::ERRCODE_WRONG_OBJECT_TYPE;
+pub const WRONG_STATE: PgSqlErrorCode = PgSqlErrorCode::ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE;
+pub const DENIED: PgSqlErrorCode = PgSqlErrorCode::ERRCODE_INSUFFICIENT_PRIVILEGE;
+pub const PAST_LIMIT: PgSqlErrorCode = PgSqlErrorCode::ERRCODE_PROGRAM_LIMIT_EXCEEDED;
+pub const NO_RESOURCES: PgSqlErrorCode = PgSqlErrorCode::ERRCODE_INSUFFICIENT_RESOURCES;
+pub const CANCELLED: PgSqlErrorCode = PgSqlErrorCode::ERRCODE_QUERY_CANCELED;
+
+#[track_caller]
+pub fn raise(code: PgSqlErrorCode, message: impl Into<String>, hint: impl Into<String>) -> ! {
+    report(PgLogLevel::ERROR, code, message.into(), hint.into());
+    unreachable!("an error does not return")
+}
+
+#[track_caller]
+pub fn warn(message: impl Into<String>, hint: impl Into<String>) {
+    let code = PgSqlErrorCode::ERRCODE_WARNING;
+    report(PgLogLevel::WARNING, code, message.into(), hint.into());
+}
+
+#[track_caller]
+pub fn notice(message: impl Into<String>, hint: impl Into<String>) {
+    let code = PgSqlErrorCode::ERRCODE_SUCCESSFUL_COMPLETION;
+    report(PgLogLevel::NOTICE, code, message.into(), hint.into());
+}
+
+#[track_caller]
+fn report(level: PgLogLevel, code: PgSqlErrorCode, message: String, hint: String) {
+    (ErrorReport::new(code, message, "code").set_hint(hint)).report(level);
+}
+
+/// A hint's call of `function` on a relation, ready to paste.
+pub fn call_on(function: &str, relation: crate::pg::Oid) -> String {
+    let name = crate::pg::relation::visible_name(relation);
+    format!(
+        "SELECT {function}({})",
+        crate::pg::text::quote_literal(&name)
+    )
+}

@@ -1,0 +1,82 @@
+//! Functions that change models.
+
+use super::{required, views};
+use crate::cache::shared_file;
+use crate::catalog::Catalog;
+use crate::error::{self, DENIED};
+use crate::pg::call::Reply;
+use crate::pg::relation::{self, Lock, Relation};
+use crate::pg::security;
+use crate::pg::value::Value;
+use crate::preload;
+use crate::training::refresh::{self, Mode};
+use crate::training::{self, arguments};
+
+fn open(arguments: &[Value], command: &std::ffi::CStr) -> Relation {
+    training::open(required("relation", &arguments[0], Value::oid), command)
+}
+
+fn model_row(relation: &Relation) -> Reply {
+    let row = views::model_row(&Catalog::installed(Lock::Read), relation.oid());
+    Reply::Row(row.expect("the model was just stored"))
+}
+
+pub fn train(values: &[Value]) -> Reply {
+    let relation = open(values, c"code_train()");
+    training::train(
+        &relation,
+        &arguments::parse(&relation, &values[1..]),
+        None,
+        &|| {},
+    );
+    if let Some(step) = preload::missing_step() {
+        error::warn(
+            "other connections will not use this model, because they do not load the library",
+            step,
+        );
+    }
+    model_row(&relation)
+}
+
+pub fn refresh(arguments: &[Value]) -> Reply {
+    let mode = Mode::parse(arguments[1].text().unwrap_or("auto"));
+    let relation = open(arguments, c"code_refresh()");
+    refresh::refresh(&relation, mode, &|| {});
+    model_row(&relation)
+}
+
+pub fn drop(arguments: &[Value]) -> Reply {
+    let relation = open(arguments, c"code_drop()");
+    Reply::Value(
+        Catalog::installed(Lock::Write)
+            .remove(relation.oid())
+            .into(),
+    )
+}
+
+pub fn allow_row_security(arguments: &[Value]) -> Reply {
+    let allow = required("allow", &arguments[1], Value::bool);
+    let relation = open(arguments, c"code_allow_row_security()");
+    if !security::has_rights_of(relation.owner()) {
+        let message = format!(
+            "must be owner of \"{}\"",
+            relation::name(relation.oid()).unwrap_or_default()
+        );
+        error::raise(
+            DENIED,
+            message,
+            "This widens what its policies let users learn.",
+        );
+    }
+    let mut record = refresh::required_record(&relation);
+    record.definition.under_row_security = allow;
+    Catalog::installed(Lock::Write).redefine(record);
+    model_row(&relation)
+}
+
+/// The trigger for rows that SQL writes: a restore, or the removal of a dropped table's model.
+pub fn catalog_changed(_: &[Value]) -> Reply {
+    relation::invalidate_all();
+    shared_file::remove_all_but(&Catalog::installed(Lock::Read).relations());
+    Reply::Value(Value::Null)
+}

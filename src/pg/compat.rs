@@ -1,0 +1,103 @@
+//! Every difference between the PostgreSQL versions that the extension builds for.
+
+use pgrx::pg_sys::{self, Oid};
+
+#[cfg(feature = "pg18")]
+mod explain;
+#[cfg(feature = "pg18")]
+pub(super) use explain::{install_explain_option, mark_as_modelled};
+
+#[cfg(not(feature = "pg18"))]
+pub(super) fn install_explain_option() {}
+
+#[cfg(not(feature = "pg18"))]
+pub(super) fn mark_as_modelled(_: &mut pg_sys::RangeTblEntry) {}
+
+/// # Safety
+/// `descriptor` is valid for `'a`.
+pub(super) unsafe fn attributes<'a>(
+    descriptor: pg_sys::TupleDesc,
+) -> impl Iterator<Item = &'a pg_sys::FormData_pg_attribute> {
+    // SAFETY: a descriptor holds `natts` attributes, since 18 after as many compact ones.
+    unsafe {
+        let count = (*descriptor).natts as usize;
+        #[cfg(not(feature = "pg18"))]
+        let first = (*descriptor).attrs.as_ptr();
+        #[cfg(feature = "pg18")]
+        let first = (*descriptor).compact_attrs.as_ptr().add(count).cast();
+        std::slice::from_raw_parts(first, count).iter()
+    }
+}
+
+pub(super) fn may_analyze(relation: Oid, user: Oid) -> bool {
+    let database = super::session::database();
+    // SAFETY: catalog look-ups, which raise an error for a relation that is gone.
+    unsafe {
+        #[cfg(feature = "pg15")]
+        return pg_sys::pg_class_ownercheck(relation, user)
+            || pg_sys::pg_database_ownercheck(database, user);
+        #[cfg(feature = "pg16")]
+        return pg_sys::object_ownercheck(pg_sys::RelationRelationId, relation, user)
+            || pg_sys::object_ownercheck(pg_sys::DatabaseRelationId, database, user);
+        #[cfg(any(feature = "pg17", feature = "pg18"))]
+        return pg_sys::object_ownercheck(pg_sys::DatabaseRelationId, database, user)
+            || pg_sys::pg_class_aclcheck(relation, user, pg_sys::ACL_MAINTAIN.into())
+                == pg_sys::AclResult::ACLCHECK_OK;
+    }
+}
+
+/// # Safety
+/// Both are valid.
+pub(super) unsafe fn take_range_table(query: *mut pg_sys::Query, state: *mut pg_sys::ParseState) {
+    // SAFETY: the caller vouches for both.
+    unsafe {
+        (*query).rtable = (*state).p_rtable;
+        #[cfg(not(feature = "pg15"))]
+        {
+            (*query).rteperminfos = (*state).p_rteperminfos;
+        }
+    }
+}
+
+/// # Safety
+/// `plan` is the planner's result.
+pub(super) unsafe fn check_permissions(plan: *mut pg_sys::PlannedStmt, raise: bool) -> bool {
+    // SAFETY: the caller vouches for the plan.
+    unsafe {
+        #[cfg(feature = "pg15")]
+        return pg_sys::ExecCheckRTPerms((*plan).rtable, raise);
+        #[cfg(not(feature = "pg15"))]
+        return pg_sys::ExecCheckPermissions((*plan).rtable, (*plan).permInfos, raise);
+    }
+}
+
+/// The role whose privileges count for a scan, if not the current user.
+#[cfg(feature = "pg15")]
+pub(super) fn check_as_user(_: &pg_sys::RelOptInfo, entry: &pg_sys::RangeTblEntry) -> Oid {
+    entry.checkAsUser
+}
+
+#[cfg(not(feature = "pg15"))]
+pub(super) fn check_as_user(rel: &pg_sys::RelOptInfo, _: &pg_sys::RangeTblEntry) -> Oid {
+    rel.userid
+}
+
+/// Adds TID paths. Returns whether no other path is allowed, which 18 leaves to the caller.
+///
+/// # Safety
+/// `rel` is a plain table of `root`.
+pub(super) unsafe fn add_tid_paths(
+    root: *mut pg_sys::PlannerInfo,
+    rel: *mut pg_sys::RelOptInfo,
+) -> bool {
+    // SAFETY: the caller vouches for both.
+    unsafe {
+        #[cfg(feature = "pg18")]
+        return pg_sys::create_tidscan_paths(root, rel);
+        #[cfg(not(feature = "pg18"))]
+        {
+            pg_sys::create_tidscan_paths(root, rel);
+            false
+        }
+    }
+}

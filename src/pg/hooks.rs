@@ -1,0 +1,160 @@
+//! Hooks and callbacks. Each is chained, and inert for a relation without a model.
+//!
+//! A hook's own frame has nothing to drop, so an error in an earlier hook jumps through it
+//! unchanged. Only our part runs under pgrx's guard.
+
+use std::ffi::{c_int, c_void};
+use std::sync::OnceLock;
+
+use pgrx::pg_sys::{self, Datum, Oid, SysCacheIdentifier};
+use pgrx::{pg_guard, pgrx_extern_c_guard};
+
+use super::planner::{Rel, Root};
+
+/// What the extension does on each event.
+pub struct Handlers {
+    /// The planner has opened a table, other than an inheritance parent.
+    pub relation_opened: fn(Rel, Oid),
+    /// Core has built a relation's paths. Earlier hooks run after this.
+    pub paths_built: fn(Rel),
+    /// One relation's definition changed, or for `None` anything may have. Must not touch catalogs.
+    pub invalidated: fn(Option<Oid>),
+    /// Some table was analysed. Must not touch catalogs.
+    pub analyzed: fn(),
+    pub dropping: fn(Dropped),
+}
+
+pub enum Dropped {
+    Relation(Oid),
+    Database(Oid),
+    /// This extension.
+    Extension,
+}
+
+struct Installed {
+    handlers: Handlers,
+    relation_info: pg_sys::get_relation_info_hook_type,
+    pathlist: pg_sys::set_rel_pathlist_hook_type,
+    object_access: pg_sys::object_access_hook_type,
+}
+
+static INSTALLED: OnceLock<Installed> = OnceLock::new();
+
+fn installed() -> &'static Installed {
+    INSTALLED.get().expect("hooks are set after this is")
+}
+
+pub fn install(handlers: Handlers) {
+    let none = Datum::null();
+    // SAFETY: this runs once, while the library loads, and the library is never unloaded.
+    unsafe {
+        INSTALLED.get_or_init(|| Installed {
+            handlers,
+            relation_info: pg_sys::get_relation_info_hook,
+            pathlist: pg_sys::set_rel_pathlist_hook,
+            object_access: pg_sys::object_access_hook,
+        });
+        pg_sys::get_relation_info_hook = Some(relation_info);
+        pg_sys::set_rel_pathlist_hook = Some(pathlist);
+        pg_sys::object_access_hook = Some(object_access);
+        pg_sys::CacheRegisterRelcacheCallback(Some(relation_changed), none);
+        pg_sys::CacheRegisterSyscacheCallback(
+            SysCacheIdentifier::ENUMOID as c_int,
+            Some(enum_changed),
+            none,
+        );
+        pg_sys::CacheRegisterSyscacheCallback(
+            SysCacheIdentifier::STATRELATTINH as c_int,
+            Some(statistics_changed),
+            none,
+        );
+    }
+    super::compat::install_explain_option();
+}
+
+unsafe extern "C-unwind" fn relation_info(
+    root: *mut pg_sys::PlannerInfo,
+    relation: Oid,
+    is_parent: bool,
+    rel: *mut pg_sys::RelOptInfo,
+) {
+    let Installed {
+        handlers,
+        relation_info,
+        ..
+    } = installed();
+    // SAFETY: the arguments are the planner's.
+    unsafe {
+        if let Some(previous) = relation_info {
+            previous(root, relation, is_parent, rel);
+        }
+        if !is_parent {
+            pgrx_extern_c_guard(|| (handlers.relation_opened)(Root::new(root).wrap(rel), relation));
+        }
+    }
+}
+
+unsafe extern "C-unwind" fn pathlist(
+    root: *mut pg_sys::PlannerInfo,
+    rel: *mut pg_sys::RelOptInfo,
+    range_index: pg_sys::Index,
+    entry: *mut pg_sys::RangeTblEntry,
+) {
+    let Installed {
+        handlers, pathlist, ..
+    } = installed();
+    // SAFETY: the arguments are the planner's.
+    unsafe {
+        pgrx_extern_c_guard(|| (handlers.paths_built)(Root::new(root).wrap(rel)));
+        if let Some(previous) = pathlist {
+            previous(root, rel, range_index, entry);
+        }
+    }
+}
+
+unsafe extern "C-unwind" fn object_access(
+    access: pg_sys::ObjectAccessType::Type,
+    class: Oid,
+    object: Oid,
+    part: c_int,
+    argument: *mut c_void,
+) {
+    let Installed {
+        handlers,
+        object_access,
+        ..
+    } = installed();
+    // SAFETY: the arguments are passed on as they came.
+    unsafe {
+        if let Some(previous) = object_access {
+            previous(access, class, object, part, argument);
+        }
+        if access == pg_sys::ObjectAccessType::OAT_DROP && part == 0 {
+            pgrx_extern_c_guard(|| match class {
+                pg_sys::RelationRelationId => (handlers.dropping)(Dropped::Relation(object)),
+                pg_sys::DatabaseRelationId => (handlers.dropping)(Dropped::Database(object)),
+                pg_sys::ExtensionRelationId
+                    if object == pg_sys::get_extension_oid(c"code".as_ptr(), true) =>
+                {
+                    (handlers.dropping)(Dropped::Extension);
+                }
+                _ => {}
+            });
+        }
+    }
+}
+
+#[pg_guard]
+unsafe extern "C-unwind" fn relation_changed(_argument: Datum, relation: Oid) {
+    (installed().handlers.invalidated)(super::types::valid(relation));
+}
+
+#[pg_guard]
+unsafe extern "C-unwind" fn enum_changed(_argument: Datum, _cache: c_int, _hash: u32) {
+    (installed().handlers.invalidated)(None);
+}
+
+#[pg_guard]
+unsafe extern "C-unwind" fn statistics_changed(_argument: Datum, _cache: c_int, _hash: u32) {
+    (installed().handlers.analyzed)();
+}

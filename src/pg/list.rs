@@ -1,0 +1,21 @@
+//! PostgreSQL's lists of pointers.
+
+use pgrx::pg_sys;
+
+/// # Safety
+/// `list` is NIL or a list of `T` pointers, and does not change during the iteration.
+pub unsafe fn pointers<T>(
+    list: *mut pg_sys::List,
+) -> impl ExactSizeIterator<Item = *mut T> + Clone {
+    // SAFETY: the caller vouches for the list.
+    let length = unsafe { list.as_ref() }.map_or(0, |list| list.length as usize);
+    // SAFETY: as above, and the index is below the length.
+    (0..length).map(move |index| unsafe { (*(*list).elements.add(index)).ptr_value.cast() })
+}
+
+/// A new list in the current memory context.
+pub fn of<T>(items: impl IntoIterator<Item = *mut T>) -> *mut pg_sys::List {
+    // SAFETY: the list is NIL or our own, and lappend does not look at the item.
+    let append = |list, item: *mut T| unsafe { pg_sys::lappend(list, item.cast()) };
+    items.into_iter().fold(std::ptr::null_mut(), append)
+}

@@ -1,0 +1,22 @@
+//! Read-only mappings of files in the data directory.
+
+use std::fs::File;
+use std::path::Path;
+
+pub use memmap2::Mmap;
+
+/// Maps a file that is written once, before it gets its name, and afterwards only unlinked.
+pub fn map_immutable(path: &Path) -> std::io::Result<Mmap> {
+    // SAFETY: only the server's own user can write in the data directory, and it never changes
+    // such a file.
+    unsafe { Mmap::map(&File::open(path)?) }
+}
+
+/// Creates a file with the permissions of the data directory's other files, through the umask
+/// that the postmaster set.
+pub fn create(path: &Path) -> std::io::Result<File> {
+    if let Some(directory) = path.parent() {
+        std::fs::create_dir_all(directory)?;
+    }
+    File::create(path)
+}

@@ -1,0 +1,37 @@
+//! Safe wrappers around the parts of PostgreSQL that the extension touches. All `unsafe` code of
+//! the extension is below this module.
+//!
+//! Two facts hold throughout, and the `SAFETY` comments rely on them. This code runs on the
+//! backend's own thread, inside a transaction. And pgrx turns an error raised by a `pg_sys`
+//! function into a panic, so destructors run before the transaction aborts.
+#![allow(unsafe_code)]
+
+pub mod call;
+pub mod catalog_table;
+pub mod compat;
+pub mod datum;
+pub mod expr;
+pub mod hooks;
+pub mod interrupts;
+mod list;
+pub mod mapping;
+pub mod memory;
+pub mod pages;
+pub mod planner;
+pub mod predicate;
+pub mod progress;
+pub mod relation;
+pub mod scan;
+pub mod security;
+pub mod session;
+pub mod spi;
+pub mod text;
+pub mod transaction;
+pub mod types;
+pub mod value;
+pub mod worker;
+
+pub use pgrx::pg_sys::Oid;
+
+/// A column's number in its relation.
+pub type Attno = pgrx::pg_sys::AttrNumber;

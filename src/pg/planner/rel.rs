@@ -1,0 +1,207 @@
+//! A base relation or one of its children.
+
+use std::ptr::null_mut;
+
+use pgrx::pg_sys::{self, JoinType::JOIN_INNER, Oid};
+
+use super::{Clause, Root};
+use crate::pg::expr::Expr;
+use crate::pg::relation::Kind;
+use crate::pg::{Attno, compat, list, security, types};
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Rel {
+    pub root: Root,
+    pub(super) raw: *mut pg_sys::RelOptInfo,
+}
+
+impl Root {
+    /// # Safety
+    /// `rel` is a base relation of this root, or a child of one.
+    pub(in crate::pg) unsafe fn wrap(self, rel: *mut pg_sys::RelOptInfo) -> Rel {
+        Rel {
+            root: self,
+            raw: rel,
+        }
+    }
+}
+
+impl Rel {
+    pub(super) fn info(&self) -> &pg_sys::RelOptInfo {
+        // SAFETY: the handle is valid, and callers copy what they read at once.
+        unsafe { &*self.raw }
+    }
+
+    fn raw_entry(self) -> *mut pg_sys::RangeTblEntry {
+        // SAFETY: a base relation has an entry at its index.
+        unsafe { *(*self.root.0).simple_rte_array.add(self.range_index()) }
+    }
+
+    pub(super) fn entry(&self) -> &pg_sys::RangeTblEntry {
+        // SAFETY: as in `info`.
+        unsafe { &*self.raw_entry() }
+    }
+
+    pub fn range_index(self) -> usize {
+        self.info().relid as usize
+    }
+
+    /// The table, if this is one and not a subquery or the like.
+    pub fn relation(self) -> Option<Oid> {
+        (self.entry().rtekind == pg_sys::RTEKind::RTE_RELATION).then(|| self.entry().relid)
+    }
+
+    /// Whether it only stands for its children.
+    pub fn is_parent(self) -> bool {
+        self.entry().inh
+    }
+
+    pub fn is_foreign(self) -> bool {
+        self.relation().is_some() && Kind::of(self.entry().relkind) == Kind::Foreign
+    }
+
+    pub fn is_sampled(self) -> bool {
+        !self.entry().tablesample.is_null()
+    }
+
+    /// Whether the planner has proved it empty, or removed it.
+    pub fn is_dummy(self) -> bool {
+        // SAFETY: the handle is valid.
+        self.info().rows <= 0.0 || unsafe { pg_sys::is_dummy_rel(self.raw) }
+    }
+
+    /// Whether its foreign server is asked for estimates, which then are not ours to replace.
+    pub fn uses_remote_estimate(self) -> bool {
+        // SAFETY: a foreign table has a server, and their options are lists of DefElem.
+        self.is_foreign()
+            && unsafe {
+                let table = &*pg_sys::GetForeignTable(self.entry().relid);
+                let server = &*pg_sys::GetForeignServer(table.serverid);
+                let mut options = [table.options, server.options]
+                    .into_iter()
+                    .flat_map(|o| list::pointers::<pg_sys::DefElem>(o));
+                let option = options
+                    .find(|&o| std::ffi::CStr::from_ptr((*o).defname) == c"use_remote_estimate");
+                option.is_some_and(|option| pg_sys::defGetBoolean(option))
+            }
+    }
+
+    fn append_info(&self) -> Option<&pg_sys::AppendRelInfo> {
+        // SAFETY: the array is null or has a place for each relation.
+        unsafe {
+            let array = (*self.root.0).append_rel_array;
+            if array.is_null() {
+                None
+            } else {
+                (*array.add(self.range_index())).as_ref()
+            }
+        }
+    }
+
+    pub fn parent(self) -> Option<Rel> {
+        self.root.rel(self.append_info()?.parent_relid as usize)
+    }
+
+    /// The role whose privileges count: a view's owner, or else the current user.
+    pub fn user(self) -> Oid {
+        types::valid(compat::check_as_user(self.info(), self.entry()))
+            .unwrap_or_else(security::current_user)
+    }
+
+    /// Whether policies or a security-barrier view hide some of its rows.
+    pub fn has_security_clauses(self) -> bool {
+        !self.entry().securityQuals.is_null()
+    }
+
+    pub fn clauses(self) -> Vec<Clause> {
+        // SAFETY: the list holds RestrictInfos.
+        unsafe {
+            list::pointers(self.info().baserestrictinfo)
+                .map(|info| Clause::new(info))
+                .collect()
+        }
+    }
+
+    pub fn pages(self) -> u32 {
+        self.info().pages
+    }
+
+    /// The rows in the table.
+    pub fn tuples(self) -> f64 {
+        self.info().tuples
+    }
+
+    /// The rows that pass its clauses.
+    pub fn rows(self) -> f64 {
+        self.info().rows
+    }
+
+    /// Sets the table's size and the scan's, and forgets what was derived from the old ones.
+    pub fn resize(self, tuples: f64, rows: f64) {
+        // SAFETY: the handle is valid, and its index list holds IndexOptInfos.
+        unsafe {
+            for index in list::pointers::<pg_sys::IndexOptInfo>((*self.raw).indexlist) {
+                let is_partial = !(*index).indpred.is_null();
+                (*index).tuples = if is_partial {
+                    (*index).tuples.min(tuples)
+                } else {
+                    tuples
+                };
+            }
+            (*self.raw).tuples = tuples;
+            (*self.raw).rows = pg_sys::clamp_row_est(rows);
+        }
+    }
+
+    /// Lets EXPLAIN show that a model estimated this scan, where PostgreSQL allows that.
+    pub fn mark_as_modelled(self) {
+        // SAFETY: the entry is the planner's own copy, and nothing else refers to it now.
+        compat::mark_as_modelled(unsafe { &mut *self.raw_entry() });
+    }
+
+    /// Core's selectivity for the clauses together, from their caches where they have any.
+    pub fn selectivity(self, clauses: impl IntoIterator<Item = Clause>) -> f64 {
+        let clauses = list::of(clauses.into_iter().map(Clause::node));
+        if clauses.is_null() {
+            return 1.0;
+        }
+        // SAFETY: they are restrictions of this relation.
+        unsafe { pg_sys::clauselist_selectivity(self.root.0, clauses, 0, JOIN_INNER, null_mut()) }
+    }
+
+    /// What core adds back when it combines two bounds on `operand`.
+    pub fn null_fraction(self, operand: Expr) -> f64 {
+        let is_null = pg_sys::NullTestType::IS_NULL;
+        // SAFETY: it is an expression over this relation.
+        unsafe {
+            pg_sys::nulltestsel(
+                self.root.0,
+                is_null,
+                operand.raw(),
+                0,
+                JOIN_INNER,
+                null_mut(),
+            )
+        }
+    }
+
+    pub fn has_extended_statistics(self) -> bool {
+        !self.info().statlist.is_null()
+    }
+
+    /// Removes the extended statistics that would correct `columns` a second time. Counts of
+    /// distinct values stay, since only grouping uses them.
+    pub fn drop_statistics_on(self, columns: &[Attno]) {
+        // SAFETY: the list holds StatisticExtInfos, and is replaced by a new one.
+        unsafe {
+            let is_kept = |&statistic: &*mut pg_sys::StatisticExtInfo| {
+                let overlaps =
+                    |&column: &Attno| pg_sys::bms_is_member(column.into(), (*statistic).keys);
+                let corrects = [pg_sys::STATS_EXT_MCV, pg_sys::STATS_EXT_DEPENDENCIES]
+                    .contains(&((*statistic).kind as u8));
+                !corrects || ((*statistic).exprs.is_null() && !columns.iter().any(overlaps))
+            };
+            (*self.raw).statlist = list::of(list::pointers((*self.raw).statlist).filter(is_kept));
+        }
+    }
+}

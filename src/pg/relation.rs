@@ -1,0 +1,357 @@
+//! Relations: their names, columns, sizes and inheritance.
+
+use std::ptr::{NonNull, null_mut};
+
+use pgrx::pg_sys::{self, Oid, SysCacheIdentifier};
+
+use super::catalog_table::IndexScan;
+use super::types::{self, cached, valid};
+use super::{Attno, compat, text};
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Kind {
+    /// A table or a materialized view.
+    Stored,
+    Partitioned,
+    Foreign,
+    View,
+    Other,
+}
+
+impl Kind {
+    pub(super) fn of(relkind: std::ffi::c_char) -> Self {
+        match relkind as u8 {
+            pg_sys::RELKIND_RELATION | pg_sys::RELKIND_MATVIEW => Self::Stored,
+            pg_sys::RELKIND_PARTITIONED_TABLE => Self::Partitioned,
+            pg_sys::RELKIND_FOREIGN_TABLE => Self::Foreign,
+            pg_sys::RELKIND_VIEW => Self::View,
+            _ => Self::Other,
+        }
+    }
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[repr(i32)]
+pub enum Lock {
+    Read = pg_sys::AccessShareLock as i32,
+    Write = pg_sys::RowExclusiveLock as i32,
+    /// What ANALYZE takes. It blocks neither reads nor writes.
+    Maintain = pg_sys::ShareUpdateExclusiveLock as i32,
+}
+
+#[derive(Debug, Clone)]
+pub struct Attribute {
+    pub number: Attno,
+    /// In the database's encoding.
+    raw_name: Vec<u8>,
+    pub type_id: Oid,
+    pub collation: Oid,
+    /// Computed on reading, so a scan of the table does not see it.
+    pub is_virtual: bool,
+}
+
+impl Attribute {
+    fn new(row: &pg_sys::FormData_pg_attribute) -> Option<Self> {
+        (!row.attisdropped).then(|| Self {
+            number: row.attnum,
+            raw_name: types::name_bytes(&row.attname),
+            type_id: row.atttypid,
+            collation: row.attcollation,
+            is_virtual: row.attgenerated as u8 == b'v',
+        })
+    }
+
+    pub fn find(relation: Oid, number: Attno) -> Option<Self> {
+        // SAFETY: these are the cache's keys, and its rows are pg_attribute's.
+        unsafe {
+            cached(
+                SysCacheIdentifier::ATTNUM,
+                [relation.into(), number.into()],
+                Self::new,
+            )
+        }?
+    }
+
+    pub fn name(&self) -> String {
+        let name = [&self.raw_name[..], &[0]].concat();
+        // SAFETY: it is a C string from the catalog.
+        unsafe { text::from_server(name.as_ptr().cast()) }
+    }
+
+    /// The column of the same name and type in a parent or child.
+    pub fn counterpart(&self, relation: Oid) -> Option<Self> {
+        let name = [&self.raw_name[..], &[0]].concat();
+        let keys = [relation.into(), name.as_ptr().into()];
+        // SAFETY: these are the cache's keys, and its rows are pg_attribute's.
+        let found = unsafe { cached(SysCacheIdentifier::ATTNAME, keys, Self::new) }??;
+        (found.type_id == self.type_id && found.collation == self.collation).then_some(found)
+    }
+}
+
+/// The planner's idea of a relation's size, and what ANALYZE or VACUUM last counted.
+#[derive(Debug, Clone, Copy)]
+pub struct Size {
+    pub pages: u32,
+    pub rows: f64,
+    /// Negative if nothing has counted them.
+    pub counted_rows: f32,
+}
+
+/// An open relation.
+pub struct Relation {
+    raw: NonNull<pg_sys::RelationData>,
+    /// The lock to release on closing. Others are held until the transaction ends.
+    release: i32,
+}
+
+impl Relation {
+    /// Waits for `lock`, and keeps it until the transaction ends. `None` if there is no such relation.
+    pub fn open(oid: Oid, lock: Lock) -> Option<Self> {
+        // SAFETY: it returns an open relation or null.
+        let raw = NonNull::new(unsafe { pg_sys::try_relation_open(oid, lock as i32) })?;
+        Some(Self { raw, release: 0 })
+    }
+
+    /// Takes `lock` for as long as the result lives. `None` if that means waiting, too.
+    pub fn peek(oid: Oid, lock: Lock) -> Option<Self> {
+        // SAFETY: the relation is opened under the lock, which is released if that fails.
+        unsafe {
+            if !pg_sys::ConditionalLockRelationOid(oid, lock as i32) {
+                return None;
+            }
+            let raw = NonNull::new(pg_sys::try_relation_open(oid, pg_sys::NoLock as i32));
+            if raw.is_none() {
+                pg_sys::UnlockRelationOid(oid, lock as i32);
+            }
+            let release = lock as i32;
+            raw.map(|raw| Self { raw, release })
+        }
+    }
+
+    pub(super) fn raw(&self) -> pg_sys::Relation {
+        self.raw.as_ptr()
+    }
+
+    fn data(&self) -> &pg_sys::RelationData {
+        // SAFETY: an open relation stays in place, and callers copy what they read at once.
+        unsafe { self.raw.as_ref() }
+    }
+
+    fn class(&self) -> &pg_sys::FormData_pg_class {
+        // SAFETY: as in `data`.
+        unsafe { &*self.data().rd_rel }
+    }
+
+    pub fn oid(&self) -> Oid {
+        self.data().rd_id
+    }
+
+    pub fn kind(&self) -> Kind {
+        Kind::of(self.class().relkind)
+    }
+
+    pub fn owner(&self) -> Oid {
+        self.class().relowner
+    }
+
+    pub fn is_temporary(&self) -> bool {
+        self.class().relpersistence as u8 == pg_sys::RELPERSISTENCE_TEMP
+    }
+
+    /// Whether this backend can read its rows.
+    pub fn is_readable(&self) -> bool {
+        // SAFETY: it reads a flag in shared memory.
+        let is_logged = || {
+            self.class().relpersistence as u8 == pg_sys::RELPERSISTENCE_PERMANENT
+                || !unsafe { pg_sys::RecoveryInProgress() }
+        };
+        self.class().relispopulated
+            && (!self.is_temporary() || self.data().rd_islocaltemp)
+            && is_logged()
+    }
+
+    pub fn is_heap(&self) -> bool {
+        // SAFETY: it returns the address of a static.
+        self.data().rd_tableam == unsafe { pg_sys::GetHeapamTableAmRoutine() }
+    }
+
+    pub(super) fn descriptor(&self) -> pg_sys::TupleDesc {
+        self.data().rd_att
+    }
+
+    pub fn attributes(&self) -> Vec<Attribute> {
+        // SAFETY: the descriptor belongs to the open relation.
+        unsafe { compat::attributes(self.descriptor()) }
+            .filter_map(Attribute::new)
+            .collect()
+    }
+
+    pub fn size(&self) -> Size {
+        let (mut pages, mut rows, mut visible) = (0, 0.0, 0.0);
+        if self.is_readable() {
+            // SAFETY: the relation is open, and widths are optional.
+            unsafe {
+                pg_sys::estimate_rel_size(
+                    self.raw(),
+                    null_mut(),
+                    &mut pages,
+                    &mut rows,
+                    &mut visible,
+                )
+            };
+            if self.kind() == Kind::Stored {
+                // SAFETY: it has storage. The estimate pads a table that was never vacuumed.
+                pages = unsafe {
+                    pg_sys::RelationGetNumberOfBlocksInFork(
+                        self.raw(),
+                        pg_sys::ForkNumber::MAIN_FORKNUM,
+                    )
+                };
+            }
+        }
+        Size {
+            pages,
+            rows: rows.max(0.0),
+            counted_rows: self.class().reltuples,
+        }
+    }
+
+    /// Whether another backend waits for the lock that we hold.
+    pub fn has_waiters(&self, lock: Lock) -> bool {
+        // SAFETY: the relation is open.
+        unsafe { pg_sys::LockHasWaitersRelation(self.raw(), lock as i32) }
+    }
+}
+
+impl Drop for Relation {
+    fn drop(&mut self) {
+        // After an error, the abort closes it.
+        if !std::thread::panicking() {
+            // SAFETY: it is open, and the lock is one that we took.
+            unsafe { pg_sys::relation_close(self.raw(), self.release) };
+        }
+    }
+}
+
+/// A relation's columns, without opening it.
+pub fn attributes(relation: Oid) -> Vec<Attribute> {
+    let read = |row: &pg_sys::FormData_pg_class| row.relnatts;
+    // SAFETY: this is the cache's key, and its rows are pg_class's.
+    let count = unsafe { cached(SysCacheIdentifier::RELOID, [relation.into()], read) };
+    (1..=count.unwrap_or(0))
+        .filter_map(|number| Attribute::find(relation, number))
+        .collect()
+}
+
+/// Takes `lock` until the transaction ends, unless that means waiting.
+pub fn try_lock(relation: Oid, lock: Lock) -> bool {
+    // SAFETY: any OID can be locked.
+    unsafe { pg_sys::ConditionalLockRelationOid(relation, lock as i32) }
+}
+
+pub fn is_temporary(relation: Oid) -> bool {
+    let read = |row: &pg_sys::FormData_pg_class| row.relpersistence as u8;
+    // SAFETY: this is the cache's key, and its rows are pg_class's.
+    let persistence = unsafe { cached(SysCacheIdentifier::RELOID, [relation.into()], read) };
+    persistence == Some(pg_sys::RELPERSISTENCE_TEMP)
+}
+
+pub fn name(relation: Oid) -> Option<String> {
+    // SAFETY: it returns a C string or null.
+    unsafe { text::from_nullable(pg_sys::get_rel_name(relation)) }
+}
+
+/// The quoted name with its schema.
+pub fn qualified_name(relation: Oid) -> Option<String> {
+    // SAFETY: it returns a C string or null.
+    let schema = unsafe {
+        text::from_nullable(pg_sys::get_namespace_name(pg_sys::get_rel_namespace(
+            relation,
+        )))
+    };
+    Some(
+        [schema?, name(relation)?]
+            .map(|name| text::quote_identifier(&name))
+            .join("."),
+    )
+}
+
+/// The name as `regclass` prints it.
+pub fn visible_name(relation: Oid) -> String {
+    // SAFETY: a regclass is an OID.
+    unsafe { super::datum::output(relation.into(), pg_sys::REGCLASSOID) }
+}
+
+pub fn find(schema: &str, name: &str) -> Option<Oid> {
+    // SAFETY: catalog look-ups by C strings.
+    unsafe {
+        let schema = valid(pg_sys::get_namespace_oid(
+            text::to_server(schema).as_ptr(),
+            true,
+        ))?;
+        valid(pg_sys::get_relname_relid(
+            text::to_server(name).as_ptr(),
+            schema,
+        ))
+    }
+}
+
+pub fn find_column(relation: Oid, name: &str) -> Option<Attno> {
+    // SAFETY: a catalog look-up by a C string.
+    Some(unsafe { pg_sys::get_attnum(relation, text::to_server(name).as_ptr()) }).filter(|&n| n > 0)
+}
+
+pub fn belongs_to_extension(relation: Oid, extension: &std::ffi::CStr) -> bool {
+    // SAFETY: catalog look-ups.
+    unsafe {
+        valid(pg_sys::get_extension_oid(extension.as_ptr(), true))
+            == Some(pg_sys::getExtensionOfObject(
+                pg_sys::RelationRelationId,
+                relation,
+            ))
+    }
+}
+
+/// Makes every backend forget its plans and cached state for the relation, at commit.
+pub fn invalidate(relation: Oid) {
+    if name(relation).is_some() {
+        // SAFETY: the relation exists.
+        unsafe { pg_sys::CacheInvalidateRelcacheByRelid(relation) };
+    }
+}
+
+pub fn invalidate_all() {
+    // SAFETY: it only queues a message.
+    unsafe { pg_sys::CacheInvalidateRelcacheAll() };
+}
+
+/// The relation, then its parents, theirs, and so on.
+pub fn with_ancestors(relation: Oid) -> Vec<Oid> {
+    // pg_inherits_relid_seqno_index, on inhrelid.
+    follow_inheritance(relation, 2680, 1, 1)
+}
+
+/// The relation, then its children, theirs, and so on.
+pub fn with_descendants(relation: Oid) -> Vec<Oid> {
+    // pg_inherits_parent_index, on inhparent.
+    follow_inheritance(relation, 2187, 2, 0)
+}
+
+fn follow_inheritance(start: Oid, index: u32, key: Attno, related: usize) -> Vec<Oid> {
+    const PG_INHERITS: u32 = 2611;
+    let inherits = Relation::open(PG_INHERITS.into(), Lock::Read).map(|mut catalog| {
+        catalog.release = Lock::Read as i32;
+        catalog
+    });
+    let inherits = inherits.expect("pg_inherits exists");
+    let (mut found, mut seen) = (vec![start], rustc_hash::FxHashSet::default());
+    let mut next = 0;
+    while let Some(&relation) = found.get(next) {
+        let mut scan = IndexScan::new(&inherits, index.into(), Some((key, relation)));
+        while let Some(row) = scan.next() {
+            found.extend(row.value(related).oid().filter(|&oid| seen.insert(oid)));
+        }
+        next += 1;
+    }
+    found
+}

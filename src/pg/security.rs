@@ -1,0 +1,70 @@
+//! Privileges, and running as a relation's owner.
+
+use pgrx::pg_sys::{self, AclResult, Oid};
+
+use super::{Attno, compat};
+
+pub fn current_user() -> Oid {
+    // SAFETY: a user is set once the backend is connected.
+    unsafe { pg_sys::GetUserId() }
+}
+
+pub fn is_superuser() -> bool {
+    // SAFETY: a catalog look-up.
+    unsafe { pg_sys::superuser() }
+}
+
+pub fn has_rights_of(role: Oid) -> bool {
+    // SAFETY: a catalog look-up.
+    unsafe { pg_sys::has_privs_of_role(current_user(), role) }
+}
+
+/// Whether the current user could ANALYZE the relation.
+pub fn may_maintain(relation: Oid) -> bool {
+    compat::may_analyze(relation, current_user())
+}
+
+/// Whether `user` may select every column. A relation that is gone gives false.
+pub fn may_select(relation: Oid, user: Oid) -> bool {
+    let mut missing = false;
+    // SAFETY: a catalog look-up.
+    let result = unsafe {
+        pg_sys::pg_class_aclcheck_ext(relation, user, pg_sys::ACL_SELECT as _, &mut missing)
+    };
+    result == AclResult::ACLCHECK_OK
+}
+
+/// Whether `user` has a grant on this very column.
+pub fn has_column_grant(relation: Oid, column: Attno, user: Oid) -> bool {
+    let (mode, mut missing) = (pg_sys::ACL_SELECT as _, false);
+    // SAFETY: a catalog look-up.
+    let result =
+        unsafe { pg_sys::pg_attribute_aclcheck_ext(relation, column, user, mode, &mut missing) };
+    result == AclResult::ACLCHECK_OK
+}
+
+pub fn may_select_column(relation: Oid, column: Attno, user: Oid) -> bool {
+    may_select(relation, user) || has_column_grant(relation, column, user)
+}
+
+/// Whether policies limit the rows that `user` sees.
+pub fn has_row_security(relation: Oid, user: Oid) -> bool {
+    // SAFETY: a catalog look-up.
+    let result = unsafe { pg_sys::check_enable_rls(relation, user, true) };
+    result == pg_sys::CheckEnableRlsResult::RLS_ENABLED as i32
+}
+
+/// Runs `work` as ANALYZE runs: as the owner, unable to change the session, and with settings
+/// restored afterwards. An abort restores the same after an error.
+pub fn as_owner<R>(owner: Oid, work: impl FnOnce() -> R) -> R {
+    let (mut user, mut flags) = (Oid::INVALID, 0);
+    // SAFETY: this is analyze.c's sequence.
+    unsafe {
+        pg_sys::GetUserIdAndSecContext(&mut user, &mut flags);
+        pg_sys::SetUserIdAndSecContext(owner, flags | pg_sys::SECURITY_RESTRICTED_OPERATION as i32);
+        let result =
+            super::session::with_settings(&[(c"search_path", c"pg_catalog, pg_temp")], work);
+        pg_sys::SetUserIdAndSecContext(user, flags);
+        result
+    }
+}

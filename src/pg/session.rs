@@ -1,0 +1,81 @@
+//! This backend's database and settings.
+
+use std::ffi::CStr;
+
+use pgrx::pg_sys::{self, Oid};
+
+use super::text;
+
+pub fn database() -> Oid {
+    // SAFETY: it is set once, when the backend connects.
+    unsafe { pg_sys::MyDatabaseId }
+}
+
+pub fn database_name() -> String {
+    // SAFETY: it returns a C string or null.
+    unsafe { text::from_nullable(pg_sys::get_database_name(database())) }.unwrap_or_default()
+}
+
+/// Differs between clusters, and is the same on a primary and its standbys.
+pub fn cluster() -> u64 {
+    // SAFETY: it reads the control file's copy in shared memory.
+    unsafe { pg_sys::GetSystemIdentifier() }
+}
+
+pub fn autovacuum_naptime() -> std::time::Duration {
+    std::time::Duration::from_secs(setting(c"autovacuum_naptime").parse().unwrap_or(60))
+}
+
+pub fn maintenance_workers() -> usize {
+    // SAFETY: only this thread writes settings.
+    unsafe { pg_sys::max_parallel_maintenance_workers as usize }
+}
+
+/// A setting's value, even if the current user may not see it.
+pub fn setting(name: &CStr) -> String {
+    // SAFETY: it returns a C string or null for a setting of core's, whoever asks.
+    unsafe { text::from_nullable(pg_sys::GetConfigOption(name.as_ptr(), false, false)) }
+        .unwrap_or_default()
+}
+
+/// Runs `work` with other settings, as a function's SET clause does.
+pub fn with_settings<R>(settings: &[(&CStr, &CStr)], work: impl FnOnce() -> R) -> R {
+    use pg_sys::{GucAction::GUC_ACTION_SAVE, GucContext::PGC_USERSET, GucSource::PGC_S_SESSION};
+    // SAFETY: this is fmgr.c's sequence, and an abort undoes it after an error.
+    unsafe {
+        let level = pg_sys::NewGUCNestLevel();
+        for (name, value) in settings {
+            let (name, value) = (name.as_ptr(), value.as_ptr());
+            pg_sys::set_config_option(
+                name,
+                value,
+                PGC_USERSET,
+                PGC_S_SESSION,
+                GUC_ACTION_SAVE,
+                true,
+                0,
+                false,
+            );
+        }
+        let result = work();
+        pg_sys::AtEOXact_GUC(false, level);
+        result
+    }
+}
+
+/// Makes a misspelt setting under `prefix` an error.
+pub fn reserve_settings(prefix: &CStr) {
+    // SAFETY: it copies the C string.
+    unsafe { pg_sys::MarkGUCPrefixReserved(prefix.as_ptr()) };
+}
+
+/// Whether the postmaster is loading `shared_preload_libraries` right now.
+pub fn is_preloading() -> bool {
+    // SAFETY: only this thread writes it.
+    unsafe { pg_sys::process_shared_preload_libraries_in_progress }
+}
+
+pub fn is_upgrading() -> bool {
+    // SAFETY: it is set once, at start.
+    unsafe { pg_sys::IsBinaryUpgrade }
+}

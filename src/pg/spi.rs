@@ -1,0 +1,77 @@
+//! Read-only SQL, run under the active snapshot.
+
+use std::ptr::{null, null_mut};
+
+use pgrx::pg_sys::{self, Datum, Oid};
+
+use super::memory::Scratch;
+use super::text;
+use super::value::{self, Value};
+
+const BATCH_ROWS: i64 = 256;
+
+/// Lends each row's datums and types to `visit`, in a context that is reset after each.
+pub(super) fn for_each_row<E>(
+    sql: &str,
+    options: u32,
+    mut visit: impl FnMut(&[(Option<Datum>, Oid)]) -> Result<(), E>,
+) -> Result<(), E> {
+    let (sql, scratch) = (text::to_server(sql), Scratch::new());
+    let mut result = Ok(());
+    // SAFETY: SPI's documented sequence; each batch is read before it is freed.
+    unsafe {
+        pg_sys::SPI_connect();
+        let options = (options | pg_sys::CURSOR_OPT_NO_SCROLL) as i32;
+        let cursor = pg_sys::SPI_cursor_open_with_args(
+            null(),
+            sql.as_ptr(),
+            0,
+            null_mut(),
+            null_mut(),
+            null(),
+            true,
+            options,
+        );
+        while result.is_ok() {
+            pg_sys::SPI_cursor_fetch(cursor, true, BATCH_ROWS);
+            let (batch, rows) = (pg_sys::SPI_tuptable, pg_sys::SPI_processed as usize);
+            if rows == 0 {
+                break;
+            }
+            result = (0..rows).try_for_each(|row| {
+                scratch.run(|| {
+                    visit(&value::deform_tuple(
+                        *(*batch).vals.add(row),
+                        (*batch).tupdesc,
+                    ))
+                })
+            });
+            pg_sys::SPI_freetuptable(batch);
+        }
+        pg_sys::SPI_cursor_close(cursor);
+        pg_sys::SPI_finish();
+    }
+    result
+}
+
+/// All rows of a query with a small result. It may run in parallel.
+pub fn select(sql: &str) -> Vec<Vec<Value>> {
+    let sql = text::to_server(sql);
+    // SAFETY: SPI's documented sequence; the rows are copied before SPI_finish frees them.
+    unsafe {
+        pg_sys::SPI_connect();
+        let status = pg_sys::SPI_execute(sql.as_ptr(), true, 0);
+        assert_eq!(status, pg_sys::SPI_OK_SELECT as i32);
+        let (table, count) = (pg_sys::SPI_tuptable, pg_sys::SPI_processed as usize);
+        let row = |index| {
+            let columns = value::deform_tuple(*(*table).vals.add(index), (*table).tupdesc);
+            columns
+                .into_iter()
+                .map(|(datum, type_id)| Value::from_datum(datum, type_id))
+                .collect()
+        };
+        let rows = (0..count).map(row).collect();
+        pg_sys::SPI_finish();
+        rows
+    }
+}

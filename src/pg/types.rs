@@ -1,0 +1,260 @@
+//! Catalog look-ups on types, collations, operators and functions.
+
+use std::ffi::CStr;
+
+use pgrx::pg_sys::{self, Datum, Oid, SysCacheIdentifier};
+
+use super::{compat, text};
+
+// From nbtree.h and pg_language_d.h, which pgrx does not bind.
+const BTORDER_PROC: i16 = 1;
+const INTERNAL_LANGUAGE: u32 = 12;
+const C_LANGUAGE: u32 = 13;
+
+/// A type's default btree operator class.
+#[derive(Debug, Clone, Copy)]
+pub struct Btree {
+    pub family: Oid,
+    /// The type that its operators are declared for, such as `text` for `varchar`.
+    pub input_type: Oid,
+    pub compare: Oid,
+}
+
+/// What a btree operator says about its left operand.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Strategy {
+    Less,
+    AtMost,
+    Equal,
+    AtLeast,
+    Greater,
+}
+
+impl Strategy {
+    pub fn commuted(self) -> Self {
+        match self {
+            Self::Less => Self::Greater,
+            Self::AtMost => Self::AtLeast,
+            Self::Equal => Self::Equal,
+            Self::AtLeast => Self::AtMost,
+            Self::Greater => Self::Less,
+        }
+    }
+}
+
+impl Btree {
+    pub fn of(type_id: Oid) -> Option<Self> {
+        let flags = pg_sys::TYPECACHE_BTREE_OPFAMILY | pg_sys::TYPECACHE_CMP_PROC;
+        // SAFETY: type cache entries are never freed.
+        let entry = unsafe { &*pg_sys::lookup_type_cache(type_id, flags as i32) };
+        valid(entry.cmp_proc).map(|compare| Self {
+            family: entry.btree_opf,
+            input_type: entry.btree_opintype,
+            compare,
+        })
+    }
+
+    /// The operator's strategy and operand types, if it belongs to this family.
+    pub fn interpret(self, operator: Oid) -> Option<(Strategy, [Oid; 2])> {
+        let keys = [
+            operator.into(),
+            Datum::from(pg_sys::AMOP_SEARCH),
+            self.family.into(),
+        ];
+        // SAFETY: these are the cache's keys, and its rows are pg_amop's.
+        let (number, types) = unsafe {
+            cached(
+                SysCacheIdentifier::AMOPOPID,
+                keys,
+                |row: &pg_sys::FormData_pg_amop| {
+                    (row.amopstrategy, [row.amoplefttype, row.amoprighttype])
+                },
+            )
+        }?;
+        use Strategy::*;
+        let strategy = [Less, AtMost, Equal, AtLeast, Greater].get(number as usize - 1)?;
+        Some((*strategy, types))
+    }
+
+    pub fn comparison(self, left: Oid, right: Oid) -> Option<Oid> {
+        // SAFETY: a catalog look-up.
+        valid(unsafe { pg_sys::get_opfamily_proc(self.family, left, right, BTORDER_PROC) })
+    }
+}
+
+pub fn valid(oid: Oid) -> Option<Oid> {
+    (oid != Oid::INVALID).then_some(oid)
+}
+
+pub fn is_built_in(oid: Oid) -> bool {
+    oid.to_u32() < pg_sys::FirstNormalObjectId
+}
+
+/// Reads one row of a system cache.
+///
+/// # Safety
+/// `keys` are the cache's, and `T` is the struct of its catalog's rows.
+pub(super) unsafe fn cached<T, R, const N: usize>(
+    cache: SysCacheIdentifier::Type,
+    keys: [Datum; N],
+    read: impl FnOnce(&T) -> R,
+) -> Option<R> {
+    // SAFETY: the caller vouches for the keys and the struct.
+    unsafe { cached_tuple(cache, keys, |tuple| read(&*pg_sys::GETSTRUCT(tuple).cast())) }
+}
+
+/// # Safety
+/// `keys` are the cache's.
+pub(super) unsafe fn cached_tuple<R, const N: usize>(
+    cache: SysCacheIdentifier::Type,
+    keys: [Datum; N],
+    read: impl FnOnce(pg_sys::HeapTuple) -> R,
+) -> Option<R> {
+    let key = |index: usize| keys.get(index).copied().unwrap_or(Datum::null());
+    // SAFETY: the tuple is pinned until it is released.
+    unsafe {
+        let tuple = pg_sys::SearchSysCache(cache as i32, key(0), key(1), key(2), key(3));
+        (!tuple.is_null()).then(|| {
+            let result = read(tuple);
+            pg_sys::ReleaseSysCache(tuple);
+            result
+        })
+    }
+}
+
+pub(super) fn name_bytes(name: &pg_sys::NameData) -> Vec<u8> {
+    // SAFETY: a name ends in NUL.
+    unsafe { CStr::from_ptr(name.data.as_ptr()) }
+        .to_bytes()
+        .to_vec()
+}
+
+/// What a type is made of.
+pub enum Shape {
+    /// With its unqualified name.
+    Scalar(Vec<u8>),
+    /// With its labels in order.
+    Enum(Vec<Oid>),
+    /// An array, range or row, with the types inside it.
+    Container(Vec<Oid>),
+}
+
+/// The type below all domains.
+pub fn base_type(type_id: Oid) -> Oid {
+    // SAFETY: a catalog look-up.
+    unsafe { pg_sys::getBaseType(type_id) }
+}
+
+pub fn shape(type_id: Oid) -> Shape {
+    // SAFETY: catalog look-ups. The row descriptor is pinned while it is read.
+    unsafe {
+        let read = |row: &pg_sys::FormData_pg_type| (row.typtype as u8, name_bytes(&row.typname));
+        let row = cached(SysCacheIdentifier::TYPEOID, [type_id.into()], read);
+        match row.expect("a column's type exists") {
+            (pg_sys::TYPTYPE_ENUM, _) => Shape::Enum(enum_labels(type_id)),
+            (pg_sys::TYPTYPE_RANGE, _) => {
+                Shape::Container(vec![pg_sys::get_range_subtype(type_id)])
+            }
+            (pg_sys::TYPTYPE_MULTIRANGE, _) => {
+                Shape::Container(vec![pg_sys::get_multirange_range(type_id)])
+            }
+            (pg_sys::TYPTYPE_COMPOSITE, _) => {
+                let descriptor = pg_sys::lookup_rowtype_tupdesc_copy(type_id, -1);
+                let types = compat::attributes(descriptor)
+                    .filter_map(|a| valid(a.atttypid))
+                    .collect();
+                pg_sys::FreeTupleDesc(descriptor);
+                Shape::Container(types)
+            }
+            (_, name) => match valid(pg_sys::get_element_type(type_id)) {
+                Some(element) => Shape::Container(vec![element]),
+                None => Shape::Scalar(name),
+            },
+        }
+    }
+}
+
+fn enum_labels(type_id: Oid) -> Vec<Oid> {
+    let (cache, none) = (SysCacheIdentifier::ENUMTYPOIDNAME as i32, Datum::null());
+    // SAFETY: the list's members are pg_enum's rows, pinned until it is released.
+    let mut labels: Vec<(f32, Oid)> = unsafe {
+        let list = pg_sys::SearchSysCacheList(cache, 1, type_id.into(), none, none);
+        let label = |&member: &*mut pg_sys::CatCTup| {
+            let row =
+                &*pg_sys::GETSTRUCT(&raw mut (*member).tuple).cast::<pg_sys::FormData_pg_enum>();
+            (row.enumsortorder, row.oid)
+        };
+        let labels = (*list)
+            .members
+            .as_slice((*list).n_members as usize)
+            .iter()
+            .map(label)
+            .collect();
+        pg_sys::ReleaseCatCacheList(list);
+        labels
+    };
+    labels.sort_by(|a, b| a.0.total_cmp(&b.0));
+    labels.into_iter().map(|(_, label)| label).collect()
+}
+
+/// The type's name as SQL, qualified if the search path needs that.
+pub fn type_name(type_id: Oid) -> String {
+    // SAFETY: it returns a C string, or raises an error.
+    unsafe { text::from_server(pg_sys::format_type_with_typemod(type_id, -1)) }
+}
+
+pub fn output_function(type_id: Oid) -> Oid {
+    let (mut function, mut is_varlena) = (Oid::INVALID, false);
+    // SAFETY: a catalog look-up.
+    unsafe { pg_sys::getTypeOutputInfo(type_id, &mut function, &mut is_varlena) };
+    function
+}
+
+pub fn collation_name(collation: Oid) -> Option<Vec<u8>> {
+    let name = |row: &pg_sys::FormData_pg_collation| name_bytes(&row.collname);
+    // SAFETY: this is the cache's key, and its rows are pg_collation's.
+    unsafe { cached(SysCacheIdentifier::COLLOID, [collation.into()], name) }
+}
+
+/// Whether only identical strings are equal under the collation.
+pub fn is_deterministic(collation: Oid) -> bool {
+    // SAFETY: a catalog look-up.
+    valid(collation)
+        .is_some_and(|collation| unsafe { pg_sys::get_collation_isdeterministic(collation) })
+}
+
+pub fn negator(operator: Oid) -> Option<Oid> {
+    // SAFETY: a catalog look-up.
+    valid(unsafe { pg_sys::get_negator(operator) })
+}
+
+pub fn operator_function(operator: Oid) -> Oid {
+    // SAFETY: a catalog look-up.
+    unsafe { pg_sys::get_opcode(operator) }
+}
+
+/// The function that estimates the operator's selectivity, as a number to compare with `F_...`.
+pub fn restriction_estimator(operator: Oid) -> u32 {
+    // SAFETY: a catalog look-up.
+    unsafe { pg_sys::get_oprrest(operator) }.to_u32()
+}
+
+/// Whether a function may be given stored values while planning: compiled code, which only a
+/// superuser can install, that is strict, cheap and without side effects.
+pub fn is_harmless(function: Oid, may_be_stable: bool) -> bool {
+    const MAX_COST: f32 = 10.0;
+    let check = |row: &pg_sys::FormData_pg_proc| {
+        [INTERNAL_LANGUAGE, C_LANGUAGE].contains(&row.prolang.to_u32())
+            && row.proisstrict
+            && !row.prosecdef
+            && !row.proretset
+            && row.procost <= MAX_COST
+            && match row.provolatile as u8 {
+                pg_sys::PROVOLATILE_IMMUTABLE => true,
+                pg_sys::PROVOLATILE_STABLE => may_be_stable,
+                _ => false,
+            }
+    };
+    // SAFETY: this is the cache's key, and its rows are pg_proc's.
+    unsafe { cached(SysCacheIdentifier::PROCOID, [function.into()], check) }.unwrap_or(false)
+}

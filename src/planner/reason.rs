@@ -1,0 +1,43 @@
+/// Why a clause, or a whole table, is left to PostgreSQL.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Reason {
+    NoModel,
+    Stale,
+    Unreadable,
+    RemoteEstimate,
+    RowSecurity,
+    NoPrivilege,
+    NotLeakproof,
+    Unsupported,
+    NotConstant,
+    NotModelled,
+    ValuesIncomplete,
+    TooLarge,
+    Failed,
+    Unseen,
+    Drifted,
+    OppositeBound,
+}
+
+impl Reason {
+    pub fn describe(self) -> &'static str {
+        match self {
+            Self::NoModel => "no valid model holds this table's rows",
+            Self::Stale => "the model is stale",
+            Self::Unreadable => "the table could not be checked for changes",
+            Self::RemoteEstimate => "use_remote_estimate is on",
+            Self::RowSecurity => "row security is in force",
+            Self::NoPrivilege => "no privilege to select the column from the trained relation",
+            Self::NotLeakproof => "not leakproof, and row security is in force",
+            Self::Unsupported => "unsupported expression",
+            Self::NotConstant => "not a comparison with a constant",
+            Self::NotModelled => "the column is not in the model",
+            Self::ValuesIncomplete => "unsupported unless the model stores all the column's values",
+            Self::TooLarge => "too many alternatives or values",
+            Self::Failed => "it failed on a stored value",
+            Self::Unseen => "the table has changed, and the model never saw the value",
+            Self::Drifted => "newer statistics contradict the model on this column",
+            Self::OppositeBound => "it pairs with a bound that PostgreSQL estimates",
+        }
+    }
+}

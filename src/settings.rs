@@ -1,0 +1,94 @@
+use pgrx::{GucContext, GucFlags, GucRegistry, GucSetting};
+
+use crate::pg::session;
+
+const MAX_THREADS: i32 = 64;
+
+pub static ENABLE: GucSetting<bool> = GucSetting::<bool>::new(true);
+pub static AUTO_REFRESH: GucSetting<bool> = GucSetting::<bool>::new(true);
+pub static REFRESH_THRESHOLD: GucSetting<i32> = GucSetting::<i32>::new(50);
+pub static REFRESH_SCALE_FACTOR: GucSetting<f64> = GucSetting::<f64>::new(0.1);
+pub static STALE_FRACTION: GucSetting<f64> = GucSetting::<f64>::new(0.25);
+static TRAIN_MEMORY: GucSetting<i32> = GucSetting::<i32>::new(1 << 20);
+static TRAIN_THREADS: GucSetting<i32> = GucSetting::<i32>::new(0);
+
+pub fn train_memory_bytes() -> usize {
+    TRAIN_MEMORY.get() as usize * 1024
+}
+
+pub fn train_threads() -> usize {
+    match TRAIN_THREADS.get() {
+        0 => (session::maintenance_workers() + 1).min(MAX_THREADS as usize),
+        threads => threads as usize,
+    }
+}
+
+pub fn define() {
+    GucRegistry::define_bool_guc(
+        c"code.enable",
+        c"Lets the planner use trained models.",
+        c"When off, the planner behaves exactly as without the extension.",
+        &ENABLE,
+        GucContext::Userset,
+        GucFlags::EXPLAIN,
+    );
+    GucRegistry::define_int_guc(
+        c"code.train_memory",
+        c"Sets the maximum memory for one training.",
+        c"A table that needs more is sampled.",
+        &TRAIN_MEMORY,
+        1024,
+        i32::MAX,
+        GucContext::Userset,
+        GucFlags::UNIT_KB,
+    );
+    GucRegistry::define_int_guc(
+        c"code.train_threads",
+        c"Sets the number of threads for one training.",
+        c"0 means max_parallel_maintenance_workers + 1.",
+        &TRAIN_THREADS,
+        0,
+        MAX_THREADS,
+        GucContext::Userset,
+        GucFlags::default(),
+    );
+    GucRegistry::define_float_guc(
+        c"code.stale_fraction",
+        c"Sets the fraction of changed rows past which a model is not used.",
+        c"1 keeps every model in use, blended with PostgreSQL's estimate.",
+        &STALE_FRACTION,
+        0.0,
+        1.0,
+        GucContext::Userset,
+        GucFlags::EXPLAIN,
+    );
+    GucRegistry::define_bool_guc(
+        c"code.auto_refresh",
+        c"Refreshes stale models in the background.",
+        c"This needs the library in shared_preload_libraries.",
+        &AUTO_REFRESH,
+        GucContext::Suset,
+        GucFlags::default(),
+    );
+    GucRegistry::define_int_guc(
+        c"code.refresh_threshold",
+        c"Sets the minimum number of changed rows before a background refresh.",
+        c"It is added to code.refresh_scale_factor times the table's rows.",
+        &REFRESH_THRESHOLD,
+        0,
+        i32::MAX,
+        GucContext::Suset,
+        GucFlags::default(),
+    );
+    GucRegistry::define_float_guc(
+        c"code.refresh_scale_factor",
+        c"Sets the fraction of changed rows before a background refresh.",
+        c"A model that is no longer used is refreshed regardless.",
+        &REFRESH_SCALE_FACTOR,
+        0.0,
+        1.0,
+        GucContext::Suset,
+        GucFlags::default(),
+    );
+    session::reserve_settings(c"code");
+}

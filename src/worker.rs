@@ -1,0 +1,147 @@
+//! Background refresh. A launcher starts a worker in one database after another.
+
+use std::time::Duration;
+
+use crate::catalog::{Catalog, Record};
+use crate::error::{self, CANCELLED};
+use crate::freshness;
+use crate::pg::relation::{self, Lock, Relation};
+use crate::pg::{Oid, session, transaction, worker};
+use crate::training::refresh::{self, Mode};
+use crate::{cache, settings, worker_entry};
+
+const MAX_BACKOFF: Duration = Duration::from_secs(24 * 60 * 60);
+
+worker_entry!(code_launcher_main => launch);
+worker_entry!(code_worker_main => work);
+
+pub fn register() {
+    worker::register("code launcher", "code_launcher_main");
+}
+
+fn launch(_: Oid) {
+    worker::connect(None);
+    loop {
+        worker::sleep(session::autovacuum_naptime());
+        if !settings::AUTO_REFRESH.get() {
+            continue;
+        }
+        for database in worker::transaction("listing databases", worker::databases) {
+            if !worker::run_and_wait("code worker", "code_worker_main", database) {
+                error::warn(
+                    "no worker is free to refresh models",
+                    "Raise max_worker_processes.",
+                );
+                break;
+            }
+        }
+    }
+}
+
+fn work(database: Oid) {
+    worker::connect(Some(database));
+    let relations = worker::transaction("listing models", || {
+        let catalog = Catalog::peek()
+            .ok()
+            .flatten()
+            .filter(|_| settings::AUTO_REFRESH.get());
+        let relations = catalog.map_or_else(Vec::new, |catalog| catalog.relations());
+        if relations
+            .iter()
+            .any(|&relation| relation::name(relation).is_none())
+        {
+            Catalog::installed(Lock::Write).remove_orphans();
+        }
+        relations
+    });
+    for relation in relations {
+        worker::sleep(Duration::ZERO);
+        let is_unwanted = worker::transaction("refreshing a model", || {
+            let is_unwanted = !settings::AUTO_REFRESH.get() || worker::is_database_wanted();
+            if !is_unwanted {
+                // Waiting for a lock while holding others could make a user's DDL the victim.
+                session::with_settings(&[(c"lock_timeout", c"200ms")], || refresh_if_due(relation));
+            }
+            is_unwanted
+        });
+        if is_unwanted {
+            break;
+        }
+    }
+}
+
+fn refresh_if_due(oid: Oid) {
+    let Some(mode) = due(oid) else { return };
+    if !relation::try_lock(oid, Lock::Maintain) {
+        return;
+    }
+    let (Some(relation), Some(catalog)) = (
+        Relation::open(oid, Lock::Maintain),
+        Catalog::open(Lock::Read),
+    ) else {
+        return;
+    };
+    let Some(mut record) = catalog.record(oid) else {
+        return;
+    };
+    let others: Vec<Relation> = (relation::with_descendants(oid)
+        .into_iter()
+        .chain([catalog.oid()]))
+    .filter_map(|table| Relation::peek(table, Lock::Read))
+    .collect();
+    let name = relation::visible_name(oid);
+    let courtesy = || {
+        let is_in_the_way = relation.has_waiters(Lock::Maintain)
+            || others.iter().any(|table| table.has_waiters(Lock::Read))
+            || worker::is_database_wanted();
+        if is_in_the_way {
+            let message =
+                format!("canceling the refresh of {name}, which is in another command's way");
+            error::raise(CANCELLED, message, "It will be tried again.");
+        }
+    };
+    match transaction::attempt(|| refresh::refresh(&relation, mode, &courtesy)) {
+        Ok(()) => pgrx::log!("refreshed the model of {name}"),
+        Err(cause) => {
+            record.definition.failures += 1;
+            record.definition.failed_at = transaction::now();
+            let hint = format!(
+                "It will be tried again in {} s.",
+                backoff(&record).as_secs()
+            );
+            error::warn(
+                format!("could not refresh the model of {name}: {cause}"),
+                hint,
+            );
+            Catalog::installed(Lock::Write).redefine(record);
+        }
+    }
+}
+
+fn due(relation: Oid) -> Option<Mode> {
+    let catalog = Catalog::peek().ok()??;
+    let record = catalog.record(relation)?;
+    let retry_at = record
+        .definition
+        .failed_at
+        .saturating_add(backoff(&record).as_micros() as i64);
+    if transaction::now() < retry_at || !Relation::peek(relation, Lock::Read)?.is_readable() {
+        return None;
+    }
+    let Ok(stored) = cache::model(&catalog, relation)? else {
+        return Some(Mode::Full);
+    };
+    let status = freshness::of_model(&stored)?;
+    let threshold = f64::from(settings::REFRESH_THRESHOLD.get())
+        + settings::REFRESH_SCALE_FACTOR.get() * status.rows;
+    let is_due =
+        status.is_stale || status.needs_training || status.unlearned * status.rows > threshold;
+    is_due.then(|| Mode::for_retraining(&status))
+}
+
+fn backoff(record: &Record) -> Duration {
+    let factor = 2_u32.saturating_pow(record.definition.failures);
+    session::autovacuum_naptime()
+        .saturating_mul(factor)
+        .min(MAX_BACKOFF)
+}
