@@ -46,22 +46,24 @@ pub fn of_member(stored: &Stored, member: usize, table: &Relation) -> Freshness 
     let is_probed = table.is_heap() && table.is_readable();
     let budget = (ALL_PAGES / stored.record.members.len() as u32).clamp(MIN_PAGES, PAGES);
     let sample = if is_probed {
-        sample(table, baseline.pages, size.pages, budget)
+        sample(baseline.pages, size.pages, budget)
     } else {
         Vec::new()
     };
-    let window = Window::new(&definition.horizon, &sample);
+    let window = Window::new(&definition.horizon, table, &sample);
 
     let (mut added, mut removed) = (0.0, 0.0);
-    for (stamp, weight) in sample {
-        match (
-            window.is_new(stamp.inserted),
-            stamp.deleted.is_some_and(|xid| window.is_new(xid)),
-        ) {
-            (true, false) => added += weight,
-            (false, true) => removed += weight,
-            _ => {}
-        }
+    for (page, weight) in sample {
+        pages::stamps(table, page, |Stamp { inserted, deleted }| {
+            match (
+                window.is_new(inserted),
+                deleted.is_some_and(|xid| window.is_new(xid)),
+            ) {
+                (true, false) => added += weight,
+                (false, true) => removed += weight,
+                _ => {}
+            }
+        });
     }
     let written = f64::max(added, removed);
     let rows = present_rows(baseline, size, table.kind(), is_probed, written > 0.0);
@@ -117,26 +119,23 @@ fn present_rows(
     }
 }
 
-/// Row versions, each with the number that it stands for. New rows gather on the last old page
+/// Pages, each with the number that it stands for. New rows gather on the last old page
 /// and after it, so those are sampled apart.
-fn sample(table: &Relation, old_pages: u32, pages: u32, budget: u32) -> Vec<(Stamp, f64)> {
+fn sample(old_pages: u32, pages: u32, budget: u32) -> Vec<(u32, f64)> {
     let end = old_pages.min(pages);
     let strata = [
         (0..end.saturating_sub(1), budget),
         (end.saturating_sub(1)..end, 1),
         (end..pages, budget / 4),
     ];
-    let read = |(stratum, wanted): (Range<u32>, u32)| {
+    let spread = |(stratum, wanted): (Range<u32>, u32)| {
         let (length, wanted) = (stratum.len() as u64, wanted.min(stratum.len() as u32));
-        (0..u64::from(wanted)).flat_map(move |step| {
+        (0..u64::from(wanted)).map(move |step| {
             let page = stratum.start + ((2 * step + 1) * length / (2 * u64::from(wanted))) as u32;
-            let weight = length as f64 / f64::from(wanted);
-            pages::stamps(table, page)
-                .into_iter()
-                .map(move |stamp| (stamp, weight))
+            (page, length as f64 / f64::from(wanted))
         })
     };
-    strata.into_iter().flat_map(read).collect()
+    strata.into_iter().flat_map(spread).collect()
 }
 
 /// The transactions that the model has not seen.
@@ -148,7 +147,7 @@ struct Window<'a> {
 }
 
 impl<'a> Window<'a> {
-    fn new(horizon: &'a Horizon, sample: &[(Stamp, f64)]) -> Self {
+    fn new(horizon: &'a Horizon, table: &Relation, sample: &[(u32, f64)]) -> Self {
         let full_next = transaction::next_id();
         let next = full_next as u32;
         let (length, running) = match horizon {
@@ -162,9 +161,16 @@ impl<'a> Window<'a> {
             // A restore loads each table in one transaction, before or after the model's.
             Horizon::Restored(model) => {
                 let age = |xid: u32| next.wrapping_sub(xid);
-                let table = sample.iter().map(|(stamp, _)| age(stamp.inserted)).max();
+                let mut oldest = None;
+                for &(page, _) in sample {
+                    pages::stamps(table, page, |stamp| {
+                        oldest = oldest.max(Some(age(stamp.inserted)))
+                    });
+                }
                 (
-                    age(*model).min(table.unwrap_or(u32::MAX)).saturating_sub(1),
+                    age(*model)
+                        .min(oldest.unwrap_or(u32::MAX))
+                        .saturating_sub(1),
                     &[][..],
                 )
             }

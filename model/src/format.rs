@@ -7,7 +7,7 @@
 //! | 8..16 | XXH3 of all that follows |
 //! | 16..24 | total length |
 //! | 24..32 | length of the metadata |
-//! | 32.. | the arrays, each aligned to 8 bytes, then the metadata |
+//! | 32.. | the arrays, aligned to 8 bytes or, from 4 kB, to 64; then the metadata |
 //!
 //! The metadata is the model without its arrays, and their lengths. Integers are little-endian.
 
@@ -29,11 +29,20 @@ const _: () = assert!(
 pub const FORMAT_VERSION: u32 = 1;
 const MAGIC: &[u8; 4] = b"CoDe";
 const HEADER_BYTES: usize = 32;
-const ALIGNMENT: usize = 8;
 const DECODE_LIMIT: usize = 16 << 20;
 
 /// At least the metadata and padding of a dictionary, a factor or a block, or the header's size.
 pub(crate) const PART_BYTES: usize = 128;
+
+/// What is left of `bytes` for a model's parts, after the header and large arrays' padding.
+pub(crate) fn usable_bytes(bytes: usize) -> usize {
+    (bytes - bytes / 64).saturating_sub(PART_BYTES)
+}
+
+/// Large arrays are read by vector instructions, which are slow across cache lines.
+fn aligned(offset: usize, size: usize) -> usize {
+    offset.next_multiple_of(if size < 4096 { 8 } else { 64 })
+}
 
 /// Walks a model's arrays in their stored order, to write them or to point them at stored bytes.
 pub(crate) trait Arrays<'a> {
@@ -50,15 +59,16 @@ impl<'a> Arrays<'a> for Writer {
         self.lengths.push(array.len() as u32);
         // Freed as it is written, so that the model is not held twice.
         let array = std::mem::take(array);
-        self.bytes.extend_from_slice(bytemuck::cast_slice(&array));
         self.bytes
-            .resize(self.bytes.len().next_multiple_of(ALIGNMENT), 0);
+            .resize(aligned(self.bytes.len(), size_of_val(&*array)), 0);
+        self.bytes.extend_from_slice(bytemuck::cast_slice(&array));
         Ok(())
     }
 }
 
 struct Reader<'a> {
     bytes: &'a [u8],
+    offset: usize,
     lengths: std::vec::IntoIter<u32>,
 }
 
@@ -66,8 +76,9 @@ impl<'a> Arrays<'a> for Reader<'a> {
     fn visit<T: Pod>(&mut self, array: &mut Cow<'a, [T]>) -> Result<(), FormatError> {
         let invalid = || FormatError::Invalid("array");
         let size = self.lengths.next().ok_or_else(invalid)? as usize * size_of::<T>();
-        let padded = self.bytes.split_off(..size.next_multiple_of(ALIGNMENT));
-        let bytes = &padded.ok_or_else(invalid)?[..size];
+        let start = aligned(self.offset, size);
+        self.offset = start + size;
+        let bytes = self.bytes.get(start..self.offset).ok_or_else(invalid)?;
         *array = match bytemuck::try_cast_slice(bytes) {
             Ok(aligned) => Cow::Borrowed(aligned),
             Err(_) => (bytes.chunks_exact(size_of::<T>()))
@@ -112,16 +123,16 @@ impl<'a> Model<'a> {
     /// Opens bytes that [`Model::open`] has accepted before, reading only their metadata.
     pub fn reopen(bytes: &'a [u8]) -> Result<Self, FormatError> {
         checksum(bytes)?;
-        let body = &bytes[HEADER_BYTES..];
-        let arrays_end = (body.len() as u64).checked_sub(word(bytes, 24));
-        let (arrays, metadata) = body.split_at(arrays_end.ok_or(FormatError::Truncated)? as usize);
+        let arrays_end = (bytes.len() as u64).checked_sub(word(bytes, 24));
+        let (arrays, metadata) = bytes.split_at(arrays_end.ok_or(FormatError::Truncated)? as usize);
         let (mut model, lengths): (Model, Vec<u32>) = decode(metadata)?;
         let mut reader = Reader {
             bytes: arrays,
+            offset: HEADER_BYTES,
             lengths: lengths.into_iter(),
         };
         model.arrays(&mut reader)?;
-        ensure(reader.bytes.is_empty(), "array")?;
+        ensure(reader.offset == arrays.len(), "array")?;
         Ok(model)
     }
 }

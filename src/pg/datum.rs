@@ -22,6 +22,10 @@ impl Storage {
         let (mut length, mut by_value) = (0, false);
         // SAFETY: a catalog look-up, which raises an error for an unknown type.
         unsafe { pg_sys::get_typlenbyval(type_id, &mut length, &mut by_value) };
+        Self::new(length.into(), by_value)
+    }
+
+    pub(super) fn new(length: i32, by_value: bool) -> Self {
         match length {
             -1 => Self::Varlena,
             ..0 => Self::CString,

@@ -2,6 +2,8 @@
 
 use pgrx::pg_sys::{self, NodeTag, Oid};
 
+use smallvec::{SmallVec, smallvec};
+
 use super::datum::{self, Storage};
 use super::{Attno, list};
 
@@ -63,7 +65,13 @@ pub enum Form {
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
 pub struct Constant {
     pub type_id: Oid,
-    pub bytes: Vec<u8>,
+    pub bytes: SmallVec<[u8; 24]>,
+}
+
+/// The values that are not NULL, and whether any is. A null array counts as one NULL.
+pub struct Constants {
+    pub values: SmallVec<[Constant; 1]>,
+    pub has_null: bool,
 }
 
 impl Expr {
@@ -200,24 +208,38 @@ impl Expr {
         unsafe { pg_sys::contain_leaked_vars(self.0) }
     }
 
-    /// A constant's value, or with `is_array` its elements; `None` inside stands for NULL.
-    /// A null array gives one NULL. The result is `None` if this is not a constant.
-    pub fn constants(self, is_array: bool) -> Option<Vec<Option<Constant>>> {
+    /// A constant's value, or with `is_array` its elements. `None` if this is not a constant.
+    pub fn constants(self, is_array: bool) -> Option<Constants> {
         // SAFETY: the tag is checked, a Const's datum is of its type, and bytes are copied at once.
         unsafe {
             let constant =
                 ((*self.0).type_ == NodeTag::T_Const).then(|| &*self.0.cast::<pg_sys::Const>())?;
-            let (type_id, datums) = match (constant.constisnull, is_array) {
-                (true, _) => return Some(vec![None]),
-                (false, false) => (constant.consttype, vec![Some(constant.constvalue)]),
-                (false, true) => datum::elements(constant.constvalue),
-            };
-            let storage = Storage::of(type_id);
-            let copy = |datum| Constant {
+            let copy = |type_id, storage: Storage, datum| Constant {
                 type_id,
-                bytes: storage.bytes(&datum).to_vec(),
+                bytes: storage.bytes(&datum).into(),
             };
-            Some(datums.into_iter().map(|datum| datum.map(copy)).collect())
+            let (type_id, datum) = (constant.consttype, constant.constvalue);
+            let (values, has_null) = match (constant.constisnull, is_array) {
+                (true, _) => (SmallVec::new(), true),
+                (false, false) => (
+                    smallvec![copy(
+                        type_id,
+                        Storage::new(constant.constlen, constant.constbyval),
+                        datum
+                    )],
+                    false,
+                ),
+                (false, true) => {
+                    let (type_id, elements) = datum::elements(datum);
+                    let storage = Storage::of(type_id);
+                    let values = elements
+                        .iter()
+                        .flatten()
+                        .map(|&element| copy(type_id, storage, element));
+                    (values.collect(), elements.contains(&None))
+                }
+            };
+            Some(Constants { values, has_null })
         }
     }
 }

@@ -9,7 +9,11 @@ pub use memmap2::Mmap;
 pub fn map_immutable(path: &Path) -> std::io::Result<Mmap> {
     // SAFETY: only the server's own user can write in the data directory, and it never changes
     // such a file.
-    unsafe { Mmap::map(&File::open(path)?) }
+    let mapping = unsafe { Mmap::map(&File::open(path)?) }?;
+    // Estimates read all over it, so address translation is much of their time. Only a hint.
+    #[cfg(target_os = "linux")]
+    let _ = mapping.advise(memmap2::Advice::HugePage);
+    Ok(mapping)
 }
 
 /// Creates a file with the permissions of the data directory's other files, through the umask

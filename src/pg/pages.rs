@@ -12,13 +12,12 @@ pub struct Stamp {
     pub deleted: Option<u32>,
 }
 
-/// The row versions on `page`, less those known to be rolled back. Reads no user data.
+/// Visits the row versions on `page`, less those known to be rolled back. Reads no user data.
 ///
 /// `page` must be below the count that [`Relation::size`] gave under the present lock; VACUUM
 /// cannot truncate the table while any lock is held.
-pub fn stamps(heap: &Relation, page: u32) -> Vec<Stamp> {
+pub fn stamps(heap: &Relation, page: u32, mut visit: impl FnMut(Stamp)) {
     assert!(heap.is_heap());
-    let mut stamps = Vec::new();
     // SAFETY: the buffer is pinned and locked while the page's own line pointers are followed.
     unsafe {
         let buffer = pg_sys::ReadBuffer(heap.raw(), page);
@@ -39,7 +38,7 @@ pub fn stamps(heap: &Relation, page: u32) -> Vec<Stamp> {
                     | pg_sys::HEAP_XMAX_LOCK_ONLY
                     | pg_sys::HEAP_XMAX_IS_MULTI;
                 if flags & pg_sys::HEAP_XMIN_FROZEN != pg_sys::HEAP_XMIN_INVALID {
-                    stamps.push(Stamp {
+                    visit(Stamp {
                         inserted: fields.t_xmin.into(),
                         deleted: (flags & is_live == 0).then_some(fields.t_xmax.into()),
                     });
@@ -48,7 +47,6 @@ pub fn stamps(heap: &Relation, page: u32) -> Vec<Stamp> {
         }
         pg_sys::UnlockReleaseBuffer(buffer);
     }
-    stamps
 }
 
 /// The transaction of the last ANALYZE that covered the column.

@@ -13,7 +13,7 @@ use super::evaluation::Evaluations;
 use super::search::{Placements, Search};
 use crate::column::ColumnType;
 use crate::pg::datum::Function;
-use crate::pg::expr::{Binary, Constant, Expr, Form};
+use crate::pg::expr::{Binary, Constant, Constants, Form};
 use crate::pg::planner::Root;
 use crate::pg::types::{self, Btree, Strategy};
 use crate::pg::{Oid, transaction};
@@ -105,9 +105,13 @@ impl Comparisons {
             _ if ordered.is_some() && core_folds() => root.fold(other),
             _ => transaction::attempt(|| root.fold(other)).map_err(|_| Reason::Failed)?,
         };
-        let elements = constants(folded, is_array)?;
-        let has_null = elements.contains(&None);
-        let constants: Vec<Constant> = elements.into_iter().flatten().collect();
+        let Constants {
+            values: constants,
+            has_null,
+        } = folded.constants(is_array).ok_or(Reason::NotConstant)?;
+        if constants.len() > MAX_CONSTANTS {
+            return Err(Reason::TooLarge);
+        }
 
         let (values, has_absent) = match &ordered {
             Some(ordered) if operand.column_type.is_container => {
@@ -138,7 +142,7 @@ impl Comparisons {
         outcome: bool,
     ) -> Result<(ValueSet, bool), Reason> {
         let mut search = Search::new(operand, ordered.btree, ordered.types)?;
-        let mut spans = Vec::with_capacity(constants.len());
+        let mut spans = smallvec::SmallVec::<[_; 8]>::new();
         for constant in constants {
             let equal = search.span_of(constant, &self.placements)?;
             match (ordered.strategy, outcome != ordered.negated) {
@@ -158,14 +162,6 @@ impl Comparisons {
             ValueSet::of_spans(spans),
             search.met_absent && ordered.strategy == Strategy::Equal,
         ))
-    }
-}
-
-fn constants(folded: Expr, is_array: bool) -> Result<Vec<Option<Constant>>, Reason> {
-    match folded.constants(is_array) {
-        Some(constants) if constants.len() > MAX_CONSTANTS => Err(Reason::TooLarge),
-        Some(constants) => Ok(constants),
-        None => Err(Reason::NotConstant),
     }
 }
 

@@ -142,13 +142,14 @@ fn correct_table(
     }
     let access = Access::to(rel, &binding, has_barrier)?;
     let freshness = binding.freshness(rel.pages()).ok_or(Reason::Unreadable)?;
-    let table = Table::new(
+    let mut table = Table::new(
         rel.root,
         rel.range_index(),
         binding,
         access,
         comparisons.clone(),
     );
+    table.has_changed = freshness.unlearned > 0.0;
     // A model of no rows says nothing about any that came later.
     if freshness.is_stale()
         || (table.share() == 0.0 || table.binding.stored.model().rows() == 0)

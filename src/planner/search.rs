@@ -102,7 +102,7 @@ impl<'a> Search<'a> {
         let mut neighbours = placements.borrow_mut().0.remove(&key).unwrap_or_default();
         let constant = Constant {
             type_id: self.constant_type,
-            bytes: sought.to_vec(),
+            bytes: sought.into(),
         };
         let position = self.place(constant, guess, &mut neighbours);
         placements.borrow_mut().0.insert(key, neighbours);

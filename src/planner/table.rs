@@ -43,6 +43,9 @@ impl Division {
                 .extend(reason.map(|reason| (modelled.clause, reason)));
             reason.is_none()
         });
+        if self.left.is_empty() {
+            return;
+        }
         // Core combines two bounds on one operand, so both must be its own or neither.
         let operands: Vec<Expr> = self
             .left
@@ -71,6 +74,7 @@ impl Division {
 pub struct Table {
     pub binding: Rc<Binding>,
     pub access: Access,
+    pub has_changed: bool,
     root: Root,
     range_index: usize,
     comparisons: Rc<Comparisons>,
@@ -98,7 +102,8 @@ impl Table {
             Region::column(column, span.into())
         });
         Self {
-            translations: RefCell::default(),
+            translations: RefCell::new(FxHashMap::with_capacity_and_hasher(14, Default::default())),
+            has_changed: false,
             binding,
             access,
             root,
@@ -109,7 +114,9 @@ impl Table {
     }
 
     pub fn divide(&self, clauses: impl IntoIterator<Item = Clause>) -> Division {
+        let clauses = clauses.into_iter();
         let mut division = Division::default();
+        division.modelled.reserve(clauses.size_hint().0);
         for clause in clauses {
             match self.translate(clause) {
                 Ok(modelled) => division.modelled.push(modelled),
@@ -130,6 +137,7 @@ impl Table {
             binding: &self.binding,
             access: &self.access,
             comparisons: &self.comparisons,
+            has_changed: self.has_changed,
         };
         let translated = match clause.is_gate_or_join() {
             true => Err(Reason::Unsupported),

@@ -2,6 +2,8 @@
 
 use code_model::{Region, Span, ValueSet};
 
+use smallvec::SmallVec;
+
 use super::Reason;
 use super::access::Access;
 use super::comparison::{Comparisons, Operand};
@@ -17,7 +19,7 @@ const MAX_LEAVES: usize = 1000;
 pub struct Translation {
     pub region: Region,
     /// The model's columns that it reads.
-    pub columns: Vec<usize>,
+    pub columns: SmallVec<[usize; 2]>,
     /// It asks for a value or range that no trained row had.
     pub has_unseen: bool,
     /// It only compares bare columns, so core's statistics have a real opinion on it.
@@ -31,6 +33,8 @@ pub struct Translator<'a> {
     pub binding: &'a Binding,
     pub access: &'a Access,
     pub comparisons: &'a Comparisons,
+    /// Only then is it worth noting what the model has not seen.
+    pub has_changed: bool,
 }
 
 struct Walk<'a> {
@@ -46,7 +50,7 @@ impl Translator<'_> {
         }
         let notes = Translation {
             region: Region::nothing(),
-            columns: Vec::new(),
+            columns: SmallVec::new(),
             has_unseen: false,
             is_plain: true,
         };
@@ -107,12 +111,17 @@ impl<'a> Walk<'a> {
                     false => Err(Reason::ValuesIncomplete),
                 }
             }
-            Form::Constant => match expr.constants(false).as_deref() {
-                Some([Some(constant)]) if constant.bytes == [u8::from(outcome)] => {
-                    Ok(Region::everything())
-                }
-                _ => Ok(Region::nothing()),
-            },
+            Form::Constant => {
+                let values = expr.constants(false).ok_or(Reason::NotConstant)?.values;
+                let is_outcome = values
+                    .iter()
+                    .any(|value| value.bytes[..] == [u8::from(outcome)]);
+                Ok(if is_outcome {
+                    Region::everything()
+                } else {
+                    Region::nothing()
+                })
+            }
             Form::Function { .. } | Form::ToText(_) | Form::Other => Err(Reason::Unsupported),
         }
     }
@@ -205,7 +214,8 @@ impl<'a> Walk<'a> {
     }
 
     fn leaf(&mut self, operand: &Operand, values: ValueSet) -> Region {
-        self.notes.has_unseen |= operand.dictionary.selectivity(&values) == 0.0;
+        self.notes.has_unseen |=
+            self.table.has_changed && operand.dictionary.selectivity(&values) == 0.0;
         if !self.notes.columns.contains(&operand.index) {
             self.notes.columns.push(operand.index);
         }

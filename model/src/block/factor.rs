@@ -86,15 +86,37 @@ impl Factor<'static> {
 }
 
 /// Where a factor's rows are summed up.
-pub(crate) trait Accumulator {
-    fn add_dense(&mut self, upper: &[u32], lower: Option<&[u32]>);
+pub(crate) trait RowSink<'a> {
+    /// Adds `upper - lower`, where an empty `lower` stands for zeros.
+    fn add_dense(&mut self, upper: &'a [u32], lower: &'a [u32]);
     fn add_sparse(&mut self, entries: &[[u16; 2]], negated: bool);
+}
+
+/// Plain sums for each component, of one bin at a time.
+impl RowSink<'_> for Vec<u32> {
+    fn add_dense(&mut self, upper: &[u32], lower: &[u32]) {
+        for (component, (sum, upper)) in self.iter_mut().zip(upper).enumerate() {
+            *sum = sum.wrapping_add(upper.wrapping_sub(*lower.get(component).unwrap_or(&0)));
+        }
+    }
+
+    fn add_sparse(&mut self, entries: &[[u16; 2]], _negated: bool) {
+        for &[component, rows] in entries {
+            let sum = &mut self[usize::from(component)];
+            *sum = sum.wrapping_add(rows.into());
+        }
+    }
 }
 
 impl<'a> Factor<'a> {
     /// Adds the rows of `bins` to `sums`. For a single bin, nothing is negated.
     #[inline(always)]
-    pub fn sum_rows(&self, bins: Range<usize>, totals: &[u32], sums: &mut impl Accumulator) {
+    pub fn sum_rows<'s>(
+        &'s self,
+        bins: Range<usize>,
+        totals: &'s [u32],
+        sums: &mut impl RowSink<'s>,
+    ) {
         let at = |checkpoint: usize| usize::from(self.checkpoint_bins[checkpoint]);
         let last = self.checkpoint_bins.len() - 1;
         let (start, end) = (bins.start.max(at(0)), bins.end.min(at(last)));
@@ -125,7 +147,10 @@ impl<'a> Factor<'a> {
             false => &self.checkpoints[(index - 1) * totals.len()..][..totals.len()],
         };
         if high > low {
-            sums.add_dense(checkpoint(high), (low > 0).then(|| checkpoint(low)));
+            sums.add_dense(
+                checkpoint(high),
+                if low > 0 { checkpoint(low) } else { &[] },
+            );
         }
         sums.add_sparse(low_rows, !low_is_past);
         sums.add_sparse(high_rows, high_is_past);
@@ -151,7 +176,8 @@ impl<'a> Factor<'a> {
         arrays.visit(&mut self.checkpoints)
     }
 
-    pub fn validate(&self, bins: usize, rank: usize) -> Result<(), FormatError> {
+    pub fn validate(&self, bins: usize, totals: &[u32]) -> Result<(), FormatError> {
+        let rank = totals.len();
         let checkpoints = &self.checkpoint_bins;
         ensure(
             self.row_starts.len() == bins + 1
@@ -166,61 +192,27 @@ impl<'a> Factor<'a> {
                 && usize::from(checkpoints[checkpoints.len() - 1]) <= bins
                 && self.checkpoints.len() == (checkpoints.len() - 2) * rank,
             "factor",
-        )
-    }
-}
-
-/// Integer sums. They may wrap on the way, and are exact at the end.
-impl Accumulator for &mut [u32] {
-    #[inline(always)]
-    fn add_dense(&mut self, upper: &[u32], lower: Option<&[u32]>) {
-        match lower {
-            Some(lower) => {
-                for ((sum, upper), lower) in self.iter_mut().zip(upper).zip(lower) {
-                    *sum = sum.wrapping_add(upper.wrapping_sub(*lower));
-                }
+        )?;
+        // Sparse rows and checkpoints must agree, or a range could come out negative.
+        let mut sums = vec![0_u64; rank];
+        let mut stored = self.checkpoints.chunks_exact(rank);
+        for span in checkpoints.windows(2) {
+            let entries = self.rows(span[0].into()..span[1].into());
+            for &[component, rows] in entries {
+                sums[usize::from(component)] += u64::from(rows);
             }
-            None => {
-                for (sum, upper) in self.iter_mut().zip(upper) {
-                    *sum = sum.wrapping_add(*upper);
-                }
-            }
-        }
-    }
-
-    #[inline(always)]
-    fn add_sparse(&mut self, entries: &[[u16; 2]], negated: bool) {
-        let sign = if negated { u32::MAX } else { 1 };
-        for &[component, rows] in entries {
-            let sum = &mut self[usize::from(component)];
-            *sum = sum.wrapping_add(u32::from(rows).wrapping_mul(sign));
-        }
-    }
-}
-
-/// Sums a share of single bins.
-impl Accumulator for (&mut [f32], f32) {
-    #[inline(always)]
-    fn add_dense(&mut self, upper: &[u32], lower: Option<&[u32]>) {
-        let (sums, share) = (&mut *self.0, self.1);
-        match lower {
-            Some(lower) => {
-                for ((sum, upper), lower) in sums.iter_mut().zip(upper).zip(lower) {
-                    *sum += share * upper.wrapping_sub(*lower) as f32;
-                }
-            }
-            None => {
-                for (sum, upper) in sums.iter_mut().zip(upper) {
-                    *sum += share * *upper as f32;
-                }
+            let (after, is_last) = stored.next().map_or((totals, true), |after| (after, false));
+            let is_dense = entries.is_empty() && span[1] - span[0] == 1;
+            for (sum, &after) in sums.iter_mut().zip(after) {
+                // The components that pad the last tile have a total of one and no rows.
+                let may_jump = is_dense || (is_last && after == 1);
+                ensure(
+                    *sum == after.into() || (may_jump && *sum < after.into()),
+                    "checkpoint",
+                )?;
+                *sum = after.into();
             }
         }
-    }
-
-    #[inline(always)]
-    fn add_sparse(&mut self, entries: &[[u16; 2]], _negated: bool) {
-        for &[component, rows] in entries {
-            self.0[usize::from(component)] += self.1 * f32::from(rows);
-        }
+        Ok(())
     }
 }

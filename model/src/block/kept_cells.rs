@@ -9,6 +9,7 @@ use std::borrow::Cow;
 use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
 
+use super::TILE;
 use crate::error::{FormatError, Result, ensure};
 use crate::fit::split::{Component, Splitter};
 use crate::format::{Arrays, PART_BYTES};
@@ -57,26 +58,35 @@ impl Slices<'_> {
         let start = bit * self.stride + chunk * size_of::<Lanes>();
         bytemuck::pod_read_unaligned(&self.bytes[start..start + size_of::<Lanes>()])
     }
+
+    /// Starts loading every slice into the cache.
+    #[inline(always)]
+    pub fn prefetch(&self) {
+        for line in 0..=(self.width * self.stride).div_ceil(64) {
+            prefetch_index::prefetch_index(self.bytes, 64 * line);
+        }
+    }
 }
 
 impl KeptCells<'static> {
     /// What keeping any cell at all costs.
     pub fn overhead_bytes(splitter: &Splitter) -> usize {
-        2 * PART_BYTES + 4 * splitter.rank() * (splitter.shape.axes.len() + 3)
+        2 * PART_BYTES + 4 * (splitter.rank() + TILE) * (splitter.shape.axes.len() + 3)
     }
 
     /// Keeps what fits in `bytes`, starting with the components that hold the fewest rows for
     /// their size: those are the ones that small results come from.
     pub fn new(splitter: &Splitter, bytes: usize) -> Result<Option<Self>> {
-        let components = &splitter.components;
+        let components = splitter.in_tree_order();
+        let padded = components.len().next_multiple_of(TILE);
         let mut order: Vec<usize> = (0..components.len()).collect();
         order.retain(|&index| !components[index].is_rank_one);
         let density = |c: &Component| c.rows as f64 / c.cell_bytes.max(1) as f64;
-        order.sort_by(|&a, &b| density(&components[a]).total_cmp(&density(&components[b])));
+        order.sort_by(|&a, &b| density(components[a]).total_cmp(&density(components[b])));
         let Some(mut room) = bytes.checked_sub(Self::overhead_bytes(splitter)) else {
             return Ok(None);
         };
-        let mut cell_counts = vec![0; components.len()];
+        let mut cell_counts = vec![0; padded];
         for index in order {
             if let Some(left) = room.checked_sub(components[index].cell_bytes) {
                 room = left;
@@ -93,15 +103,16 @@ impl KeptCells<'static> {
                 _ => slice(splitter, component),
             })
             .collect::<Result<Vec<_>>>()?;
-        let mut layout = vec![0; (splitter.shape.axes.len() + 1) * components.len()];
+        let mut layout = vec![0; (splitter.shape.axes.len() + 1) * padded];
         let (mut offsets, mut all_bytes) = (Vec::new(), Vec::new());
         for (index, (columns, bytes)) in sliced.into_iter().enumerate() {
             for (slot, packed) in columns.into_iter().enumerate() {
-                layout[slot * components.len() + index] = packed;
+                layout[slot * padded + index] = packed;
             }
             offsets.push(all_bytes.len() as u32);
             all_bytes.extend(bytes);
         }
+        offsets.resize(padded, 0);
         all_bytes.extend([0; size_of::<Lanes>()]);
         Ok(Some(Self {
             cell_counts: cell_counts.into(),
@@ -158,6 +169,11 @@ impl<'a> KeptCells<'a> {
     }
 
     #[inline(always)]
+    pub fn prefetch_layout(&self, slot: usize, component: usize) {
+        prefetch_index::prefetch_index(&self.layout, slot * self.offsets.len() + component);
+    }
+
+    #[inline(always)]
     fn unpack(&self, slot: usize, component: usize) -> (u32, usize, usize, usize) {
         let packed = self.layout[slot * self.offsets.len() + component];
         let stride = self.cell_counts[component].div_ceil(8) as usize;
@@ -179,8 +195,7 @@ impl<'a> KeptCells<'a> {
     pub fn validate(&self, columns: usize, rank: usize) -> Result<(), FormatError> {
         let is_inside = |index: usize| {
             let (_, width, start, stride) = self.unpack(index / rank, index % rank);
-            start + width.max(1) * stride <= self.bytes.len()
-                && start + width * stride + size_of::<Lanes>() <= self.bytes.len()
+            start + width * stride + size_of::<Lanes>() <= self.bytes.len()
         };
         ensure(
             (self.cell_counts.len(), self.offsets.len()) == (rank, rank)

@@ -7,7 +7,7 @@ use std::borrow::Cow;
 
 use serde::{Deserialize, Serialize};
 
-pub(crate) use factor::{Factor, spilled_entries};
+pub(crate) use factor::{Factor, RowSink, spilled_entries};
 pub(crate) use kept_cells::{KeptCells, LANES, Lanes, MAX_KEPT_COLUMNS, Slices, width};
 
 use crate::columns::Dictionary;
@@ -15,12 +15,17 @@ use crate::error::{FormatError, ensure};
 use crate::fit::{Axis, Decomposition, tree};
 use crate::format::{Arrays, PART_BYTES};
 
+/// Components that are evaluated together. A block pads its arrays with weightless ones to fill
+/// its last tile.
+pub(crate) const TILE: usize = 32;
+
 /// The CP decomposition of some columns' joint distribution.
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 pub struct Block<'a> {
     /// Sorted, with a factor each.
     pub(crate) columns: Vec<usize>,
     pub(crate) factors: Vec<Factor<'a>>,
+    rank: usize,
     pub(crate) kept: Option<KeptCells<'a>>,
     pub(crate) importance: f64,
     pub(crate) exact: bool,
@@ -30,11 +35,9 @@ pub struct Block<'a> {
     /// What a combination missing from the block may hold of the table; zero unless sampled.
     pub(crate) unseen_share: f64,
     #[serde(skip)]
-    pub(crate) weights: Cow<'a, [f64]>,
+    pub(crate) weights: Cow<'a, [f32]>,
     #[serde(skip)]
     pub(crate) totals: Cow<'a, [u32]>,
-    #[serde(skip)]
-    pub(crate) inverse_totals: Cow<'a, [f64]>,
     /// Only a warm start reads this.
     #[serde(skip)]
     pub(crate) tree: Cow<'a, [u16]>,
@@ -42,13 +45,13 @@ pub struct Block<'a> {
 
 /// The bytes of one component with `entries` non-zeros.
 pub(crate) fn component_bytes(entries: usize) -> usize {
-    20 + 4 * entries
+    8 + 4 * entries
 }
 
 /// The size of a block with no checkpoints, cells or tree.
 pub(crate) fn least_bytes(axes: &[Axis], rank: usize, entries: usize) -> usize {
     let rows: usize = axes.iter().map(|axis| axis.dictionary.bins() + 2).sum();
-    (1 + axes.len()) * PART_BYTES + rank * component_bytes(0) + 4 * (rows + entries)
+    (1 + axes.len()) * PART_BYTES + (rank + TILE) * component_bytes(0) + 4 * (rows + entries)
 }
 
 impl Block<'static> {
@@ -59,23 +62,32 @@ impl Block<'static> {
         tree: &[u16],
         bytes: usize,
     ) -> Self {
-        let Decomposition { totals, .. } = &decomposition;
+        let Decomposition {
+            mut weights,
+            mut totals,
+            factors,
+            error,
+        } = decomposition;
+        let rank = weights.len();
+        let padded = rank.next_multiple_of(TILE);
+        weights.resize(padded, 0.0);
+        totals.resize(padded, 1);
         let mut block = Self {
             columns: axes.iter().map(|axis| axis.field.column).collect(),
-            fit_error: decomposition.error,
-            mass: decomposition.weights.iter().sum(),
-            inverse_totals: totals.iter().map(|&t| 1.0 / f64::from(t)).collect(),
-            weights: decomposition.weights.clone().into(),
-            totals: totals.clone().into(),
+            rank,
+            fit_error: error,
+            mass: weights.iter().sum(),
+            weights: weights.iter().map(|&weight| weight as f32).collect(),
+            totals: totals.into(),
             tree: tree.to_vec().into(),
             ..Self::default()
         };
         for spacing in [1, 2, 4, 16, usize::MAX] {
             block.factors.clear();
             let factor = |(axis, entries): (&Axis, &Vec<_>)| {
-                Factor::new(entries, axis.dictionary.bins(), totals.len(), spacing)
+                Factor::new(entries, axis.dictionary.bins(), padded, spacing)
             };
-            (block.factors).extend(axes.iter().zip(&decomposition.factors).map(factor));
+            (block.factors).extend(axes.iter().zip(&factors).map(factor));
             if block.size_bytes() <= bytes {
                 break;
             }
@@ -90,7 +102,7 @@ impl<'a> Block<'a> {
     }
 
     pub fn rank(&self) -> usize {
-        self.weights.len()
+        self.rank
     }
 
     /// The mean correlation of its columns (the paper's Algorithm 1).
@@ -115,7 +127,7 @@ impl<'a> Block<'a> {
 
     pub fn size_bytes(&self) -> usize {
         PART_BYTES
-            + self.rank() * component_bytes(0)
+            + self.weights.len() * component_bytes(0)
             + size_of_val(&*self.tree)
             + self.factors.iter().map(Factor::size_bytes).sum::<usize>()
             + self.kept.as_ref().map_or(0, KeptCells::size_bytes)
@@ -129,14 +141,13 @@ impl<'a> Block<'a> {
     pub(crate) fn arrays(&mut self, arrays: &mut impl Arrays<'a>) -> Result<(), FormatError> {
         arrays.visit(&mut self.weights)?;
         arrays.visit(&mut self.totals)?;
-        arrays.visit(&mut self.inverse_totals)?;
         arrays.visit(&mut self.tree)?;
         self.factors.iter_mut().try_for_each(|f| f.arrays(arrays))?;
         self.kept.iter_mut().try_for_each(|k| k.arrays(arrays))
     }
 
     pub(crate) fn validate(&self, dictionaries: &[Dictionary]) -> Result<(), FormatError> {
-        let rank = self.rank();
+        let (rank, padded) = (self.rank, self.weights.len());
         ensure(
             self.columns.is_sorted_by(|a, b| a < b)
                 && self.columns.last().is_some_and(|&c| c < dictionaries.len())
@@ -145,9 +156,8 @@ impl<'a> Block<'a> {
         )?;
         ensure(
             (1..=crate::MAX_RANK).contains(&rank)
-                && (self.totals.len(), self.inverse_totals.len()) == (rank, rank)
-                && (self.totals.iter().zip(&*self.inverse_totals))
-                    .all(|(&total, &inverse)| total > 0 && inverse == 1.0 / f64::from(total))
+                && (padded, self.totals.len()) == (rank.next_multiple_of(TILE), padded)
+                && (self.totals.iter()).all(|&total| (1..1 << 31).contains(&total))
                 && self.weights.iter().all(|w| (0.0..1e30).contains(w))
                 && (1e-30..1e30).contains(&self.mass)
                 && (0.0..=1.0).contains(&self.unseen_share),
@@ -155,7 +165,7 @@ impl<'a> Block<'a> {
         )?;
         let dictionary = |slot: usize| &dictionaries[self.columns[slot]];
         for (slot, factor) in self.factors.iter().enumerate() {
-            factor.validate(dictionary(slot).bins(), rank)?;
+            factor.validate(dictionary(slot).bins(), &self.totals)?;
         }
         let is_sound = |(made, (component, rule)): (usize, (usize, tree::Rule))| {
             component <= made
@@ -164,6 +174,6 @@ impl<'a> Block<'a> {
                 && (rule.flips.iter()).all(|&f| usize::from(f) <= dictionary(rule.slot).codes())
         };
         ensure(tree::splits(&self.tree).enumerate().all(is_sound), "split")?;
-        (self.kept.iter()).try_for_each(|kept| kept.validate(self.columns.len(), rank))
+        (self.kept.iter()).try_for_each(|kept| kept.validate(self.columns.len(), padded))
     }
 }

@@ -8,7 +8,7 @@ pub const MAX_VALUE_BYTES: usize = 1024;
 
 /// Distinct values tracked before the survey turns into a sample.
 const MAX_TRACKED: usize = 1 << 17;
-const TRACKING_BYTES: usize = 48;
+const TRACKING_BYTES: usize = 96;
 /// A dictionary of this many values is complete even if no value repeats.
 const ALWAYS_COMPLETE: usize = 4096;
 /// Codes have 16 bits.

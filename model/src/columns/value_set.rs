@@ -2,6 +2,8 @@
 
 use std::ops::Range;
 
+use smallvec::SmallVec;
+
 use super::Dictionary;
 
 /// A boundary between values. Inside an interval it lies just before or after a constant.
@@ -83,7 +85,10 @@ impl Span {
 
 /// Sorted spans that neither touch nor are empty.
 #[derive(Debug, Clone, Default, PartialEq)]
-pub struct ValueSet(Vec<Span>);
+pub struct ValueSet(Spans);
+
+/// Most sets are one span, and need no allocation.
+type Spans = SmallVec<[Span; 1]>;
 
 impl From<Span> for ValueSet {
     fn from(span: Span) -> Self {
@@ -93,8 +98,11 @@ impl From<Span> for ValueSet {
 
 impl ValueSet {
     pub fn of_spans(spans: impl IntoIterator<Item = Span>) -> Self {
-        let mut spans: Vec<Span> = spans.into_iter().collect();
+        let mut spans: Spans = spans.into_iter().collect();
         spans.retain(|span| span.start < span.end);
+        if spans.len() < 2 {
+            return Self(spans);
+        }
         spans.sort_by(|a, b| (a.start.partial_cmp(&b.start)).expect("positions are numbers"));
         spans.dedup_by(|next, kept| {
             let touch = next.start <= kept.end;
@@ -115,7 +123,7 @@ impl ValueSet {
     }
 
     pub fn intersection(&self, other: &Self) -> Self {
-        let mut common = Vec::new();
+        let mut common = Spans::new();
         let (mut left, mut right) = (&self.0[..], &other.0[..]);
         while let ([a, left_rest @ ..], [b, right_rest @ ..]) = (left, right) {
             let start = if a.start < b.start { b.start } else { a.start };

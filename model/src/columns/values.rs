@@ -1,10 +1,10 @@
 //! Byte strings held end to end, with a hash index when they are looked up.
 
 use std::borrow::Cow;
-use std::hash::Hasher;
+use std::hash::BuildHasher;
 
 use hashbrown::HashTable;
-use rustc_hash::FxHasher;
+use rustc_hash::FxBuildHasher;
 
 #[derive(Debug, Clone, Default)]
 pub(crate) struct Values<'a> {
@@ -51,44 +51,62 @@ impl Values<'_> {
 #[derive(Default)]
 pub(super) struct Interner {
     pub values: Values<'static>,
-    index: HashTable<u32>,
+    index: HashTable<(Key, u32)>,
 }
 
 impl Interner {
     #[inline]
     pub fn find(&self, value: &[u8]) -> Option<usize> {
-        let is_value = |&id: &u32| same_bytes(self.values.get(id as usize), value);
-        let id = self.index.find(hash(value), is_value)?;
-        Some(*id as usize)
+        let key = Key::of(value);
+        let is_value = |&(other, id): &(Key, u32)| {
+            other == key
+                && (value.len() <= Key::EXACT_BYTES || self.values.get(id as usize) == value)
+        };
+        Some(self.index.find(key.hash(), is_value)?.1 as usize)
     }
 
     /// Adds a value that `find` does not know.
     pub fn insert(&mut self, value: &[u8]) {
-        let id = self.values.len() as u32;
+        let (key, id) = (Key::of(value), self.values.len() as u32);
         self.values.push(value);
-        let rehash = |&id: &u32| hash(self.values.get(id as usize));
-        self.index.insert_unique(hash(value), id, rehash);
+        self.index
+            .insert_unique(key.hash(), (key, id), |(key, _)| key.hash());
     }
 }
 
-#[inline]
-fn hash(value: &[u8]) -> u64 {
-    let mut hasher = FxHasher::default();
-    hasher.write(value);
-    hasher.finish()
+/// A short value itself, so that finding it reads nothing else, or a long value's hash.
+#[derive(Clone, Copy, PartialEq, Eq)]
+struct Key {
+    words: [u64; 2],
+    length: u32,
 }
 
-/// `==`, without a call to `memcmp` for the short values that most columns hold.
-#[inline]
-fn same_bytes(a: &[u8], b: &[u8]) -> bool {
-    a.len() == b.len()
-        && match a.len() {
-            4..8 => {
-                a.first_chunk::<4>() == b.first_chunk() && a.last_chunk::<4>() == b.last_chunk()
-            }
-            8..=16 => {
-                a.first_chunk::<8>() == b.first_chunk() && a.last_chunk::<8>() == b.last_chunk()
-            }
-            _ => a == b,
-        }
+impl Key {
+    const EXACT_BYTES: usize = 16;
+
+    /// The first and the last bytes may overlap.
+    #[inline]
+    fn of(value: &[u8]) -> Self {
+        let words = if value.len() > Self::EXACT_BYTES {
+            [FxBuildHasher.hash_one(value), 0]
+        } else if let Some(ends) = value.first_chunk().zip(value.last_chunk()) {
+            [*ends.0, *ends.1].map(u64::from_le_bytes)
+        } else if let Some(ends) = value.first_chunk().zip(value.last_chunk()) {
+            [*ends.0, *ends.1].map(|end| u32::from_le_bytes(end).into())
+        } else {
+            [
+                value
+                    .iter()
+                    .fold(0, |word, &byte| word << 8 | u64::from(byte)),
+                0,
+            ]
+        };
+        let length = value.len() as u32;
+        Self { words, length }
+    }
+
+    #[inline]
+    fn hash(self) -> u64 {
+        crate::tensor::hash(&[self.words[0], self.words[1] ^ u64::from(self.length)])
+    }
 }

@@ -62,7 +62,7 @@ pub(super) fn fit(
         let mut blocks = fit_wide(trainer, design, workload, wide_bytes)?;
         add_narrow(trainer, &mut blocks, narrow.clone(), workload, bytes)?;
         let error = workload.mean_error(&blocks, trainer.monitor)?;
-        if best.as_ref().is_none_or(|(_, least)| error < 0.9 * least) {
+        if best.as_ref().is_none_or(|(_, least)| error < *least) {
             best = Some((blocks, error));
         }
         if error < NEGLIGIBLE_ERROR {
@@ -84,6 +84,52 @@ fn predicted_bytes(columns: &[usize], cells: usize) -> usize {
     4096 + EXACT_BYTES_PER_CODE * columns.len() * cells
 }
 
+/// A block of `columns`, and narrower ones without its many-valued columns where those would
+/// spoil the rest. Each comes with its cells and its claim on the bytes.
+fn nested_blocks(
+    trainer: &Trainer,
+    columns: Vec<usize>,
+) -> Result<Vec<(usize, usize, Vec<usize>)>> {
+    let Trainer { table, options, .. } = trainer;
+    let cells = |columns: &[usize]| {
+        trainer
+            .count_cells(columns, usize::MAX)
+            .map(|cells| cells.unwrap_or(0))
+    };
+    let mut plans = vec![(cells(&columns)?, 1, columns)];
+    let is_complete = |column: &usize| table.dictionaries[*column].is_complete();
+    let is_unbinned = |column: &usize| trainer.is_unbinned(&[*column]);
+    for (is_kept, saving, claim) in [
+        (&is_complete as &dyn Fn(&usize) -> bool, 2, 4),
+        (&is_unbinned, 4, 1),
+    ] {
+        let (wider_cells, _, wider) = &plans[plans.len() - 1];
+        let narrower: Vec<usize> = wider.iter().copied().filter(is_kept).collect();
+        let mut groups = options.merged.iter().chain([&options.pinned]);
+        let keeps_groups = groups.all(|group| {
+            group
+                .iter()
+                .all(|c| narrower.contains(c) == wider.contains(c))
+        });
+        if !keeps_groups || !(2..wider.len()).contains(&narrower.len()) {
+            continue;
+        }
+        let is_less_sampled =
+            table.cells_for(&narrower).unseen_share < table.cells_for(wider).unseen_share / 2.0;
+        let limit = if is_less_sampled {
+            usize::MAX
+        } else {
+            wider_cells / saving
+        };
+        if let Some(fewer) = trainer.count_cells(&narrower, limit)?
+            && *wider_cells > EXACT_CELLS
+        {
+            plans.push((fewer.min(wider_cells - 1), claim, narrower));
+        }
+    }
+    Ok(plans)
+}
+
 fn fit_wide(
     trainer: &Trainer,
     design: Vec<Vec<usize>>,
@@ -91,34 +137,9 @@ fn fit_wide(
     mut bytes: usize,
 ) -> Result<Vec<Block<'static>>> {
     let table = trainer.table;
-    let cells = |columns: &[usize]| Ok(trainer.count_cells(columns, usize::MAX)?.unwrap_or(0));
-    // Each is (cells, claim on the bytes, columns).
     let mut plans = Vec::new();
     for columns in design.into_iter().filter(|columns| columns.len() > 1) {
-        let all_cells: Result<usize> = cells(&columns);
-        let all_cells = all_cells?;
-        // Many-valued columns must not spoil the others, so those may get a block of their own.
-        let mut complete = columns.clone();
-        complete.retain(|&c| table.dictionaries[c].is_complete());
-        let keeps_groups = (trainer
-            .options
-            .merged
-            .iter()
-            .chain([&trainer.options.pinned]))
-        .all(|group| {
-            group
-                .iter()
-                .all(|c| complete.contains(c) == columns.contains(c))
-        });
-        if keeps_groups && (2..columns.len()).contains(&complete.len()) {
-            let fewer = cells(&complete)?;
-            if 2 * fewer <= all_cells
-                || table.cells_for(&complete).unseen_share < table.all.unseen_share / 2.0
-            {
-                plans.push((fewer.min(all_cells - 1), 4, complete));
-            }
-        }
-        plans.push((all_cells, 1, columns));
+        plans.extend(nested_blocks(trainer, columns)?);
     }
     plans.sort();
 

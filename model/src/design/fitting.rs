@@ -2,7 +2,7 @@
 
 use super::Trainer;
 use super::workload::Workload;
-use crate::block::{Block, KeptCells, MAX_KEPT_COLUMNS};
+use crate::block::{Block, KeptCells, MAX_KEPT_COLUMNS, TILE};
 use crate::error::Result;
 use crate::fit::als::{self, Als};
 use crate::fit::split::Splitter;
@@ -11,12 +11,14 @@ use crate::tensor::Cells;
 
 /// An estimate's time follows the rank, and accuracy flattens out here.
 pub(super) const MAX_CHOSEN_RANK: usize = 4096;
+/// The same for a block that keeps cells, which then do the finer work.
+pub(super) const MAX_RANK_WITH_CELLS: usize = 2048;
 /// A tensor with more cells will hardly be exact at a rank worth evaluating.
 pub(super) const EXACT_CELLS: usize = 8192;
 /// The rank at which a large block is tried first, in case its structure is simple.
 const SIMPLE_RANK: usize = 256;
 /// The mean size of components that keep their cells.
-const CELLS_PER_COMPONENT: usize = 320;
+const CELLS_PER_COMPONENT: usize = 480;
 /// A mean error that more bytes could not usefully lower.
 pub(super) const NEGLIGIBLE_ERROR: f64 = 0.004;
 
@@ -128,27 +130,29 @@ impl Trainer<'_> {
             Ok((block, error))
         };
 
-        splitter.grow(SIMPLE_RANK, bytes / 3)?;
-        if cells <= EXACT_CELLS {
-            if self.is_unbinned(columns) {
-                splitter.grow(MAX_CHOSEN_RANK, bytes)?;
-            }
-            return self.assemble(&splitter, bytes, true).map(Some);
-        }
-        let simple = measure(&splitter, false)?;
-        if simple.1 < NEGLIGIBLE_ERROR {
-            return Ok(Some(simple.0));
-        }
-
-        // Checkpoints need room too; splitting on makes the cells no easier to fit.
-        let rank = (cells / CELLS_PER_COMPONENT).min(MAX_CHOSEN_RANK);
+        // Checkpoints need room too, and splitting on makes the cells no easier to fit.
+        let rank = (cells / CELLS_PER_COMPONENT).clamp(TILE, MAX_RANK_WITH_CELLS);
         let has_room =
             |s: &Splitter| s.bytes() < bytes / 8 || s.bytes() * 3 / 2 + s.cell_bytes() < bytes;
+        let mut candidates = Vec::new();
+        if rank > SIMPLE_RANK {
+            splitter.grow(SIMPLE_RANK, bytes / 3)?;
+            let simple = measure(&splitter, false)?;
+            if simple.1 < NEGLIGIBLE_ERROR {
+                return Ok(Some(simple.0));
+            }
+            candidates.push(simple);
+        }
         while has_room(&splitter) && splitter.round(rank, bytes / 2)? {}
-        let with_cells = measure(&splitter, true)?;
-        let mut candidates = vec![simple, with_cells];
+        candidates.push(measure(&splitter, true)?);
+        if cells <= EXACT_CELLS && self.is_unbinned(columns) {
+            splitter.grow(MAX_CHOSEN_RANK, bytes)?;
+            if splitter.is_exact() {
+                return self.assemble(&splitter, bytes, false).map(Some);
+            }
+        }
         if splitter.bytes() + splitter.cell_bytes() > bytes {
-            splitter.grow(MAX_CHOSEN_RANK, bytes / 2)?;
+            splitter.grow(MAX_RANK_WITH_CELLS, bytes / 2)?;
             candidates.push(measure(&splitter, true)?);
         }
         let least = candidates.iter().map(|c| c.1).fold(f64::MAX, f64::min);

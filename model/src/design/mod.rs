@@ -13,7 +13,7 @@ pub use warm::WarmStart;
 use crate::block::Block;
 use crate::columns::Dictionary;
 use crate::error::{Result, TrainError};
-use crate::format::PART_BYTES;
+use crate::format;
 use crate::model::Model;
 use crate::monitor::Monitor;
 use crate::options::Options;
@@ -21,7 +21,7 @@ use crate::table::Table;
 use correlation::Correlations;
 use workload::Workload;
 
-const DEFAULT_BINS: usize = 256;
+const DEFAULT_BINS: usize = 160;
 
 struct Trainer<'a> {
     table: &'a Table,
@@ -45,7 +45,7 @@ pub fn train(
         monitor,
     };
     let dictionaries: usize = table.dictionaries.iter().map(Dictionary::size_bytes).sum();
-    let bytes = options.model_bytes().checked_sub(dictionaries + PART_BYTES);
+    let bytes = format::usable_bytes(options.model_bytes()).checked_sub(dictionaries);
     let bytes = bytes.ok_or_else(|| trainer.too_small())?;
     let (blocks, drawn_error) = match table.all.len() {
         0 => (Vec::new(), 0.0),

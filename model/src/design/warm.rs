@@ -1,6 +1,6 @@
 //! The paper's major update: training that continues from a stored decomposition.
 
-use super::fitting::MAX_CHOSEN_RANK;
+use super::fitting::{MAX_CHOSEN_RANK, MAX_RANK_WITH_CELLS};
 use super::{Trainer, paper};
 use crate::block::Block;
 use crate::error::Result;
@@ -91,6 +91,13 @@ impl<'a> WarmStart<'a> {
             }
         };
         if options.method == Method::Als && !was_rank_one {
+            let mut old_places = vec![0; old.rank()];
+            (tree::order(&old.tree).into_iter().enumerate())
+                .for_each(|(place, c)| old_places[c] = place);
+            let origins = tree::order(&splitter.tree)
+                .into_iter()
+                .map(|c| old_places[origins[c]]);
+            let origins: Vec<usize> = origins.collect();
             let resume = |als: &mut Als| self.resume(als, trainer.table, old, &origins);
             return trainer
                 .polish(&splitter, bytes, als::SWEEPS / 4, resume)
@@ -98,6 +105,7 @@ impl<'a> WarmStart<'a> {
         }
         let limit = options.rank.unwrap_or(match options.is_paper_design() {
             true => paper::DEFAULT_RANK,
+            false if old.kept.is_some() => MAX_RANK_WITH_CELLS,
             false => MAX_CHOSEN_RANK,
         });
         let growth = trainer.table.rows as f64 / self.model.rows as f64;
@@ -114,13 +122,13 @@ impl<'a> WarmStart<'a> {
         for (slot, &column) in old.columns.iter().enumerate() {
             let (before, now) = (&self.model.columns[column], &table.dictionaries[column]);
             let shares = (0..before.bins()).flat_map(|bin| {
-                let mut row = vec![0; old.rank()];
-                old.factors[slot].sum_rows(bin..bin + 1, &old.totals, &mut &mut row[..]);
+                let mut row = vec![0; old.totals.len()];
+                old.factors[slot].sum_rows(bin..bin + 1, &old.totals, &mut row);
                 let codes = before.codes_in_bin(bin);
                 let code = self.codes[column][(codes.start + codes.end - 1) / 2];
                 let bin = now.bin_of(usize::from(code).min(now.codes() - 1));
                 let share =
-                    move |origin: usize| f64::from(row[origin]) * old.inverse_totals[origin];
+                    move |origin: usize| f64::from(row[origin]) / f64::from(old.totals[origin]);
                 (origins.iter().enumerate()).map(move |(new, &origin)| (bin, new, share(origin)))
             });
             als.resume(slot, shares);

@@ -43,7 +43,7 @@ impl<'a> Workload<'a> {
                 _ => None,
             };
             random.shuffle(&mut columns);
-            let width = random.usize(2..=if cell.is_some() { MAX_FILTERS } else { 4 });
+            let width = random.usize(2..=MAX_FILTERS);
             let filter = |&column: &usize| {
                 let dictionary = &table.dictionaries[column];
                 let code = match cell.zip(source.field(column)) {
@@ -89,10 +89,18 @@ impl<'a> Workload<'a> {
             let filters: Vec<(usize, ValueSet)> = (query.filters.iter())
                 .map(|(column, codes)| (*column, values(codes).into()))
                 .collect();
-            let share = estimator.fuse(&self.table.dictionaries, blocks, &filters, 0, &mut |_| {});
+            let share = estimator.fuse(
+                &self.table.dictionaries,
+                blocks,
+                &filters,
+                (0, 1),
+                &mut |_| {},
+            );
             let (estimate, truth) = ((share * self.table.rows as f64).round(), query.rows.round());
             let inexact = if estimate == truth { 0.0 } else { INEXACT };
-            Ok(inexact + (estimate.max(0.8) / truth.max(0.8)).ln().abs())
+            // Plans go wrong in the tail, so large errors count for more.
+            let logarithm = (estimate.max(0.8) / truth.max(0.8)).ln().abs();
+            Ok(inexact + logarithm * (1.0 + logarithm))
         };
         self.queries.iter().map(error).collect()
     }
@@ -104,7 +112,7 @@ impl<'a> Workload<'a> {
 
 /// A filter that `code` passes.
 fn around(dictionary: &Dictionary, code: u16, random: &mut fastrand::Rng) -> Range<u16> {
-    let has_ranges = dictionary.kind() == Kind::Continuous && dictionary.codes() > 8 && code > 0;
+    let has_ranges = dictionary.kind() == Kind::Continuous && dictionary.codes() > 16 && code > 0;
     match random.u8(..4) {
         0 | 1 if has_ranges => code..dictionary.codes() as u16,
         2 if has_ranges => 1..code + 1,
@@ -113,28 +121,31 @@ fn around(dictionary: &Dictionary, code: u16, random: &mut fastrand::Rng) -> Ran
 }
 
 fn count_rows(cells: &Cells, queries: &[&mut Query], monitor: &dyn Monitor) -> Result<Vec<u64>> {
+    let used: rustc_hash::FxHashSet<usize> = queries
+        .iter()
+        .flat_map(|q| &q.filters)
+        .map(|f| f.0)
+        .collect();
+    let instructions = pulp::Arch::new();
     let count_chunk = |words: &[u64]| {
         monitor.check()?;
         let chunk = words.chunks_exact(cells.stride);
         let counts: Vec<u32> = chunk.clone().map(|cell| count(cell) as u32).collect();
-        let mut unpacked = rustc_hash::FxHashMap::default();
-        let mut passes = vec![0_u16; counts.len()];
+        let mut unpacked =
+            vec![Vec::new(); cells.fields.last().map_or(0, |field| field.column + 1)];
+        for field in cells
+            .fields
+            .iter()
+            .filter(|field| used.contains(&field.column))
+        {
+            unpacked[field.column].extend(chunk.clone().map(|cell| field.code(cell) as u16));
+        }
+        let mut passes = vec![0; counts.len()];
         let rows = queries.iter().map(|query| {
-            passes.fill(1);
-            for (column, range) in &query.filters {
-                let codes: &Vec<u16> = unpacked.entry(*column).or_insert_with(|| {
-                    let field = cells
-                        .field(*column)
-                        .expect("the query was given these cells");
-                    chunk.clone().map(|cell| field.code(cell) as u16).collect()
-                });
-                let (start, length) = (range.start, range.end - range.start);
-                for (passes, code) in passes.iter_mut().zip(codes) {
-                    *passes &= u16::from(code.wrapping_sub(start) < length);
-                }
-            }
-            let rows = (passes.iter().zip(&counts)).map(|(&p, c)| u32::from(p).wrapping_neg() & c);
-            u64::from(rows.sum::<u32>())
+            instructions.dispatch(
+                #[inline(always)]
+                || count_chunk_rows(query, &unpacked, &counts, &mut passes),
+            )
         });
         Ok(rows.collect())
     };
@@ -144,4 +155,34 @@ fn count_rows(cells: &Cells, queries: &[&mut Query], monitor: &dyn Monitor) -> R
         .par_chunks(CHUNK * cells.stride)
         .map(count_chunk))
     .try_reduce(|| vec![0; queries.len()], add)
+}
+
+#[inline(always)]
+fn count_chunk_rows(
+    query: &Query,
+    columns: &[Vec<u16>],
+    counts: &[u32],
+    passes: &mut [u16],
+) -> u64 {
+    passes.fill(u16::MAX);
+    for (column, range) in &query.filters {
+        let (start, length) = (range.start, range.end - range.start);
+        let mut any = 0;
+        for (passes, code) in passes.iter_mut().zip(&columns[*column]) {
+            *passes &= if code.wrapping_sub(start) < length {
+                u16::MAX
+            } else {
+                0
+            };
+            any |= *passes;
+        }
+        if any == 0 {
+            return 0;
+        }
+    }
+    let mut rows = 0;
+    for (&passes, count) in passes.iter().zip(counts) {
+        rows += i32::from(passes as i16) as u32 & count;
+    }
+    rows.into()
 }

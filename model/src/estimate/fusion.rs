@@ -22,9 +22,10 @@ impl Estimator {
         dictionaries: &[Dictionary],
         blocks: &[Block],
         conjunction: &[(usize, ValueSet)],
-        term: usize,
+        (term, terms): (usize, usize),
         trace: &mut impl FnMut(Step),
     ) -> f64 {
+        self.query.terms = terms as u32;
         self.prepare(dictionaries, conjunction);
         let filters = &self.query.filters;
         let rarest = filters.first().map_or(1.0, |filter| filter.selectivity);

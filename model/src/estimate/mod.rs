@@ -5,6 +5,7 @@ mod reconstruction;
 mod refinement;
 mod region;
 mod selection;
+mod tile;
 
 use std::ops::Range;
 
@@ -26,6 +27,8 @@ struct Filter {
 
 #[derive(Default)]
 struct Query {
+    /// The conjunctions in the whole estimate, which share its time.
+    terms: u32,
     filters: Vec<Filter>,
     codes: Vec<Segment>,
     bins: Vec<Segment>,
@@ -62,9 +65,15 @@ impl Estimator {
 
     /// Like [`Estimator::selectivity`], reporting each step on the way.
     pub fn explain(&mut self, model: &Model, region: &Region, mut trace: impl FnMut(Step)) -> f64 {
-        let mut sum = 0.0;
+        let (mut sum, terms) = (0.0, region.boxes().len());
         for (term, conjunction) in region.boxes().enumerate() {
-            sum += self.fuse(&model.columns, &model.blocks, conjunction, term, &mut trace);
+            sum += self.fuse(
+                &model.columns,
+                &model.blocks,
+                conjunction,
+                (term, terms),
+                &mut trace,
+            );
         }
         sum.min(1.0)
     }

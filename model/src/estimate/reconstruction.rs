@@ -1,37 +1,42 @@
 //! Reconstructs one block's share of a query: Σ w[r] · Π A[filter, r].
 //!
+//! Components are handled a tile at a time. Neighbours come from the same splits, so a filter
+//! tends to empty whole tiles, which later filters skip.
+//!
 //! The loops are plain, and inlined into one function that `pulp` compiles once for each
-//! instruction set and picks at run time.
+//! instruction set and picks at run time. Every instruction set gives the same bits.
 
 use pulp::{Arch, Simd, WithSimd};
 
 use super::Query;
-use super::refinement::{self, Doubts, Refinement};
-use crate::block::Block;
+use super::refinement::{self, Refinement};
+use super::tile::{Aligned, ExactTile, Product, Tile, signed};
+use crate::block::{Block, RowSink, TILE};
+
+/// Dense rows of one filter that are read only where tiles are alive. Further ones are added up.
+const DEFERRED_ROWS: usize = 4;
 
 #[derive(Default)]
 pub(super) struct Reconstruction {
     pub instructions: Arch,
-    /// For each component, the product so far.
-    masses: Vec<f64>,
-    doubts: Vec<Doubts>,
-    /// For each component, its rows in the current filter's whole and partly covered bins.
-    /// Both are zero between filters.
-    whole: Vec<u32>,
-    partial: Vec<f32>,
+    exact_tiles: Vec<ExactTile>,
+    tiles: Vec<Tile>,
+    sums: Sums,
     refinement: Refinement,
+}
+
+#[derive(Default)]
+struct Sums {
+    /// The tiles that still have mass.
+    alive: Vec<usize>,
+    /// Each component's rows in the current filter's wholly and partly covered bins.
+    whole: Vec<Aligned<u32>>,
+    partial: Vec<Aligned<f32>>,
 }
 
 impl Reconstruction {
     /// The share of rows that pass the given filters of `query`, which are all in `block`.
     pub fn share(&mut self, block: &Block, query: &Query, filters: &[usize]) -> f64 {
-        let rank = block.rank();
-        if self.masses.len() < rank {
-            self.masses.resize(rank, 0.0);
-            self.doubts.resize(rank, 0);
-            self.whole.resize(rank, 0);
-            self.partial.resize(rank, 0.0);
-        }
         let mass = self.instructions.dispatch(Job {
             scratch: self,
             block,
@@ -65,92 +70,203 @@ impl WithSimd for Job<'_> {
             query,
             filters,
         } = self;
-        let rank = block.rank();
-        let (masses, doubts) = (&mut scratch.masses[..rank], &mut scratch.doubts[..rank]);
-        let (mut whole, partial) = (&mut scratch.whole[..rank], &mut scratch.partial[..rank]);
-        masses.copy_from_slice(&block.weights);
-        doubts.fill(0);
-        scratch.refinement.filters.clear();
+        let Reconstruction {
+            exact_tiles,
+            tiles,
+            sums,
+            refinement,
+            ..
+        } = scratch;
+        if block.exact {
+            return sums
+                .multiply(exact_tiles, block, query, filters)
+                .mass(exact_tiles);
+        }
+        sums.multiply(tiles, block, query, filters);
+        match &block.kept {
+            Some(kept) if !sums.alive.is_empty() => {
+                refinement.set_filters(block, query, filters);
+                refinement.mass(block, kept, tiles, &sums.alive, query)
+            }
+            _ => sums.mass(tiles),
+        }
+    }
+}
+
+impl Sums {
+    /// Leaves the product of all filters in the tiles that are then alive.
+    #[inline(always)]
+    fn multiply<P: Product>(
+        &mut self,
+        tiles: &mut Vec<P>,
+        block: &Block,
+        query: &Query,
+        filters: &[usize],
+    ) -> &Self {
+        let Self {
+            alive,
+            whole,
+            partial,
+        } = self;
+        let (weights, totals) = (
+            block.weights.as_chunks::<TILE>().0,
+            block.totals.as_chunks::<TILE>().0,
+        );
+        tiles.resize(tiles.len().max(weights.len()), P::default());
+        whole.resize(whole.len().max(weights.len()), Aligned::default());
+        partial.resize(whole.len(), Aligned::default());
+        alive.clear();
+        alive.extend(0..weights.len());
 
         for (position, &filter) in filters.iter().enumerate() {
             let filter = &query.filters[filter];
-            let Some(slot) = block.slot(filter.column) else {
-                continue;
-            };
-            let doubt = refinement::doubt(position);
-            (scratch.refinement.filters).push((slot, doubt, filter.codes.clone()));
-            let (factor, mut has_partial) = (&block.factors[slot], false);
-            for segment in &query.bins[filter.bins.clone()] {
-                if segment.is_whole() {
-                    factor.sum_rows(segment.range(), &block.totals, &mut whole);
-                } else {
-                    let mut sums = (&mut *partial, segment.share as f32);
-                    factor.sum_rows(segment.range(), &block.totals, &mut sums);
-                    has_partial = true;
+            let factor = &block.factors[block
+                .slot(filter.column)
+                .expect("the block was chosen for it")];
+            let segments = &query.bins[filter.bins.clone()];
+            let has_partial = segments.iter().any(|segment| !segment.is_whole());
+            // Only the sums of living tiles are read, so only those need clearing.
+            for &tile in alive.iter() {
+                whole[tile] = Aligned::default();
+                if has_partial {
+                    partial[tile] = Aligned::default();
                 }
             }
-            let survivors = match has_partial {
-                true => multiply::<true>(block, masses, doubts, whole, partial, doubt),
-                false => multiply::<false>(block, masses, doubts, whole, partial, doubt),
+            let mut rows = Rows {
+                whole,
+                partial,
+                deferred: [None; DEFERRED_ROWS],
+                share: None,
             };
-            if !survivors {
-                return 0.0;
+            for segment in segments {
+                rows.share = (!segment.is_whole()).then_some(segment.share as f32);
+                factor.sum_rows(segment.range(), &block.totals, &mut rows);
+            }
+
+            let mut survivors = 0;
+            for index in 0..alive.len() {
+                let tile = alive[index];
+                let mut product = match position {
+                    0 => P::start(&weights[tile], &totals[tile]),
+                    _ => tiles[tile],
+                };
+                let mut whole = rows.whole[tile].0;
+                let mut partial = if has_partial {
+                    rows.partial[tile].0
+                } else {
+                    [0.0; TILE]
+                };
+                for row in &rows.deferred {
+                    let Some(row) = row else { break };
+                    row.add_to(&mut whole, &mut partial, tile);
+                }
+                let partial = has_partial.then_some(&partial);
+                let is_alive =
+                    product.multiply(&whole, partial, &totals[tile], refinement::doubt(position));
+                (tiles[tile], alive[survivors]) = (product, tile);
+                survivors += usize::from(is_alive);
+            }
+            alive.truncate(survivors);
+            if alive.is_empty() {
+                break;
             }
         }
-        match &block.kept {
-            Some(kept) => (scratch.refinement).mass(block, kept, masses, doubts, &query.codes),
-            None => sum(masses),
+        self
+    }
+
+    #[inline(always)]
+    fn mass(&self, tiles: &[impl Product]) -> f64 {
+        let mut mass = 0.0;
+        for &tile in &self.alive {
+            mass += tiles[tile].mass();
+        }
+        mass
+    }
+}
+
+/// The difference of two checkpoints, and its share if it is a partly covered bin.
+#[derive(Clone, Copy)]
+struct DenseRow<'a> {
+    upper: &'a [[u32; TILE]],
+    lower: &'a [[u32; TILE]],
+    share: Option<f32>,
+}
+
+impl DenseRow<'_> {
+    #[inline(always)]
+    fn add_to(&self, whole: &mut [u32; TILE], partial: &mut [f32; TILE], tile: usize) {
+        let (upper, lower) = (
+            &self.upper[tile],
+            self.lower.get(tile).unwrap_or(&[0; TILE]),
+        );
+        match self.share {
+            None => {
+                for lane in 0..TILE {
+                    whole[lane] = whole[lane].wrapping_add(upper[lane].wrapping_sub(lower[lane]));
+                }
+            }
+            Some(share) => {
+                for lane in 0..TILE {
+                    partial[lane] += share * signed(upper[lane].wrapping_sub(lower[lane])) as f32;
+                }
+            }
         }
     }
 }
 
-/// Multiplies one filter in and clears its sums. Returns whether any component is left.
-#[inline(always)]
-fn multiply<const PARTIAL: bool>(
-    block: &Block,
-    masses: &mut [f64],
-    doubts: &mut [Doubts],
-    whole: &mut [u32],
-    partial: &mut [f32],
-    doubt: Doubts,
-) -> bool {
-    let rank = masses.len();
-    let (totals, inverses) = (&block.totals[..rank], &block.inverse_totals[..rank]);
-    let (doubts, whole, partial) = (
-        &mut doubts[..rank],
-        &mut whole[..rank],
-        &mut partial[..rank],
-    );
-    let mut any = 0;
-    for r in 0..rank {
-        // Totals stay below 2^31, and signed integers convert faster.
-        let mut rows = f64::from(whole[r] as i32);
-        doubts[r] |= if whole[r] == totals[r] { 0 } else { doubt };
-        whole[r] = 0;
-        if PARTIAL {
-            rows += f64::from(partial[r]);
-            doubts[r] |= if partial[r] > 0.0 {
-                refinement::GUESSED
-            } else {
-                0
-            };
-            partial[r] = 0.0;
-        }
-        masses[r] *= rows * inverses[r];
-        any |= masses[r].to_bits();
-    }
-    any != 0
+/// One filter's rows of a factor. Integer sums may wrap on the way, and are exact at the end.
+struct Rows<'a> {
+    whole: &'a mut [Aligned<u32>],
+    partial: &'a mut [Aligned<f32>],
+    deferred: [Option<DenseRow<'a>>; DEFERRED_ROWS],
+    /// Of the rows being added, if they are a partly covered bin.
+    share: Option<f32>,
 }
 
-/// Adds in a fixed order that suits vectors, so every instruction set gives the same sum.
-#[inline(always)]
-pub(super) fn sum(values: &[f64]) -> f64 {
-    let (chunks, rest) = values.as_chunks::<16>();
-    let mut lanes = [0.0; 16];
-    for chunk in chunks {
-        for lane in 0..16 {
-            lanes[lane] += chunk[lane];
+impl<'a> RowSink<'a> for Rows<'a> {
+    #[inline(always)]
+    fn add_dense(&mut self, upper: &'a [u32], lower: &'a [u32]) {
+        let row = DenseRow {
+            upper: upper.as_chunks().0,
+            lower: lower.as_chunks().0,
+            share: self.share,
+        };
+        match self.deferred.iter_mut().find(|place| place.is_none()) {
+            Some(place) => *place = Some(row),
+            None => {
+                for tile in 0..row.upper.len() {
+                    row.add_to(&mut self.whole[tile].0, &mut self.partial[tile].0, tile);
+                }
+            }
         }
     }
-    lanes.iter().chain(rest).sum()
+
+    #[inline(always)]
+    fn add_sparse(&mut self, entries: &[[u16; 2]], negated: bool) {
+        match (self.share, negated) {
+            (Some(share), _) => scatter(self.partial, entries, |sum, rows| {
+                sum + share * f32::from(rows)
+            }),
+            (None, false) => scatter(self.whole, entries, |sum, rows| {
+                sum.wrapping_add(rows.into())
+            }),
+            (None, true) => scatter(self.whole, entries, |sum, rows| {
+                sum.wrapping_sub(rows.into())
+            }),
+        }
+    }
+}
+
+#[inline(always)]
+fn scatter<T: Copy>(sums: &mut [Aligned<T>], entries: &[[u16; 2]], add: impl Fn(T, u16) -> T) {
+    let mut add = |&[component, rows]: &[u16; 2]| {
+        let sum = &mut sums[usize::from(component) / TILE].0[usize::from(component) % TILE];
+        *sum = add(*sum, rows);
+    };
+    let (lines, rest) = entries.as_chunks::<16>();
+    for (index, line) in lines.iter().enumerate() {
+        prefetch_index::prefetch_index(lines, index + 8);
+        line.iter().for_each(&mut add);
+    }
+    rest.iter().for_each(add);
 }

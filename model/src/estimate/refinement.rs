@@ -6,14 +6,33 @@
 
 use std::ops::Range;
 
-use super::reconstruction::sum;
-use crate::block::{Block, KeptCells, LANES, Lanes, Slices};
+use super::Query;
+use super::tile::{Tile, sum};
+use crate::block::{Block, KeptCells, LANES, Lanes, Slices, TILE};
 use crate::columns::Segment;
 
-/// Chunks of cells that one estimate may count in full.
-const FULL_CHUNKS: u32 = 96;
-/// Chunks counted when there are more.
-const SAMPLED_CHUNKS: u32 = 32;
+/// How many chunks of cells an estimate counts.
+struct Effort {
+    /// Up to this many are all counted.
+    full: u32,
+    /// If there are more, a sample of this many is.
+    sampled: f64,
+}
+
+/// A few rows decide a small result, while errors cancel out in a large one.
+const SMALL_RESULT: f64 = 400.0;
+const FOR_SMALL_RESULT: Effort = Effort {
+    full: 96,
+    sampled: 28.0,
+};
+const FOR_LARGE_RESULT: Effort = Effort {
+    full: 24,
+    sampled: 6.0,
+};
+/// A block of so few components stays in the cache, and is always counted in full.
+const SMALL_RANK: usize = 64;
+/// Components whose cells are being loaded while one is counted.
+const LOOKAHEAD: usize = 4;
 /// A larger component is left to the decomposition.
 const MAX_CELLS: u32 = 16 * LANES as u32;
 
@@ -30,11 +49,20 @@ pub(super) fn doubt(position: usize) -> Doubts {
     }
 }
 
+/// A component to count.
+#[derive(Clone, Copy)]
+struct Chosen {
+    component: usize,
+    doubts: Doubts,
+    mass: f64,
+}
+
 pub(super) struct Refinement {
     /// Each filter's slot, doubt and segments of codes.
-    pub filters: Vec<(usize, Doubts, Range<usize>)>,
-    /// A bit for each component to count.
-    uncertain: Vec<u64>,
+    filters: Vec<(usize, Doubts, Range<usize>)>,
+    /// For each living tile, a bit for each component that could be counted, and their mass.
+    uncertain: Vec<(u32, f64)>,
+    chosen: Vec<Chosen>,
     /// For cells in a partly selected interval, the share that is selected.
     shares: Box<[f32; LANES]>,
 }
@@ -44,90 +72,170 @@ impl Default for Refinement {
         Self {
             filters: Vec::new(),
             uncertain: Vec::new(),
+            chosen: Vec::new(),
             shares: Box::new([0.0; LANES]),
         }
     }
 }
 
 impl Refinement {
-    /// The sum of `masses`, corrected by counting.
+    #[inline(always)]
+    pub fn set_filters(&mut self, block: &Block, query: &Query, filters: &[usize]) {
+        self.filters.clear();
+        for (position, &filter) in filters.iter().enumerate() {
+            let filter = &query.filters[filter];
+            let slot = block
+                .slot(filter.column)
+                .expect("the block was chosen for it");
+            self.filters
+                .push((slot, doubt(position), filter.codes.clone()));
+        }
+    }
+
+    /// The mass of the living tiles, corrected by counting.
     #[inline(always)]
     pub fn mass(
         &mut self,
         block: &Block,
         kept: &KeptCells,
-        masses: &mut [f64],
-        doubts: &[Doubts],
-        codes: &[Segment],
+        tiles: &[Tile],
+        alive: &[usize],
+        query: &Query,
     ) -> f64 {
-        let chunks = self.mark_uncertain(masses, doubts, &kept.cell_counts);
-        // Systematic sampling, with chances in proportion to mass.
-        let mut uncertain_mass = 0.0;
-        if chunks > FULL_CHUNKS {
-            self.for_each_uncertain(|_, r| uncertain_mass += masses[r]);
+        let (settled, uncertain, chunks) = self.mark_uncertain(kept, tiles, alive);
+        let mut spacing = 0.0;
+        let effort = if settled + uncertain < SMALL_RESULT {
+            FOR_SMALL_RESULT
+        } else {
+            FOR_LARGE_RESULT
+        };
+        if chunks > effort.full / query.terms
+            && (block.rank() > SMALL_RANK || chunks > 2 * FOR_SMALL_RESULT.full)
+        {
+            let components: u32 = self
+                .uncertain
+                .iter()
+                .map(|(bits, _)| bits.count_ones())
+                .sum();
+            let draws =
+                effort.sampled / f64::from(query.terms) * f64::from(components) / f64::from(chunks);
+            spacing = uncertain / draws.max(1.0);
         }
-        let components: u32 = self.uncertain.iter().map(|word| word.count_ones()).sum();
-        let draws = f64::from(SAMPLED_CHUNKS) * f64::from(components) / f64::from(chunks.max(1));
-        let spacing = uncertain_mass / draws.max(1.0);
-        let mut until_draw = spacing / 2.0;
-        let (mut counted, mut skipped, mut ratios, mut expected) = (0.0, 0.0, 0.0, 0.0);
-        self.for_each_uncertain(
-            #[inline(always)]
-            |this, r| {
-                let mass = std::mem::take(&mut masses[r]);
+        let skipped = self.choose(tiles, alive, spacing);
+        for chosen in &self.chosen {
+            for (slot, ..) in &self.filters {
+                kept.prefetch_layout(*slot, chosen.component);
+            }
+        }
+        for index in 0..LOOKAHEAD {
+            self.prefetch(kept, index);
+        }
+
+        let (mut counted, mut ratios, mut expected) = (0.0, 0.0, 0.0);
+        for index in 0..self.chosen.len() {
+            let Chosen {
+                component,
+                doubts,
+                mass,
+            } = self.chosen[index];
+            self.prefetch(kept, index + LOOKAHEAD);
+            let rows = self.count(block, kept, component, doubts, &query.codes);
+            counted += rows;
+            if mass < spacing {
+                // A draw that was expected to find less than a row says little.
+                let weight = mass.min(1.0);
+                ratios += weight * rows / mass;
+                expected += weight;
+            }
+        }
+        settled + counted + skipped * (ratios + 1.0) / (expected + 1.0)
+    }
+
+    /// Returns the mass that cannot be counted or needs no counting, the mass of the rest, and
+    /// the chunks that counting all of that would take.
+    #[inline(always)]
+    fn mark_uncertain(
+        &mut self,
+        kept: &KeptCells,
+        tiles: &[Tile],
+        alive: &[usize],
+    ) -> (f64, f64, u32) {
+        self.uncertain.clear();
+        let (mut all_settled, mut all_uncertain, mut chunks) = (0.0, 0.0, 0);
+        for &tile in alive {
+            let (Tile { masses, doubts }, cells) =
+                (&tiles[tile], &kept.cell_counts.as_chunks::<TILE>().0[tile]);
+            let (mut settled, mut uncertain, mut bits) = ([0.0_f32; TILE], [0.0_f32; TILE], 0);
+            for lane in 0..TILE {
+                let is_count = doubts[lane] & doubts[lane].wrapping_sub(1) == 0;
+                let is_marked =
+                    (masses[lane] > 0.0) & !is_count & (cells[lane].wrapping_sub(1) < MAX_CELLS);
+                uncertain[lane] = if is_marked { masses[lane] } else { 0.0 };
+                settled[lane] = if is_count {
+                    masses[lane].round_ties_even()
+                } else {
+                    masses[lane] - uncertain[lane]
+                };
+                bits |= if is_marked { 1 << lane } else { 0 };
+                chunks += if is_marked {
+                    (cells[lane] - 1) / LANES as u32 + 1
+                } else {
+                    0
+                };
+            }
+            let uncertain = sum(uncertain);
+            all_settled += sum(settled);
+            all_uncertain += uncertain;
+            self.uncertain.push((bits, uncertain));
+        }
+        (all_settled, all_uncertain, chunks)
+    }
+
+    /// Systematic sampling: one draw in each `spacing` of mass. Returns the mass not drawn.
+    #[inline(always)]
+    fn choose(&mut self, tiles: &[Tile], alive: &[usize], spacing: f64) -> f64 {
+        self.chosen.clear();
+        let (mut until_draw, mut skipped) = (spacing / 2.0, 0.0);
+        for (&tile, &(mut bits, mass)) in alive.iter().zip(&self.uncertain) {
+            if mass < until_draw {
+                (until_draw, skipped, bits) = (until_draw - mass, skipped + mass, 0);
+            }
+            while bits != 0 {
+                let lane = bits.trailing_zeros() as usize;
+                bits &= bits - 1;
+                let (mass, doubts) = (
+                    f64::from(tiles[tile].masses[lane]),
+                    tiles[tile].doubts[lane],
+                );
                 if mass < spacing {
                     until_draw -= mass;
                     if until_draw > 0.0 {
                         skipped += mass;
-                        return;
+                        continue;
                     }
                     until_draw += spacing;
                 }
-                let rows = this.count(block, kept, r, doubts[r], codes);
-                counted += rows;
-                if mass < spacing {
-                    // A draw that was expected to find less than a row says little.
-                    let weight = mass.min(1.0);
-                    ratios += weight * rows / mass;
-                    expected += weight;
-                }
-            },
-        );
-        sum(masses) + counted + skipped * (ratios + 1.0) / (expected + 1.0)
-    }
-
-    /// Returns the chunks that counting them all would take.
-    #[inline(always)]
-    fn mark_uncertain(&mut self, masses: &[f64], doubts: &[Doubts], cells: &[u32]) -> u32 {
-        self.uncertain.clear();
-        let mut chunks = 0;
-        for ((masses, doubts), cells) in masses
-            .chunks(64)
-            .zip(doubts.chunks(64))
-            .zip(cells.chunks(64))
-        {
-            let mut word = 0;
-            for (bit, ((&mass, &doubts), &cells)) in
-                masses.iter().zip(doubts).zip(cells).enumerate()
-            {
-                let marked = (mass > 0.0)
-                    & (doubts & doubts.wrapping_sub(1) != 0)
-                    & (cells.wrapping_sub(1) < MAX_CELLS);
-                word |= u64::from(marked) << bit;
-                chunks += u32::from(marked) * (cells.wrapping_add(LANES as u32 - 1) / LANES as u32);
+                let component = tile * TILE + lane;
+                self.chosen.push(Chosen {
+                    component,
+                    doubts,
+                    mass,
+                });
             }
-            self.uncertain.push(word);
         }
-        chunks
+        skipped
     }
 
+    /// Counting would wait for memory at every step, unless a component's cells were sent for
+    /// a few components ahead.
     #[inline(always)]
-    fn for_each_uncertain(&mut self, mut visit: impl FnMut(&mut Self, usize)) {
-        for index in 0..self.uncertain.len() {
-            let mut word = self.uncertain[index];
-            while word != 0 {
-                visit(self, 64 * index + word.trailing_zeros() as usize);
-                word &= word - 1;
+    fn prefetch(&self, kept: &KeptCells, index: usize) {
+        let Some(chosen) = self.chosen.get(index) else {
+            return;
+        };
+        for (slot, doubt, _) in &self.filters {
+            if chosen.doubts & doubt & !GUESSED != 0 {
+                kept.slices(*slot, chosen.component).prefetch();
             }
         }
     }

@@ -1,35 +1,38 @@
 //! Predicates as sums of conjunctions.
 
+use smallvec::{SmallVec, smallvec};
+
 use crate::columns::ValueSet;
 
 /// The most conjunctions that one estimate evaluates.
 pub const MAX_BOXES: usize = 32;
 
 /// At most one non-empty set for each column.
-type Conjunction = Vec<(usize, ValueSet)>;
+type Conjunction = SmallVec<[(usize, ValueSet); 1]>;
+type Boxes = SmallVec<[Conjunction; 1]>;
 
 /// A set of rows, as boxes that do not overlap. Its size is the sum of theirs.
 #[derive(Debug, Clone, PartialEq)]
-pub struct Region(Vec<Conjunction>);
+pub struct Region(Boxes);
 
 impl Region {
     pub fn everything() -> Self {
-        Self(vec![Vec::new()])
+        Self(smallvec![Conjunction::new()])
     }
 
     pub fn nothing() -> Self {
-        Self(Vec::new())
+        Self(Boxes::new())
     }
 
     pub fn column(column: usize, values: ValueSet) -> Self {
         match values.is_empty() {
             true => Self::nothing(),
-            false => Self(vec![vec![(column, values)]]),
+            false => Self(smallvec![smallvec![(column, values)]]),
         }
     }
 
-    pub(crate) fn boxes(&self) -> impl Iterator<Item = &[(usize, ValueSet)]> {
-        self.0.iter().map(Vec::as_slice)
+    pub(crate) fn boxes(&self) -> impl ExactSizeIterator<Item = &[(usize, ValueSet)]> {
+        self.0.iter().map(Conjunction::as_slice)
     }
 
     /// The column and its values, if the region restricts exactly one.
@@ -66,7 +69,7 @@ impl Region {
             return true;
         }
         let added = other.without(self);
-        added.is_some_and(|added| self.replace([self.0.clone(), added].concat()))
+        added.is_some_and(|added| self.replace(self.0.iter().cloned().chain(added).collect()))
     }
 
     /// Every other row, unless that takes more than [`MAX_BOXES`].
@@ -74,9 +77,9 @@ impl Region {
         Self::everything().without(self).map(Self)
     }
 
-    fn without(&self, other: &Self) -> Option<Vec<Conjunction>> {
+    fn without(&self, other: &Self) -> Option<Boxes> {
         other.0.iter().try_fold(self.0.clone(), |left, removed| {
-            let left: Vec<_> = left
+            let left: Boxes = left
                 .into_iter()
                 .flat_map(|own| subtract(own, removed))
                 .collect();
@@ -84,7 +87,7 @@ impl Region {
         })
     }
 
-    fn replace(&mut self, boxes: Vec<Conjunction>) -> bool {
+    fn replace(&mut self, boxes: Boxes) -> bool {
         let fits = boxes.len() <= MAX_BOXES;
         if fits {
             self.0 = boxes;
@@ -98,15 +101,19 @@ fn intersect(own: &mut Conjunction, other: &[(usize, ValueSet)]) -> bool {
     for (column, values) in other {
         match own.iter_mut().find(|(own, _)| own == column) {
             Some((_, own)) => *own = own.intersection(values),
-            None => own.push((*column, values.clone())),
+            None => {
+                // Past one filter there will be several.
+                own.reserve(if own.len() == 1 { 7 } else { 1 });
+                own.push((*column, values.clone()));
+            }
         }
     }
     own.iter().all(|(_, values)| !values.is_empty())
 }
 
 /// `a` without `b`: the rows that fail b's first filter, those that pass it and fail the second...
-fn subtract(a: Conjunction, b: &Conjunction) -> Vec<Conjunction> {
-    let mut pieces = Vec::new();
+fn subtract(a: Conjunction, b: &Conjunction) -> Boxes {
+    let mut pieces = Boxes::new();
     let mut passing = a.clone();
     for filter in b {
         let mut failing = passing.clone();
@@ -114,7 +121,7 @@ fn subtract(a: Conjunction, b: &Conjunction) -> Vec<Conjunction> {
             pieces.push(failing);
         }
         if !intersect(&mut passing, std::slice::from_ref(filter)) {
-            return vec![a];
+            return smallvec![a];
         }
     }
     pieces

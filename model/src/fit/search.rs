@@ -19,8 +19,8 @@ const SMOOTHING: f32 = 0.25;
 pub(super) struct Split {
     pub slot: usize,
     pub flips: Vec<u16>,
-    /// Gain for each factor entry that the split adds.
-    pub priority: f32,
+    /// Scaled up to all the component's cells.
+    pub gain: f32,
 }
 
 /// A column that varies in the sample, with its bins gathered into groups.
@@ -65,8 +65,7 @@ pub(super) fn best_split(
             Split {
                 slot: *slot,
                 flips: flips.map(|g| first_code(starts[g]) as u16).collect(),
-                priority: outcome.gain.max(0.0) * (cells as f32 / size as f32)
-                    / (outcome.shared_groups + axes.len()) as f32,
+                gain: outcome.gain.max(0.0) * (cells as f32 / size as f32),
             }
         }
         // The sample missed all variation, so take any split that leaves neither side empty.
@@ -76,7 +75,7 @@ pub(super) fn best_split(
             Split {
                 slot: varying[0],
                 flips: vec![axis.dictionary.codes_in_bin(last.unwrap_or(0)).start as u16],
-                priority: 0.0,
+                gain: 0.0,
             }
         }
     }
@@ -160,8 +159,6 @@ struct Outcome {
     /// The side of each of the split column's groups.
     right: Vec<bool>,
     gain: f32,
-    /// Groups of other columns that end up on both sides.
-    shared_groups: usize,
 }
 
 struct Trial<'a> {
@@ -198,19 +195,14 @@ impl<'a> Trial<'a> {
             self.count_sides(feature, &right);
         }
 
-        let (mut gain, mut shared_groups) = (0.0, 0);
+        let mut gain = 0.0;
         for (feature, on_right) in self.others(candidate) {
             gain += mixing(self.right_total, self.total);
             for (&on_right, &all) in on_right.iter().zip(&feature.weights) {
                 gain -= mixing(on_right, all);
-                shared_groups += usize::from(on_right > 0.5 && all - on_right > 0.5);
             }
         }
-        Outcome {
-            right,
-            gain,
-            shared_groups,
-        }
+        Outcome { right, gain }
     }
 
     fn others(&self, candidate: usize) -> impl Iterator<Item = (&Feature, &Vec<f32>)> {

@@ -1,5 +1,5 @@
 //! The `split` solver. It starts with one component that holds every cell, and keeps splitting
-//! those with the best gain for their bytes. A component's factors are its cells' marginals.
+//! those with the most to gain. A component's factors are its cells' marginals.
 
 use std::ops::Range;
 
@@ -125,6 +125,13 @@ impl<'a> Splitter<'a> {
         self.components.len()
     }
 
+    /// The components as a block stores them, with the halves of each split side by side.
+    pub fn in_tree_order(&self) -> Vec<&Component> {
+        let mut components = Vec::from_iter(&self.components);
+        components.sort_by_key(|component| component.cells.start);
+        components
+    }
+
     pub fn is_exact(&self) -> bool {
         self.components.iter().all(|c| c.is_rank_one)
     }
@@ -180,7 +187,7 @@ impl<'a> Splitter<'a> {
     /// Takes the next round's splits, in the order of their cells.
     fn choose(&mut self, rank: usize, bytes: usize) -> Vec<(usize, Split)> {
         let mut open: Vec<(usize, f32)> = (self.components.iter().enumerate())
-            .filter_map(|(index, c)| Some((index, c.next.as_ref()?.priority)))
+            .filter_map(|(index, c)| Some((index, c.next.as_ref()?.gain)))
             .collect();
         open.sort_by(|a, b| b.1.total_cmp(&a.1));
         let wanted = (self.rank().div_ceil(ROUND_DIVISOR)).min(rank.saturating_sub(self.rank()));
@@ -201,11 +208,11 @@ impl<'a> Splitter<'a> {
     }
 
     pub fn decomposition(&self) -> Result<Decomposition> {
-        let shape = &self.shape;
+        let (shape, components) = (&self.shape, self.in_tree_order());
         let factor = |axis: &Axis| {
             let mut histogram = Histogram::new(&shape.axes);
             let mut entries = Vec::new();
-            for (index, component) in self.components.iter().enumerate() {
+            for (index, component) in components.iter().enumerate() {
                 shape.monitor.check()?;
                 histogram.fill(self.cells.range(component.cells.clone()), |c| axis.bin(c));
                 entries.extend(histogram.keys.iter().map(|&bin| Entry {
@@ -216,7 +223,7 @@ impl<'a> Splitter<'a> {
             }
             Ok(entries)
         };
-        let misplaced = (self.components.par_iter().filter(|c| !c.is_rank_one))
+        let misplaced = (components.par_iter().filter(|c| !c.is_rank_one))
             .map_init(
                 || Histogram::new(&shape.axes),
                 |histogram, c| {
@@ -224,10 +231,10 @@ impl<'a> Splitter<'a> {
                 },
             )
             .collect::<Result<Vec<f64>>>()?;
-        let weights: Vec<f64> = self.components.iter().map(|c| c.rows as f64).collect();
+        let weights: Vec<f64> = components.iter().map(|c| c.rows as f64).collect();
         Ok(Decomposition {
             error: misplaced.iter().fold(0.0, |a, b| a + b) / weights.iter().sum::<f64>(),
-            totals: self.components.iter().map(|c| c.rows as u32).collect(),
+            totals: components.iter().map(|c| c.rows as u32).collect(),
             factors: shape.axes.par_iter().map(factor).collect::<Result<_>>()?,
             weights,
         })

@@ -33,3 +33,13 @@ pub(crate) fn splits(mut tree: &[u16]) -> impl Iterator<Item = (usize, Rule<'_>)
         Some((component.into(), Rule { slot, flips }))
     })
 }
+
+/// The components' numbers, with the halves of each split side by side.
+pub(crate) fn order(tree: &[u16]) -> Vec<usize> {
+    let mut next = vec![None];
+    for (component, _) in splits(tree) {
+        next.push(next[component]);
+        next[component] = Some(next.len() - 1);
+    }
+    std::iter::successors(Some(0), |&component| next[component]).collect()
+}

@@ -110,7 +110,7 @@ impl Counter {
 }
 
 #[inline]
-fn hash(key: &[u64]) -> u64 {
+pub(crate) fn hash(key: &[u64]) -> u64 {
     let fold = |value: u64| {
         let product = u128::from(value) * 0x9e37_79b9_7f4a_7c15;
         (product >> 64) as u64 ^ product as u64

@@ -5,7 +5,7 @@ mod sampler;
 
 use std::ops::Range;
 
-pub(crate) use counter::Counter;
+pub(crate) use counter::{Counter, hash};
 pub(crate) use sampler::Sampler;
 
 use crate::error::Result;
