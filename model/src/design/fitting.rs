@@ -83,7 +83,7 @@ impl Trainer<'_> {
         let affordable =
             als::affordable_rank(&splitter.shape.axes, bytes, self.options.memory_bytes / 3);
         splitter.grow(self.options.rank.unwrap_or(quick).min(affordable), bytes)?;
-        self.polish(&splitter, bytes, als::SWEEPS, |_| {}).map(Some)
+        self.polish(&splitter, bytes, |_| {}).map(Some)
     }
 
     /// Runs ALS from the splitter's components, unless there is nothing for it to improve.
@@ -91,7 +91,6 @@ impl Trainer<'_> {
         &self,
         splitter: &Splitter,
         bytes: usize,
-        sweeps: usize,
         resume: impl FnOnce(&mut Als),
     ) -> Result<Block<'static>> {
         let axes = &splitter.shape.axes;
@@ -106,7 +105,7 @@ impl Trainer<'_> {
             self.monitor,
         );
         resume(&mut als);
-        let mut block = Block::new(axes, als.solve(sweeps)?, &splitter.tree, bytes);
+        let mut block = Block::new(axes, als.solve()?, &splitter.tree, bytes);
         block.unseen_share = splitter.cells.unseen_share;
         Ok(block)
     }

@@ -100,7 +100,7 @@ impl<'a> WarmStart<'a> {
             let origins: Vec<usize> = origins.collect();
             let resume = |als: &mut Als| self.resume(als, trainer.table, old, &origins);
             return trainer
-                .polish(&splitter, bytes, als::SWEEPS / 4, resume)
+                .polish(&splitter, bytes, resume)
                 .map(Some);
         }
         let limit = options.rank.unwrap_or(match options.is_paper_design() {

@@ -11,7 +11,12 @@ use crate::error::Result;
 use crate::monitor::Monitor;
 use crate::tensor::{Cells, count};
 
-pub(crate) const SWEEPS: usize = 12;
+/// A small block gets more sweeps, while they take no more than this many multiplications.
+const MIN_SWEEPS: usize = 12;
+const MAX_SWEEPS: usize = 400;
+const SMALL_WORK: usize = 20_000_000;
+/// A warm start takes this fraction of the sweeps.
+const WARM_DIVISOR: usize = 4;
 /// Multiplications that a whole model may take when the rank is ours to choose.
 const WORK: f64 = 6e10;
 /// What each component's factor columns sum to once they are stored as integers.
@@ -34,7 +39,7 @@ pub(crate) fn affordable_rank(axes: &[Axis], bytes: usize, memory_bytes: usize) 
 
 /// The rank at which one of `blocks` such blocks is fitted in seconds.
 pub(crate) fn quick_rank(cells: &Cells, blocks: usize) -> usize {
-    let each = (SWEEPS * cells.fields.len().pow(2) * cells.len() * blocks) as f64;
+    let each = (MIN_SWEEPS * cells.fields.len().pow(2) * cells.len() * blocks) as f64;
     ((WORK / each) as usize).clamp(1, 512)
 }
 
@@ -46,6 +51,7 @@ pub(crate) struct Als<'a> {
     factors: Vec<Array2<f64>>,
     weights: Array1<f64>,
     floors: Vec<Array2<f64>>,
+    is_warm: bool,
 }
 
 impl<'a> Als<'a> {
@@ -74,11 +80,13 @@ impl<'a> Als<'a> {
             monitor,
             factors,
             weights,
+            is_warm: false,
         }
     }
 
     /// Continues from an earlier fit's factor for `slot`, given as (bin, component, share).
     pub fn resume(&mut self, slot: usize, earlier: impl Iterator<Item = (usize, usize, f64)>) {
+        self.is_warm = true;
         // The start keeps a voice, which is how new values come in.
         let factor = &mut self.factors[slot];
         *factor *= 0.25;
@@ -86,7 +94,12 @@ impl<'a> Als<'a> {
         *factor /= &factor.sum_axis(Dimension(0));
     }
 
-    pub fn solve(mut self, sweeps: usize) -> Result<Decomposition> {
+    pub fn solve(mut self) -> Result<Decomposition> {
+        let rank = self.weights.len();
+        let bins: usize = self.factors.iter().map(Array2::nrows).sum();
+        let each = rank * (self.axes.len().pow(2) * self.cells.len() + bins * rank);
+        let sweeps = (SMALL_WORK / each).clamp(MIN_SWEEPS, MAX_SWEEPS);
+        let sweeps = if self.is_warm { sweeps / WARM_DIVISOR } else { sweeps };
         let mut grams = Vec::new();
         for factor in &self.factors {
             grams.push(self.gram(factor)?);

@@ -1,0 +1,84 @@
+//! The stored format: what an earlier release wrote opens, and damage is noticed.
+
+use code_model::{Estimator, FormatError, Model, Options};
+use fastrand::Rng;
+
+use crate::support::{Predicate, Table, assert_close, estimate};
+
+/// Written by 0.1.0 from [`fixture_table`]. It must never be regenerated.
+const FORMAT_1: &[u8] = include_bytes!("../fixtures/format-1.model");
+
+fn fixture_table() -> Table {
+    let mut table = Table::of((0..9000).map(|i| vec![i % 7, i % 21, i / 30, i, i % 7 % 2]));
+    table.kinds[2..4].fill(code_model::Kind::Continuous);
+    table.rows.iter_mut().step_by(11).for_each(|row| row[1] = None);
+    table
+}
+
+#[test]
+fn format_1_opens_whole() {
+    let (model, table) = (Model::open(FORMAT_1).unwrap(), fixture_table());
+    assert_eq!((model.rows(), model.columns().len()), (9000, 5));
+    assert!(model.blocks().iter().any(|block| block.is_exact()));
+    assert!(model.blocks().iter().any(|block| block.kept_cells() > 0));
+    assert!(!model.columns()[3].is_complete());
+    for predicate in [
+        Predicate::equals(&[(0, 3), (1, 10), (4, 1)]),
+        Predicate::All(vec![Predicate::Null(1), Predicate::Between(2, 17, 101)]),
+        Predicate::All(vec![Predicate::Between(3, 0, 8999), Predicate::Between(2, 5, 5), Predicate::Between(0, 0, 0)]),
+    ] {
+        assert_close(estimate(&model, &predicate), table.count(&predicate));
+    }
+    let warm = table.try_train(&Options::default(), Some(&model)).unwrap();
+    assert!(table.p95(&warm) < 1.5);
+}
+
+#[test]
+fn misaligned_bytes_open_too() {
+    let shifted = [&[0], FORMAT_1].concat();
+    let predicate = Predicate::equals(&[(0, 3), (1, 10)]);
+    for bytes in [&shifted[1..], &shifted[1..].to_vec()] {
+        assert_close(estimate(&Model::open(bytes).unwrap(), &predicate), fixture_table().count(&predicate));
+    }
+}
+
+#[test]
+fn damage_is_named() {
+    let changed = |offset: usize| {
+        let mut bytes = FORMAT_1.to_vec();
+        bytes[offset] ^= 2;
+        Model::open(&bytes).err()
+    };
+    assert_eq!(changed(0), Some(FormatError::Magic));
+    assert_eq!(changed(4), Some(FormatError::Version(3)));
+    for offset in (24..FORMAT_1.len()).step_by(997) {
+        assert_eq!(changed(offset), Some(FormatError::Checksum));
+    }
+    for length in [0, 31, 32, 1000, FORMAT_1.len() - 1] {
+        assert_eq!(Model::open(&FORMAT_1[..length]).err(), Some(FormatError::Truncated));
+    }
+}
+
+#[test]
+fn damage_under_a_good_checksum_is_refused_or_harmless() {
+    let (table, mut random) = (fixture_table(), Rng::with_seed(0));
+    let (mut estimator, mut refused) = (Estimator::new(), 0);
+    for round in 0..3000 {
+        let mut bytes = FORMAT_1.to_vec();
+        // The metadata is at the end, and small.
+        let start = if round % 2 == 0 { 24 } else { bytes.len() - 400 };
+        bytes[random.usize(start..FORMAT_1.len())] = random.u8(..);
+        let checksum = xxhash_rust::xxh3::xxh3_64(&bytes[16..]);
+        bytes[8..16].copy_from_slice(&checksum.to_le_bytes());
+        let Ok(model) = Model::open(&bytes) else {
+            refused += 1;
+            continue;
+        };
+        let is_numbers = |column: &code_model::Dictionary| column.values().all(|v| v.len() == 4);
+        if model.columns().iter().all(is_numbers) {
+            let region = table.around_a_row(&mut random, 5).region(&model).unwrap();
+            assert!((0.0..=1.0).contains(&estimator.selectivity(&model, &region)));
+        }
+    }
+    assert!(refused > 1000);
+}

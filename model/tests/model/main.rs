@@ -1,0 +1,5 @@
+mod accuracy;
+mod format;
+mod paper;
+mod properties;
+mod support;
