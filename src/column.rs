@@ -100,8 +100,6 @@ impl ColumnType {
 
     /// Orders two stored values. It lasts as long as the current memory context.
     pub fn comparator(&self) -> Comparator {
-        let is_bytewise =
-            [oids::C_COLLATION_OID, oids::POSIX_COLLATION_OID].contains(&self.collation);
         match self.btree.compare.to_u32() {
             _ if self.labels.is_some() => Comparator::Integer,
             oids::F_BTBOOLCMP | oids::F_BTINT2CMP | oids::F_BTINT4CMP | oids::F_BTINT8CMP => {
@@ -110,7 +108,7 @@ impl ColumnType {
             oids::F_DATE_CMP | oids::F_TIME_CMP => Comparator::Integer,
             oids::F_TIMESTAMP_CMP | oids::F_TIMESTAMPTZ_CMP => Comparator::Integer,
             oids::F_BYTEACMP | oids::F_UUID_CMP => Comparator::Bytes,
-            oids::F_BTTEXTCMP if is_bytewise => Comparator::Bytes,
+            oids::F_BTTEXTCMP if self.collation == oids::C_COLLATION_OID => Comparator::Bytes,
             oids::F_BTFLOAT4CMP | oids::F_BTFLOAT8CMP => Comparator::Float,
             _ => {
                 let function = Function::new(self.btree.compare, self.collation);

@@ -112,7 +112,7 @@ impl Tuple<'_> {
         // SAFETY: the tuple is the scan's current one.
         unsafe {
             Version {
-                xmin: pg_sys::HeapTupleHeaderGetRawXmin((*self.raw).t_data).into(),
+                xmin: (*(*self.raw).t_data).t_choice.t_heap.t_xmin.into(),
                 position: pgrx::itemptr::item_pointer_to_u64((*self.raw).t_self),
             }
         }

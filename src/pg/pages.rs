@@ -55,7 +55,7 @@ pub fn analyzed_by(relation: Oid, column: Attno) -> Option<u32> {
     // SAFETY: these are the cache's keys, and the tuple is pinned while it is read.
     unsafe {
         types::cached_tuple(SysCacheIdentifier::STATRELATTINH, keys, |tuple| {
-            pg_sys::HeapTupleHeaderGetRawXmin((*tuple).t_data).into()
+            (*(*tuple).t_data).t_choice.t_heap.t_xmin.into()
         })
     }
 }

@@ -231,7 +231,12 @@ unsafe fn only_expression(select: &pg_sys::SelectStmt) -> Option<*mut pg_sys::No
         let mut targets = list::pointers::<pg_sys::ResTarget>(select.targetList);
         let target = &*targets.next()?;
         let is_bare = lists.iter().all(|l| l.is_null()) && nodes.iter().all(|n| n.is_null());
-        (is_bare && targets.len() == 0 && target.name.is_null()).then_some(target.val)
+        // Only a target list can expand a lone star.
+        let is_star = (*target.val).type_ == NodeTag::T_ColumnRef && {
+            let fields = (*target.val.cast::<pg_sys::ColumnRef>()).fields;
+            list::pointers::<pg_sys::Node>(fields).all(|field| (*field).type_ == NodeTag::T_A_Star)
+        };
+        (is_bare && !is_star && targets.len() == 0 && target.name.is_null()).then_some(target.val)
     }
 }
 

@@ -188,7 +188,8 @@ impl Relation {
 
     pub fn size(&self) -> Size {
         let (mut pages, mut rows, mut visible) = (0, 0.0, 0.0);
-        if self.is_readable() {
+        // A partitioned table's statistics are its partitions' over again.
+        if self.is_readable() && self.kind() != Kind::Partitioned {
             // SAFETY: the relation is open, and widths are optional.
             unsafe {
                 pg_sys::estimate_rel_size(

@@ -197,8 +197,8 @@ impl Rel {
             let is_kept = |&statistic: &*mut pg_sys::StatisticExtInfo| {
                 let overlaps =
                     |&column: &Attno| pg_sys::bms_is_member(column.into(), (*statistic).keys);
-                let corrects = [pg_sys::STATS_EXT_MCV, pg_sys::STATS_EXT_DEPENDENCIES]
-                    .contains(&((*statistic).kind as u8));
+                // STATS_EXT_MCV and STATS_EXT_DEPENDENCIES, which pgrx does not bind for 18.
+                let corrects = b"mf".contains(&((*statistic).kind as u8));
                 !corrects || ((*statistic).exprs.is_null() && !columns.iter().any(overlaps))
             };
             (*self.raw).statlist = list::of(list::pointers((*self.raw).statlist).filter(is_kept));
