@@ -1,0 +1,48 @@
+# shellcheck shell=bash
+# Shared by the other scripts, which run from the project's root.
+set -euo pipefail
+cd "$(dirname "${BASH_SOURCE[0]}")/.."
+
+# Debian 12's PostgreSQL, or on a later Debian whichever one it has.
+debian_major() {
+    local packages
+    packages=$(apt-cache pkgnames postgresql-server-dev- | grep -Eo '[0-9]+$' | sort -n) || true
+    grep -x 15 <<<"$packages" || grep -Em1 '^1[678]$' <<<"$packages" || echo 15
+}
+
+target=$PWD/target
+python=$target/venv/bin/python
+export PGRX_HOME=$target/pgrx
+export PATH=$target/tools/bin:$PATH:$HOME/.cargo/bin
+
+say() {
+    printf '\n==> %s\n' "$*" >&2
+}
+
+# The pg_config of a major version: the system's, or else a server that scripts/setup fetched.
+pg_config_of() {
+    local candidate
+    for candidate in "/usr/lib/postgresql/$1/bin/pg_config" "$target/servers/$1"/*/pginstall/bin/pg_config; do
+        if [ -x "$candidate" ] && [ -e "$("$candidate" --includedir-server)/postgres.h" ]; then
+            echo "$candidate"
+            return
+        fi
+    done
+    return 1
+}
+
+# Runs cargo against a major version. Usage: cargo_for MAJOR ARGUMENT...
+cargo_for() {
+    local major=$1 pg_config
+    shift
+    pg_config=$(pg_config_of "$major")
+    PGRX_PG_CONFIG_PATH=$pg_config cargo "$@"
+}
+
+extension_version() {
+    sed -n 's/^version = "\(.*\)"/\1/p' Cargo.toml
+}
+
+tarball_of() {
+    echo "$target/dist/code-$(extension_version)-pg$1-$(uname -m).tar.gz"
+}
