@@ -1,0 +1,117 @@
+"""Dumps, standbys and pg_upgrade."""
+
+import subprocess
+
+import psycopg
+import pytest
+
+import throwaway
+from support import PRELOADED, Database, standby_of
+
+PREDICATE = "city = 'c1' AND size = 'm' AND nick = 'N1'"
+
+
+def create_shop(db):
+    """Tables whose OIDs, column numbers and enum labels all differ after a restore."""
+    db.run(
+        """CREATE EXTENSION citext; CREATE SCHEMA "odd.schema";
+           CREATE TYPE size AS ENUM ('s', 'l', 'xl'); ALTER TYPE size ADD VALUE 'm' BEFORE 'l'""",
+        """CREATE TABLE orders (gone int, part int, town text, size size, nick citext)
+               PARTITION BY LIST (part);
+           CREATE TABLE "odd.schema"."a ""b" PARTITION OF orders FOR VALUES IN (0);
+           CREATE TABLE orders_1 PARTITION OF orders FOR VALUES IN (1);
+           INSERT INTO orders SELECT 0, i / 20 % 2, 'c' || i % 20,
+               (enum_range(NULL::size))[i % 4 + 1], 'n' || i % 20
+           FROM generate_series(1, 10000) AS i;
+           ALTER TABLE orders DROP gone;
+           CREATE MATERIALIZED VIEW kept AS SELECT town AS city, size, nick FROM orders;
+           CREATE VIEW seen AS TABLE kept;
+           SELECT code_train('orders'), code_train('kept'), code_train('seen');
+           ALTER TABLE orders RENAME town TO city""",
+    )
+    db.create_twins()
+
+
+def assert_shop_works(db):
+    assert db.planned(PREDICATE, "orders") == db.planned(PREDICATE, "kept") == 500
+    assert db.value("SELECT code_estimate('seen', %s)", PREDICATE) == 500
+    assert db.rows("SELECT DISTINCT state, changed_fraction FROM code_models") == [("ready", 0)]
+    assert not db.notices
+
+
+@pytest.mark.parametrize(
+    ("dump", "restore"),
+    [
+        (["-Fp"], None),
+        (["-Fp", "--exclude-table=twins"], None),
+        (["-Fc"], ["--single-transaction"]),
+        (["-Fd", "-j2"], ["-j2"]),
+    ],
+    ids=["plain", "partial", "custom", "parallel"],
+)
+def test_dump_and_restore(db, start, tmp_path, dump, restore):
+    create_shop(db)
+    db.run("CREATE TEMPORARY TABLE passing AS SELECT 1 AS a", "SELECT code_train('passing')")
+    file = tmp_path / "dump"
+    subprocess.run(["pg_dump", *dump, "-f", file], env=db.cluster.environment(db.name), check=True)
+
+    restored = start(extension=False)
+    if restore:
+        command = ["pg_restore", "--exit-on-error", *restore, "-d", "postgres", file]
+        subprocess.run(command, env=restored.cluster.environment(), check=True)
+    else:
+        restored.psql("-f", file)
+    assert_shop_works(restored)
+    restored.run("ANALYZE")
+    assert_shop_works(restored)
+    assert restored.value("SELECT count(*) FROM code_models") == 4 - ("twins" in dump[-1])
+
+    restored.run("UPDATE orders SET size = 's'")
+    assert restored.model("state", "orders") == "stale"
+    restored.run("SELECT code_refresh('orders', 'warm')")
+    assert restored.planned("city = 'c1' AND size = 's'", "orders") == 500
+
+
+def test_a_standby_follows_training(start):
+    primary = start()
+    primary.create_twins()
+    assert primary.planned() == 500
+    with standby_of(primary) as (standby, catch_up):
+        assert standby.planned() == 500
+        assert standby.value("SELECT p95 FROM code_evaluate('twins') LIMIT 1") < 1.1
+        with pytest.raises(psycopg.errors.ReadOnlySqlTransaction):
+            standby.run("SELECT code_train('twins')")
+
+        primary.run("UPDATE twins SET a = 1, b = 1 WHERE a = 2", "SELECT code_train('twins')")
+        catch_up()
+        assert standby.planned() == 1000
+        assert len(standby.shared_files()) == 1
+        primary.run("SELECT code_drop('twins')")
+        catch_up()
+        assert standby.planned() < 100
+        assert not standby.shared_files()
+
+
+def test_pg_upgrade(request, install):
+    servers = sorted(map(install, request.config.getoption("server")), key=lambda s: s.major)
+    if len(servers) < 2:
+        pytest.skip("this needs two versions")
+    old, new = servers[0], servers[-1]
+    with throwaway.running(old, PRELOADED, "--data-checksums") as before:
+        with Database(before) as db:
+            db.run("CREATE EXTENSION code")
+            create_shop(db)
+        before.control("stop")
+        after = throwaway.Cluster(new)
+        try:
+            after.initialise(PRELOADED, "--data-checksums")
+            directories = ["-b", old.bin, "-d", before.data, "-D", after.data]
+            new.run("pg_upgrade", *directories, "-s", after.home, "--no-sync", cwd=after.home)
+            after.control("start")
+            with Database(after) as db:
+                assert_shop_works(db)
+                assert db.planned() == 500
+                db.run("UPDATE twins SET a = b + 1")
+                assert db.model("state") == "stale"
+        finally:
+            after.remove()

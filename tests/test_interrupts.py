@@ -1,0 +1,87 @@
+"""Stopping a training leaves the old model whole, and no thread behind."""
+
+import os
+import signal
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import psycopg
+import pytest
+
+from support import reconnect, wait_until
+
+NOISE = """CREATE TABLE twins AS
+    SELECT i % 20 AS a, i % 20 AS b, hashint4(i) % 2000 AS c, hashint4(-i) % 2000 AS d
+    FROM generate_series(1, 200000) AS i"""
+# Hours of work.
+ENDLESS = """SELECT code_train('twins', max_size => '150MB', blocks => '[["a","b","c","d"]]',
+                               method => 'als', rank => 1500, bins => 4000)"""
+
+
+def threads(db):
+    return len(list(Path(f"/proc/{db.pid}/task").iterdir()))
+
+
+@pytest.fixture
+def trained(start):
+    db = start()
+    db.run(NOISE, "SELECT code_train('twins', '{a,b}')")
+    return db
+
+
+def assert_old_model(db):
+    assert (db.model("columns"), db.planned()) == (2, 10000)
+    assert not db.rows("TABLE code_progress")
+
+
+@pytest.mark.parametrize("how", ["cancel", "terminate", "kill"])
+def test_while_fitting(trained, how):
+    victim = trained.connect()
+    with ThreadPoolExecutor() as pool:
+        training = pool.submit(victim.run, ENDLESS)
+        progress = "SELECT pid, relation::text, phase, done, total FROM code_progress"
+        expected = [(victim.pid, "twins", "fitting blocks", 0, 1)]
+        wait_until(lambda: trained.rows(progress) == expected and threads(victim) > 1)
+        if how == "kill":
+            os.kill(victim.pid, signal.SIGKILL)
+        else:
+            trained.run(f"SELECT pg_{how}_backend({victim.pid})")
+        error = training.exception()
+
+    if how == "cancel":
+        assert isinstance(error, psycopg.errors.QueryCanceled)
+        wait_until(lambda: threads(victim) == 1)
+        assert_old_model(victim)
+    elif how == "terminate":
+        assert isinstance(error, psycopg.errors.AdminShutdown)
+        wait_until(lambda: not Path(f"/proc/{victim.pid}").exists())
+        assert_old_model(trained)
+    else:
+        wait_until(lambda: "reinitializing" in trained.cluster.log.read_text())
+        assert_old_model(reconnect(trained))
+
+
+def test_statement_timeout(trained):
+    for timeout in [30, 150, 1500]:
+        trained.run(f"SET statement_timeout = {timeout}")
+        with pytest.raises(psycopg.errors.QueryCanceled):
+            trained.run(ENDLESS)
+        wait_until(lambda: threads(trained) == 1)
+        trained.run("RESET statement_timeout")
+        assert_old_model(trained)
+
+
+def test_an_error_while_scanning_a_view(db):
+    db.run("CREATE TABLE base AS SELECT i FROM generate_series(1, 5000) AS i")
+    db.run("CREATE VIEW twins AS SELECT 1 / i AS a FROM base", "SELECT code_train('twins')")
+    db.run("INSERT INTO base VALUES (0)")
+    with pytest.raises(psycopg.errors.DivisionByZero):
+        db.run("SELECT code_train('twins')")
+    assert db.model("trained_rows") == 5000
+    assert db.value("SELECT current_setting('search_path')") == '"$user", public'
+
+
+def test_little_memory_samples_and_says_so(db):
+    db.run(NOISE, "SET code.train_memory = '2MB'", "SELECT code_train('twins')")
+    assert 0 < db.model("sample_rows") < db.model("trained_rows") == 200000
+    assert db.planned() == pytest.approx(10000, rel=0.15)

@@ -1,0 +1,93 @@
+"""Packages, upgrade scripts and the documentation's examples."""
+
+import json
+import re
+import tomllib
+
+import pytest
+
+import throwaway
+from support import PRELOADED, ROOT, Database
+
+VERSION = tomllib.loads((ROOT / "Cargo.toml").read_text())["workspace"]["package"]["version"]
+RELEASES = sorted((ROOT / "tests/released").glob("code--*.sql"))
+
+INTERFACE = """
+    SELECT pg_describe_object(classid, objid, 0), obj_description(objid, classid::regclass::name),
+           CASE classid WHEN 'pg_proc'::regclass THEN pg_get_functiondef(objid)
+                        WHEN 'pg_class'::regclass THEN pg_get_viewdef(objid) END,
+           (SELECT relacl::text FROM pg_class WHERE oid = objid),
+           ARRAY(SELECT attname || ' ' || atttypid::regtype FROM pg_attribute
+                 WHERE attrelid = objid AND attnum > 0 AND NOT attisdropped ORDER BY attnum)
+    FROM pg_depend WHERE deptype = 'e'
+      AND refobjid = (SELECT oid FROM pg_extension WHERE extname = 'code')
+    ORDER BY 1"""
+
+
+def is_upgraded_to_current(db, script, version):
+    """Whether a release's script and the upgrade scripts give what a new installation gets."""
+    expected = db.rows(INTERFACE)
+    directory = db.cluster.installation.extension
+    (directory / "code--released.sql").write_text(script)
+    bridge = directory / f"code--released--{version}.sql"
+    bridge.write_text("")
+    db.run("DROP EXTENSION code", "CREATE EXTENSION code VERSION released")
+    db.run("ALTER EXTENSION code UPDATE")
+    bridge.unlink()
+    return db.rows(INTERFACE) == expected
+
+
+@pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.stem)
+def test_each_release_upgrades_to_the_current_interface(db, release):
+    version = release.stem.removeprefix("code--")
+    assert is_upgraded_to_current(db, release.read_text(), version), (
+        "sql/code.sql changed without an upgrade script; see docs/contributing.md"
+    )
+
+
+def test_a_change_without_an_upgrade_script_is_caught(db):
+    script = (ROOT / "sql/code.sql").read_text().replace("DEFAULT 200", "DEFAULT 100")
+    assert not is_upgraded_to_current(db, script, VERSION)
+
+
+def test_versions_agree():
+    meta = json.loads((ROOT / "META.json").read_text())
+    assert meta["version"] == meta["provides"]["code"]["version"] == VERSION
+    assert f"code--{VERSION}.sql" in [release.name for release in RELEASES]
+
+
+def test_the_debian_package_trains_and_plans(installation):
+    if not installation.pg_config.is_relative_to("/usr/lib/postgresql"):
+        pytest.skip("this server is not Debian's")
+    name = f"postgresql-{installation.major}-code_{VERSION}_*.deb"
+    [package] = installation.package.parent.glob(name)
+    with (
+        throwaway.installed(installation.pg_config, package) as packaged,
+        throwaway.running(packaged, PRELOADED) as cluster,
+        Database(cluster) as db,
+    ):
+        db.run("CREATE EXTENSION code")
+        db.create_twins()
+        assert db.planned() == 500
+
+
+def test_the_documented_sql_runs(start):
+    db = start(extension=False)
+    pages = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+    examples = [e for p in pages for e in re.findall(r"```sql\n(.*?)```", p.read_text(), re.S)]
+    assert len(examples) > 5
+    db.psql("-f", ROOT / "tests/flights.sql")
+    for example in examples:
+        db.psql("-c", example)
+
+
+def test_the_reference_names_everything(db):
+    names = db.rows(
+        """SELECT proname FROM pg_proc WHERE proname ~ '^code_'
+           UNION SELECT unnest(proargnames) FROM pg_proc WHERE proname ~ '^code_'
+           UNION SELECT unnest(ARRAY[table_name, column_name]) FROM information_schema.columns
+                 WHERE table_name ~ '^code_'
+           UNION SELECT name FROM pg_settings WHERE name ~ '^code\\.'"""
+    )
+    reference = (ROOT / "docs/reference.md").read_text()
+    assert [name for (name,) in names if f"`{name}`" not in reference] == []
