@@ -3,18 +3,23 @@
 use pgrx::pg_sys::panic::ErrorReport;
 use pgrx::{PgLogLevel, PgSqlErrorCode};
 
+use crate::pg::relation::{self, Relation};
+use crate::pg::{Oid, text};
+
 pub const INVALID_ARGUMENT: PgSqlErrorCode = PgSqlErrorCode::ERRCODE_INVALID_PARAMETER_VALUE;
 pub const NULL_ARGUMENT: PgSqlErrorCode = PgSqlErrorCode::ERRCODE_NULL_VALUE_NOT_ALLOWED;
 pub const SYNTAX: PgSqlErrorCode = PgSqlErrorCode::ERRCODE_SYNTAX_ERROR;
 pub const UNSUPPORTED: PgSqlErrorCode = PgSqlErrorCode::ERRCODE_FEATURE_NOT_SUPPORTED;
-pub const UNDEFINED_TABLE: PgSqlErrorCode = PgSqlErrorCode::ERRCODE_UNDEFINED_TABLE;
+const UNDEFINED_TABLE: PgSqlErrorCode = PgSqlErrorCode::ERRCODE_UNDEFINED_TABLE;
 pub const UNDEFINED_COLUMN: PgSqlErrorCode = PgSqlErrorCode::ERRCODE_UNDEFINED_COLUMN;
 pub const DUPLICATE_COLUMN: PgSqlErrorCode = PgSqlErrorCode::ERRCODE_DUPLICATE_COLUMN;
-pub const NO_MODEL: PgSqlErrorCode = PgSqlErrorCode::ERRCODE_UNDEFINED_OBJECT;
+const NO_MODEL: PgSqlErrorCode = PgSqlErrorCode::ERRCODE_UNDEFINED_OBJECT;
 pub const WRONG_KIND: PgSqlErrorCode = PgSqlErrorCode::ERRCODE_WRONG_OBJECT_TYPE;
 pub const WRONG_STATE: PgSqlErrorCode = PgSqlErrorCode::ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE;
+pub const IN_USE: PgSqlErrorCode = PgSqlErrorCode::ERRCODE_OBJECT_IN_USE;
 pub const DENIED: PgSqlErrorCode = PgSqlErrorCode::ERRCODE_INSUFFICIENT_PRIVILEGE;
 pub const PAST_LIMIT: PgSqlErrorCode = PgSqlErrorCode::ERRCODE_PROGRAM_LIMIT_EXCEEDED;
+pub const NO_MEMORY: PgSqlErrorCode = PgSqlErrorCode::ERRCODE_OUT_OF_MEMORY;
 pub const NO_RESOURCES: PgSqlErrorCode = PgSqlErrorCode::ERRCODE_INSUFFICIENT_RESOURCES;
 pub const CANCELLED: PgSqlErrorCode = PgSqlErrorCode::ERRCODE_QUERY_CANCELED;
 
@@ -41,11 +46,22 @@ fn report(level: PgLogLevel, code: PgSqlErrorCode, message: String, hint: String
     (ErrorReport::new(code, message, "code").set_hint(hint)).report(level);
 }
 
-/// A hint's call of `function` on a relation, ready to paste.
-pub fn call_on(function: &str, relation: crate::pg::Oid) -> String {
-    let name = crate::pg::relation::visible_name(relation);
-    format!(
-        "SELECT {function}({})",
-        crate::pg::text::quote_literal(&name)
+pub fn relation_is_gone(relation: Oid) -> ! {
+    let message = format!("relation with OID {} does not exist", relation.to_u32());
+    raise(UNDEFINED_TABLE, message, "It may have just been dropped.")
+}
+
+pub fn has_no_model(relation: &Relation) -> ! {
+    let hint = format!("Train one with {}.", training_call(relation.oid()));
+    raise(
+        NO_MODEL,
+        format!("\"{}\" has no model", relation.name()),
+        hint,
     )
+}
+
+/// Ready to paste.
+pub fn training_call(relation: Oid) -> String {
+    let name = text::quote_literal(&relation::visible_name(relation));
+    format!("SELECT code_train({name})")
 }

@@ -3,6 +3,7 @@ use pgrx::{GucContext, GucFlags, GucRegistry, GucSetting};
 use crate::pg::session;
 
 const MAX_THREADS: i32 = 64;
+pub const MIN_TRAIN_MEMORY: usize = 1 << 20;
 
 pub static ENABLE: GucSetting<bool> = GucSetting::<bool>::new(true);
 pub static AUTO_REFRESH: GucSetting<bool> = GucSetting::<bool>::new(true);
@@ -37,7 +38,7 @@ pub fn define() {
         c"Sets the maximum memory for one training.",
         c"A table that needs more is sampled.",
         &TRAIN_MEMORY,
-        1024,
+        (MIN_TRAIN_MEMORY >> 10) as i32,
         i32::MAX,
         GucContext::Userset,
         GucFlags::UNIT_KB,

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use crate::catalog::{Catalog, Record};
-use crate::error::{self, CANCELLED};
+use crate::error::{self, IN_USE};
 use crate::freshness;
 use crate::pg::relation::{self, Lock, Relation};
 use crate::pg::{Oid, session, transaction, worker};
@@ -11,6 +11,7 @@ use crate::training::refresh::{self, Mode};
 use crate::{cache, settings, worker_entry};
 
 const MAX_BACKOFF: Duration = Duration::from_secs(24 * 60 * 60);
+const GAVE_WAY: &str = "it is in another command's way";
 
 worker_entry!(code_launcher_main => launch);
 worker_entry!(code_worker_main => work);
@@ -71,7 +72,10 @@ fn work(database: Oid) {
 }
 
 fn refresh_if_due(oid: Oid) {
-    let Some(mode) = due(oid) else { return };
+    // One relation's error must not keep the others from their turn.
+    let Ok(Some(mode)) = transaction::attempt(|| due(oid)) else {
+        return;
+    };
     if !relation::try_lock(oid, Lock::Maintain) {
         return;
     }
@@ -84,24 +88,15 @@ fn refresh_if_due(oid: Oid) {
     let Some(mut record) = catalog.record(oid) else {
         return;
     };
-    let others: Vec<Relation> = (relation::with_descendants(oid)
-        .into_iter()
-        .chain([catalog.oid()]))
-    .filter_map(|table| Relation::peek(table, Lock::Read))
-    .collect();
     let name = relation::visible_name(oid);
     let courtesy = || {
-        let is_in_the_way = relation.has_waiters(Lock::Maintain)
-            || others.iter().any(|table| table.has_waiters(Lock::Read))
-            || worker::is_database_wanted();
-        if is_in_the_way {
-            let message =
-                format!("canceling the refresh of {name}, which is in another command's way");
-            error::raise(CANCELLED, message, "It will be tried again.");
+        if worker::is_blocking_others() || worker::is_database_wanted() {
+            error::raise(IN_USE, GAVE_WAY, "It will be tried again.");
         }
     };
     match transaction::attempt(|| refresh::refresh(&relation, mode, &courtesy)) {
         Ok(()) => pgrx::log!("refreshed the model of {name}"),
+        Err(cause) if cause == GAVE_WAY => pgrx::log!("canceled the refresh of {name}: {cause}"),
         Err(cause) => {
             record.definition.failures += 1;
             record.definition.failed_at = transaction::now();
@@ -134,8 +129,11 @@ fn due(relation: Oid) -> Option<Mode> {
     let status = freshness::of_model(&stored)?;
     let threshold = f64::from(settings::REFRESH_THRESHOLD.get())
         + settings::REFRESH_SCALE_FACTOR.get() * status.rows;
-    let is_due =
-        status.is_stale || status.needs_training || status.unlearned * status.rows > threshold;
+    // Only a new snapshot tells a restored model's rows from those of a later reload.
+    let is_due = status.is_stale
+        || status.needs_training
+        || (record.definition.is_restored() && !status.is_opaque)
+        || status.unlearned * status.rows > threshold;
     is_due.then(|| Mode::for_retraining(&status))
 }
 

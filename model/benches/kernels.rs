@@ -11,7 +11,8 @@ use divan::Bencher;
 use pulp::Arch;
 use support::Table;
 
-static TABLE: LazyLock<Table> = LazyLock::new(|| Table::generate(1, 1_000_000, &[8, 2000, 40, 300, 3, 25, 700, 12]));
+static TABLE: LazyLock<Table> =
+    LazyLock::new(|| Table::generate(1, 1_000_000, &[8, 2000, 40, 300, 3, 25, 700, 12]));
 static MODEL: LazyLock<Vec<u8>> = LazyLock::new(|| TABLE.train(&Options::default()));
 
 fn main() {
@@ -28,9 +29,16 @@ fn estimate(bencher: Bencher, instructions: &str) {
     };
     let model = Model::open(&MODEL).unwrap();
     let mut random = fastrand::Rng::with_seed(0);
-    let regions: Vec<_> = (0..1000).filter_map(|_| TABLE.around_a_row(&mut random, 6).region(&model)).collect();
+    let regions: Vec<_> = (0..1000)
+        .filter_map(|_| TABLE.around_a_row(&mut random, 6).region(&model))
+        .collect();
     let mut estimator = Estimator::with_instructions(instructions);
-    (bencher.counter(regions.len())).bench_local(|| regions.iter().map(|r| estimator.selectivity(&model, r)).sum::<f64>());
+    (bencher.counter(regions.len())).bench_local(|| {
+        regions
+            .iter()
+            .map(|r| estimator.selectivity(&model, r))
+            .sum::<f64>()
+    });
 }
 
 #[divan::bench]
@@ -43,6 +51,11 @@ fn open(bencher: Bencher) {
 fn fit(bencher: Bencher, method: Method) {
     let table = Table::generate(1, 50_000, &[8, 200, 40, 25]);
     let blocks = Some(vec![vec![0, 1, 2, 3]]);
-    let options = Options { blocks, rank: Some(256), method, ..Options::default() };
+    let options = Options {
+        blocks,
+        rank: Some(256),
+        method,
+        ..Options::default()
+    };
     bencher.bench(|| table.train(&options));
 }

@@ -11,6 +11,11 @@ use crate::tensor::{Cells, Sampler};
 pub trait Row {
     /// A column's value as bytes, or `None` for NULL.
     fn value(&self, column: usize) -> Option<&[u8]>;
+
+    /// Whether a value is known to be past [`crate::MAX_VALUE_BYTES`], where reading it would be costly.
+    fn is_too_long(&self, _column: usize) -> bool {
+        false
+    }
 }
 
 /// The rows to learn. It is only ever used on the calling thread.
@@ -114,7 +119,9 @@ fn survey(
     source.scan(|row| {
         rows += 1;
         for (column, survey) in surveys.iter_mut().enumerate() {
-            if let Some(value) = row.value(column) {
+            if row.is_too_long(column) {
+                survey.add_long();
+            } else if let Some(value) = row.value(column) {
                 survey.add(value, &order(column));
             }
         }

@@ -17,7 +17,7 @@ use crate::error;
 use crate::freshness::{self, Freshness};
 use crate::pg::catalog_table::Version;
 use crate::pg::relation::{self, Lock, Relation};
-use crate::pg::{Attno, Oid, transaction, types};
+use crate::pg::{Attno, Oid, session, transaction, types};
 
 /// How long the planner relies on a look at a table, and how much longer for each sibling.
 const FRESH_FOR: Duration = Duration::from_secs(1);
@@ -51,6 +51,8 @@ struct Cache {
     catalog: Option<Oid>,
     invalidations: u64,
     analyzes: u64,
+    /// A model was invalidated since this backend last looked for leftover files.
+    has_lost_model: bool,
     /// The broken models that this backend has warned of.
     warned: FxHashSet<(Oid, Version)>,
 }
@@ -67,6 +69,7 @@ pub fn invalidate(relation: Option<Oid>) {
             Some(relation) => {
                 cache.bindings.remove(&relation);
                 if let Some(Some(_)) = cache.models.remove(&relation) {
+                    cache.has_lost_model = true;
                     let is_served =
                         |binding: &Rc<Binding>| binding.stored.record.relation == relation;
                     cache
@@ -75,6 +78,7 @@ pub fn invalidate(relation: Option<Oid>) {
                 }
             }
             None => {
+                cache.has_lost_model |= cache.models.values().any(Option::is_some);
                 cache.models.clear();
                 cache.bindings.clear();
             }
@@ -112,16 +116,19 @@ pub fn model(catalog: &Catalog, relation: Oid) -> Option<Opened> {
     let load = || {
         CACHE.with_borrow_mut(|cache| cache.catalog = Some(catalog.oid()));
         let found = catalog.read(relation, |entry| (entry.version, Stored::open(entry)));
+        // On a standby, no backend commits the removal of a model, so its readers clean up.
+        let has_lost_model =
+            CACHE.with_borrow_mut(|cache| std::mem::take(&mut cache.has_lost_model));
+        if (has_lost_model || found.is_some()) && session::is_standby() {
+            shared_file::remove_all_but(&catalog.relations());
+        }
         if let Some((version, Err(reason))) = &found
             && CACHE.with_borrow_mut(|cache| cache.warned.insert((relation, *version)))
         {
             let name = relation::name(relation).unwrap_or_default();
             error::warn(
                 format!("the model of \"{name}\" is not used: {reason}"),
-                format!(
-                    "Replace it with {}.",
-                    error::call_on("code_train", relation)
-                ),
+                format!("Replace it with {}.", error::training_call(relation)),
             );
         }
         Ok::<_, std::convert::Infallible>(found.map(|(_, opened)| opened.map(Rc::new)))

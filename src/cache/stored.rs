@@ -1,6 +1,9 @@
 //! A model, opened and matched with its relation's present columns.
 
+use std::cell::RefCell;
+
 use code_model::{FormatError, Model};
+use rustc_hash::FxHashMap;
 use self_cell::self_cell;
 
 use super::shared_file;
@@ -8,6 +11,7 @@ use crate::catalog::{Entry, Record};
 use crate::column::{ColumnType, Comparator};
 use crate::pg::mapping::Mmap;
 use crate::pg::memory::Scratch;
+use crate::pg::pages::Write;
 use crate::pg::relation::{self, Attribute};
 use crate::pg::{interrupts, transaction};
 
@@ -43,6 +47,8 @@ pub struct Stored {
     /// For each of the record's columns; `None` if it was dropped or its type has changed.
     pub columns: Vec<Option<Column>>,
     opened: Opened,
+    /// For each member, what was last derived from its statistics.
+    analyses: RefCell<FxHashMap<usize, (Write, f64)>>,
 }
 
 impl Stored {
@@ -82,7 +88,24 @@ impl Stored {
             record,
             columns,
             opened,
+            analyses: RefCell::default(),
         })
+    }
+
+    pub fn once_per_analysis(
+        &self,
+        member: usize,
+        analysis: Write,
+        derive: impl FnOnce() -> f64,
+    ) -> f64 {
+        if let Some(&(known, value)) = self.analyses.borrow().get(&member)
+            && known == analysis
+        {
+            return value;
+        }
+        let value = derive();
+        self.analyses.borrow_mut().insert(member, (analysis, value));
+        value
     }
 
     pub fn model(&self) -> &Model<'_> {

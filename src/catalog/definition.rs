@@ -57,10 +57,7 @@ pub struct Baseline {
 #[derive(Debug, Clone, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Horizon {
-    Snapshot {
-        next: u64,
-        running: Vec<u32>,
-    },
+    Snapshot(transaction::Snapshot),
     /// The transaction that restored the row. Those that restored the tables are unknown.
     Restored(u32),
 }

@@ -4,11 +4,13 @@ use rustc_hash::FxHashMap;
 
 use super::evaluate::q_error;
 use super::sample::{NULL, Sample, SampledColumn, UNKNOWN};
-use super::{estimate, required};
+use super::{estimate, required, rounded};
+use crate::column::ColumnType;
 use crate::error::{self, INVALID_ARGUMENT};
 use crate::pg::call::Reply;
 use crate::pg::memory::Scratch;
-use crate::pg::relation::{self, Lock, Relation};
+use crate::pg::relation::{self, Attribute, Lock, Relation};
+use crate::pg::types::Strategy;
 use crate::pg::value::Value;
 use crate::pg::{Oid, interrupts, security, session, spi, text, transaction};
 use crate::row;
@@ -91,10 +93,10 @@ impl Advice {
         row![
             self.relation,
             self.rows as i64,
-            (self.pairs[0].1 * 10.0).round() / 10.0,
+            rounded(self.pairs[0].1, 10.0),
             columns,
             Vec::from_iter(self.pairs.iter().take(REPORTED_PAIRS).map(describe)),
-            format!("{};", error::call_on("code_train", self.relation)),
+            format!("{};", error::training_call(self.relation)),
         ]
     }
 }
@@ -104,21 +106,38 @@ fn examine(oid: Oid, min_rows: f64) -> Option<Advice> {
     if !relation.is_readable() || security::has_row_security(oid, user) {
         return None;
     }
+    let mut attributes = relation.attributes();
+    attributes.retain(|attribute| {
+        // Reading a container's literal runs the checks of any domain inside it.
+        security::may_select_column(oid, attribute.number, user)
+            && ColumnType::of(attribute).is_ok_and(|column| !column.is_container)
+    });
+    if attributes.len() < 2 {
+        return None;
+    }
+    // Planning runs functions of the owner's choice, and the caller did not pick this table.
+    security::as_owner_of_all_rows(relation.owner(), || {
+        misjudged_pairs(&relation, attributes, min_rows)
+    })
+}
+
+fn misjudged_pairs(
+    relation: &Relation,
+    attributes: Vec<Attribute>,
+    min_rows: f64,
+) -> Option<Advice> {
     // The plan includes what extended statistics and models already correct.
     let planned_rows = |predicate: &str| {
-        estimate::parse(&relation, predicate)
+        estimate::parse(relation, predicate)
             .rewrite()
-            .plan(None)
-            .rows()
+            .planned_rows(None)
     };
     let rows = planned_rows("true");
-    let mut attributes = relation.attributes();
-    attributes.retain(|attribute| security::may_select_column(oid, attribute.number, user));
-    if rows < min_rows || attributes.len() < 2 {
+    if rows < min_rows {
         return None;
     }
     let wanted = (2 * WORK / attributes.len().pow(2)).clamp(200, SAMPLE_ROWS);
-    let sample = Sample::take(&relation, attributes, wanted);
+    let sample = Sample::take(relation, attributes, wanted);
     let columns: Vec<Groups> = sample.columns.iter().map(Groups::new).collect();
 
     let mut pairs = Vec::new();
@@ -145,7 +164,7 @@ fn examine(oid: Oid, min_rows: f64) -> Option<Advice> {
     pairs.retain(|(_, error)| *error >= MIN_MISESTIMATE);
     pairs.sort_by(|a, b| b.1.total_cmp(&a.1));
     (!pairs.is_empty()).then_some(Advice {
-        relation: oid,
+        relation: relation.oid(),
         rows,
         pairs,
     })
@@ -183,11 +202,11 @@ impl<'a> Groups<'a> {
 
     fn clause(&self, group: u32) -> String {
         match self.groups[&group] {
-            (_, least, greatest) if least == greatest => self.column.clause("=", least),
+            (_, least, greatest) if least == greatest => self.column.clause(Strategy::Equal, least),
             (_, least, greatest) => format!(
                 "{} AND {}",
-                self.column.clause(">=", least),
-                self.column.clause("<=", greatest)
+                self.column.clause(Strategy::AtLeast, least),
+                self.column.clause(Strategy::AtMost, greatest)
             ),
         }
     }

@@ -2,14 +2,12 @@
 
 use super::required;
 use crate::catalog::Catalog;
-use crate::error::{
-    self, DENIED, NO_MODEL, PAST_LIMIT, SYNTAX, UNDEFINED_TABLE, UNSUPPORTED, WRONG_KIND,
-};
+use crate::error::{self, DENIED, PAST_LIMIT, SYNTAX, UNSUPPORTED, WRONG_KIND};
 use crate::pg::call::Reply;
 use crate::pg::predicate::{Predicate, Refusal};
 use crate::pg::relation::{self, Kind, Lock, Relation};
-use crate::pg::security;
 use crate::pg::value::Value;
+use crate::pg::{security, transaction};
 use crate::planner::Reason;
 use crate::planner::inspection::{self, Inspection, Line};
 use crate::{cache, freshness, preload, row, settings};
@@ -69,22 +67,18 @@ pub fn explain(arguments: &[Value]) -> Reply {
 /// Opens a relation whose rows the current user could count.
 pub(super) fn open(argument: &Value) -> Relation {
     let oid = required("relation", argument, Value::oid);
-    let Some(relation) = Relation::open(oid, Lock::Read) else {
-        let message = format!("relation with OID {} does not exist", oid.to_u32());
-        error::raise(UNDEFINED_TABLE, message, "It may have just been dropped.");
-    };
-    let name = || relation::name(oid).unwrap_or_default();
+    let relation = Relation::open(oid, Lock::Read).unwrap_or_else(|| error::relation_is_gone(oid));
     if relation.kind() == Kind::Other {
         error::raise(
             WRONG_KIND,
-            format!("\"{}\" has no rows to estimate", name()),
+            format!("\"{}\" has no rows to estimate", relation.name()),
             "Name a table or a view.",
         );
     }
     if security::has_row_security(oid, security::current_user()) {
         let message = format!(
             "permission denied to estimate \"{}\" under row security",
-            name()
+            relation.name()
         );
         error::raise(
             DENIED,
@@ -126,15 +120,7 @@ pub(super) fn require_model(relation: &Relation) {
         && !has_model(relation::with_ancestors(oid))
         && !has_model(relation::with_descendants(oid))
     {
-        let message = format!(
-            "\"{}\" has no model",
-            relation::name(oid).unwrap_or_default()
-        );
-        error::raise(
-            NO_MODEL,
-            message,
-            format!("Train one with {}.", error::call_on("code_train", oid)),
-        );
+        error::has_no_model(relation);
     }
 }
 
@@ -142,12 +128,12 @@ pub(super) fn inspect(relation: &Relation, predicate: &Predicate, wants_lines: b
     if relation.kind() != Kind::View {
         return inspection::of_table(predicate, wants_lines);
     }
-    let plan = predicate.rewrite().plan(None);
-    plan.is_permitted(true);
+    let query = predicate.rewrite();
+    query.is_permitted(true);
     let reason = match cache::binding(relation.oid()) {
         Some(binding) if !freshness::is_redefined(&binding.stored, relation) => {
             if !sees_trained_rows(relation, &binding.stored) {
-                let name = relation::name(relation.oid()).unwrap_or_default();
+                let name = relation.name();
                 let message = format!("permission denied to estimate view \"{name}\"");
                 error::raise(
                     DENIED,
@@ -160,13 +146,10 @@ pub(super) fn inspect(relation: &Relation, predicate: &Predicate, wants_lines: b
         Some(_) => Reason::Stale,
         None => Reason::NoModel,
     };
+    let rows = query.planned_rows(None);
     Inspection {
-        rows: plan.rows(),
-        lines: vec![inspection::left_to_core(
-            Some(relation.oid()),
-            plan.rows(),
-            reason,
-        )],
+        rows,
+        lines: vec![inspection::left_to_core(Some(relation.oid()), rows, reason)],
         ..Inspection::default()
     }
 }
@@ -176,9 +159,12 @@ pub(super) fn sees_trained_rows(view: &Relation, stored: &cache::Stored) -> bool
     if security::has_rights_of(view.owner()) {
         return true;
     }
-    let everything = parse(view, "true");
-    let rewritten = everything.rewrite();
-    stored.record.definition.view_fingerprint == Some(rewritten.fingerprint())
-        && !rewritten.depends_on_session()
-        && rewritten.plan(None).is_permitted(false)
+    let is_the_same_for_all = || {
+        let everything = parse(view, "true");
+        let query = everything.rewrite();
+        stored.record.definition.view_fingerprint == Some(query.fingerprint())
+            && !query.depends_on_session()
+            && query.is_permitted(false)
+    };
+    transaction::attempt(is_the_same_for_all) == Ok(true)
 }

@@ -3,13 +3,14 @@
 use std::time::{Duration, Instant};
 
 use super::sample::Sample;
-use super::{estimate, required};
+use super::{estimate, required, rounded};
 use crate::catalog::Catalog;
 use crate::error::{self, DENIED, INVALID_ARGUMENT, PAST_LIMIT, WRONG_STATE};
 use crate::pg::call::Reply;
 use crate::pg::memory::Scratch;
 use crate::pg::predicate::Predicate;
-use crate::pg::relation::{self, Lock, Relation};
+use crate::pg::relation::{Lock, Relation};
+use crate::pg::types::Strategy::{AtLeast, AtMost, Equal};
 use crate::pg::value::Value;
 use crate::pg::{interrupts, security, session, spi};
 use crate::row;
@@ -63,7 +64,7 @@ pub fn evaluate(arguments: &[Value]) -> Reply {
     let plan = |predicate: &Predicate| {
         let rewritten = predicate.rewrite();
         let start = Instant::now();
-        (rewritten.plan(None).rows(), start.elapsed())
+        (rewritten.planned_rows(None), start.elapsed())
     };
     let (learned, model_us) = each(&|predicate| {
         let inspection = estimate::inspect(&relation, predicate, false);
@@ -128,7 +129,7 @@ fn draw(relation: &Relation, queries: usize) -> Vec<String> {
             .is_none_or(|record| record.columns.contains(&Some(a.number)))
     });
     attributes.retain(|attribute| security::may_select_column(oid, attribute.number, user));
-    let name = relation::name(oid).unwrap_or_default();
+    let name = relation.name();
     if attributes.is_empty() {
         let message = format!("permission denied for the modelled columns of \"{name}\"");
         error::raise(DENIED, message, "Evaluating takes SELECT on them.");
@@ -144,12 +145,11 @@ fn draw(relation: &Relation, queries: usize) -> Vec<String> {
         let (row, filters) = (random.usize(..sample.rows), random.usize(2..=MAX_FILTERS));
         random.shuffle(&mut columns);
         let clauses = columns.iter().take(filters).map(|column| {
-            let operator = if column.has_ranges() {
-                ["=", "<=", ">=", "<=", ">="][random.usize(..5)]
-            } else {
-                "="
+            let strategy = match column.has_ranges() {
+                true => [Equal, AtMost, AtLeast, AtMost, AtLeast][random.usize(..5)],
+                false => Equal,
             };
-            column.clause(operator, column.ranks[row])
+            column.clause(strategy, column.ranks[row])
         });
         clauses.collect::<Vec<_>>().join(" AND ")
     };
@@ -159,7 +159,7 @@ fn draw(relation: &Relation, queries: usize) -> Vec<String> {
 /// All true counts, in one pass over the relation.
 fn count(relation: &Relation, predicates: &[Predicate]) -> Vec<f64> {
     let aggregate = |p: &Predicate| format!("pg_catalog.count(*) FILTER (WHERE {})", p.to_sql());
-    let name = relation::qualified_name(relation.oid()).expect("it is locked");
+    let name = relation.qualified_name();
     // Compiling thousands of filters takes longer than it saves, and floats must print in full.
     let rows = session::with_settings(&[(c"jit", c"off"), (c"extra_float_digits", c"1")], || {
         let aggregates: Vec<String> = predicates.iter().map(aggregate).collect();
@@ -188,7 +188,6 @@ fn score(
         .map(|(&estimate, &truth)| q_error(estimate, truth))
         .collect();
     errors.sort_by(f64::total_cmp);
-    let rounded = |value: f64, scale: f64| (value * scale).round() / scale;
     let at = |share: f64| rounded(errors[(share * (errors.len() - 1) as f64) as usize], 1e4);
     let percent =
         |part: usize, all: usize| (all > 0).then(|| rounded(100.0 * part as f64 / all as f64, 1e2));

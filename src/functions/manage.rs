@@ -6,8 +6,8 @@ use crate::catalog::Catalog;
 use crate::error::{self, DENIED};
 use crate::pg::call::Reply;
 use crate::pg::relation::{self, Lock, Relation};
-use crate::pg::security;
 use crate::pg::value::Value;
+use crate::pg::{security, transaction};
 use crate::preload;
 use crate::training::refresh::{self, Mode};
 use crate::training::{self, arguments};
@@ -58,10 +58,7 @@ pub fn allow_row_security(arguments: &[Value]) -> Reply {
     let allow = required("allow", &arguments[1], Value::bool);
     let relation = open(arguments, c"code_allow_row_security()");
     if !security::has_rights_of(relation.owner()) {
-        let message = format!(
-            "must be owner of \"{}\"",
-            relation::name(relation.oid()).unwrap_or_default()
-        );
+        let message = format!("must be owner of \"{}\"", relation.name());
         error::raise(
             DENIED,
             message,
@@ -77,6 +74,7 @@ pub fn allow_row_security(arguments: &[Value]) -> Reply {
 /// The trigger for rows that SQL writes: a restore, or the removal of a dropped table's model.
 pub fn catalog_changed(_: &[Value]) -> Reply {
     relation::invalidate_all();
+    transaction::advance();
     shared_file::remove_all_but(&Catalog::installed(Lock::Read).relations());
     Reply::Value(Value::Null)
 }

@@ -41,3 +41,8 @@ fn required<'a, T>(name: &str, value: &'a Value, read: impl FnOnce(&'a Value) ->
         )
     })
 }
+
+/// To a multiple of `1 / scale`, so that it prints short.
+fn rounded(value: f64, scale: f64) -> f64 {
+    (value * scale).round() / scale
+}

@@ -7,7 +7,8 @@ use code_model::{Kind, MAX_VALUE_BYTES};
 use crate::column::ColumnType;
 use crate::pg::memory::Scratch;
 use crate::pg::relation::{self, Attribute, Lock, Relation};
-use crate::pg::{datum, interrupts, scan, text, types};
+use crate::pg::types::{self, Strategy};
+use crate::pg::{datum, interrupts, scan, text};
 
 /// A larger table is sampled by pages first.
 const MAX_PAGES: f64 = 10_000.0;
@@ -92,7 +93,7 @@ impl Sample {
 }
 
 fn from_clause(relation: &Relation) -> String {
-    let name = relation::qualified_name(relation.oid()).expect("it is locked");
+    let name = relation.qualified_name();
     let tables = relation::with_descendants(relation.oid()).into_iter();
     let stored_pages = |table: Relation| match table.kind() {
         relation::Kind::Stored | relation::Kind::Partitioned => Some(f64::from(table.size().pages)),
@@ -162,7 +163,7 @@ impl SampledColumn {
     }
 
     /// `column operator value` as SQL, or `IS NULL`.
-    pub fn clause(&self, operator: &str, rank: u32) -> String {
+    pub fn clause(&self, strategy: Strategy, rank: u32) -> String {
         let name = text::quote_identifier(&self.name);
         let Some(value) = self.distinct.get(rank as usize) else {
             return format!("{name} IS {}NULL", if rank == NULL { "" } else { "NOT " });
@@ -172,9 +173,11 @@ impl SampledColumn {
             column.to_datum_bytes(value),
             column.type_id,
         ));
-        format!(
-            "{name} {operator} {literal}::{}",
-            types::type_name(column.type_id)
-        )
+        let (type_name, operator) = (
+            types::type_name(column.type_id),
+            column.btree.operator_sql(strategy),
+        );
+        // The column's cast does nothing, but lets a domain over an enum be compared.
+        format!("{name}::{type_name} {operator} {literal}::{type_name}")
     }
 }

@@ -2,7 +2,7 @@
 
 use code_model::{Dictionary, Kind};
 
-use super::estimate;
+use super::{estimate, rounded};
 use crate::cache::{self, Stored};
 use crate::catalog::Catalog;
 use crate::column::ColumnType;
@@ -97,7 +97,6 @@ pub(super) fn model_row(catalog: &Catalog, relation: Oid) -> Option<Vec<Value>> 
         (_, Some(status)) if status.is_stale => "stale",
         _ => "ready",
     };
-    let rounded = |value: f64, scale: f64| (value * scale).round() / scale;
     Some(row![
         relation,
         stored.map(|stored| stored.columns.iter().flatten().count()),

@@ -60,14 +60,14 @@ pub(super) unsafe fn take_range_table(query: *mut pg_sys::Query, state: *mut pg_
 }
 
 /// # Safety
-/// `plan` is the planner's result.
-pub(super) unsafe fn check_permissions(plan: *mut pg_sys::PlannedStmt, raise: bool) -> bool {
-    // SAFETY: the caller vouches for the plan.
+/// `query` is rewritten.
+pub(super) unsafe fn check_permissions(query: *mut pg_sys::Query, raise: bool) -> bool {
+    // SAFETY: the caller vouches for the query.
     unsafe {
         #[cfg(feature = "pg15")]
-        return pg_sys::ExecCheckRTPerms((*plan).rtable, raise);
+        return pg_sys::ExecCheckRTPerms((*query).rtable, raise);
         #[cfg(not(feature = "pg15"))]
-        return pg_sys::ExecCheckPermissions((*plan).rtable, (*plan).permInfos, raise);
+        return pg_sys::ExecCheckPermissions((*query).rtable, (*query).rteperminfos, raise);
     }
 }
 

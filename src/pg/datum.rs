@@ -68,7 +68,7 @@ impl Storage {
                 Self::CString => return CStr::from_ptr(datum.cast_mut_ptr()).to_bytes_with_nul(),
                 Self::Varlena => {
                     let mut value = datum.cast_mut_ptr::<pg_sys::varlena>();
-                    if pgrx::varatt_is_1b_e(value) || pgrx::varatt_is_4b_c(value) {
+                    if is_toasted(value) {
                         value = pg_sys::pg_detoast_datum_packed(value);
                     }
                     (
@@ -101,6 +101,14 @@ impl Storage {
         }
         Datum::from(start)
     }
+}
+
+/// # Safety
+/// `value` is a varlena.
+#[inline]
+pub(super) unsafe fn is_toasted(value: *const pg_sys::varlena) -> bool {
+    // SAFETY: these read its header.
+    unsafe { pgrx::varatt_is_1b_e(value) || pgrx::varatt_is_4b_c(value) }
 }
 
 /// A by-value datum's bytes as a signed integer.

@@ -25,6 +25,7 @@ pub mod scan;
 pub mod security;
 pub mod session;
 pub mod spi;
+pub mod statistics;
 pub mod text;
 pub mod transaction;
 pub mod types;

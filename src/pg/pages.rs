@@ -1,15 +1,46 @@
 //! The transaction IDs on a heap page, which tell when its rows were written.
 
-use pgrx::pg_sys::{self, Oid, SysCacheIdentifier};
+use pgrx::pg_sys;
 
 use super::relation::Relation;
-use super::{Attno, types};
 
-/// The transactions that inserted and, if any, deleted one row version.
+/// An insertion or deletion of one row version.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Write {
+    pub xid: u32,
+    /// Its number in the transaction. A row has room for one, and a standby is not sent it.
+    pub command: Option<u32>,
+}
+
 #[derive(Debug, Clone, Copy)]
 pub struct Stamp {
-    pub inserted: u32,
-    pub deleted: Option<u32>,
+    pub inserted: Write,
+    pub deleted: Option<Write>,
+}
+
+impl Stamp {
+    pub(super) fn of(tuple: &pg_sys::HeapTupleHeaderData) -> Self {
+        const LIVE: u32 =
+            pg_sys::HEAP_XMAX_INVALID | pg_sys::HEAP_XMAX_LOCK_ONLY | pg_sys::HEAP_XMAX_IS_MULTI;
+        // SAFETY: the unions hold plain integers.
+        let (fields, command) =
+            unsafe { (tuple.t_choice.t_heap, tuple.t_choice.t_heap.t_field3.t_cid) };
+        let flags = u32::from(tuple.t_infomask);
+        let (is_live, command) = (
+            flags & LIVE != 0,
+            (flags & pg_sys::HEAP_COMBOCID == 0).then_some(command),
+        );
+        Self {
+            inserted: Write {
+                xid: fields.t_xmin.into(),
+                command: command.filter(|_| is_live),
+            },
+            deleted: (!is_live).then_some(Write {
+                xid: fields.t_xmax.into(),
+                command,
+            }),
+        }
+    }
 }
 
 /// Visits the row versions on `page`, less those known to be rolled back. Reads no user data.
@@ -33,29 +64,13 @@ pub fn stamps(heap: &Relation, page: u32, mut visit: impl FnMut(Stamp)) {
                 let tuple = &*header
                     .byte_add(item.lp_off() as usize)
                     .cast::<pg_sys::HeapTupleHeaderData>();
-                let (flags, fields) = (u32::from(tuple.t_infomask), tuple.t_choice.t_heap);
-                let is_live = pg_sys::HEAP_XMAX_INVALID
-                    | pg_sys::HEAP_XMAX_LOCK_ONLY
-                    | pg_sys::HEAP_XMAX_IS_MULTI;
-                if flags & pg_sys::HEAP_XMIN_FROZEN != pg_sys::HEAP_XMIN_INVALID {
-                    visit(Stamp {
-                        inserted: fields.t_xmin.into(),
-                        deleted: (flags & is_live == 0).then_some(fields.t_xmax.into()),
-                    });
+                if u32::from(tuple.t_infomask) & pg_sys::HEAP_XMIN_FROZEN
+                    != pg_sys::HEAP_XMIN_INVALID
+                {
+                    visit(Stamp::of(tuple));
                 }
             }
         }
         pg_sys::UnlockReleaseBuffer(buffer);
-    }
-}
-
-/// The transaction of the last ANALYZE that covered the column.
-pub fn analyzed_by(relation: Oid, column: Attno) -> Option<u32> {
-    let keys = [relation.into(), column.into(), false.into()];
-    // SAFETY: these are the cache's keys, and the tuple is pinned while it is read.
-    unsafe {
-        types::cached_tuple(SysCacheIdentifier::STATRELATTINH, keys, |tuple| {
-            (*(*tuple).t_data).t_choice.t_heap.t_xmin.into()
-        })
     }
 }

@@ -155,6 +155,13 @@ impl Rewritten<'_> {
         }
     }
 
+    /// Whether the current user could run it. With `raise`, false is the executor's own error.
+    /// This runs none of a view's functions, as planning would.
+    pub fn is_permitted(&self, mut raise: bool) -> bool {
+        // SAFETY: it is a query, and the context is what the walker takes.
+        unsafe { !is_denied(self.query.cast(), (&raw mut raise).cast()) }
+    }
+
     /// Changes whenever a view's definition, or that of a view below it, does.
     pub fn fingerprint(&self) -> u64 {
         // SAFETY: the first entry is the relation's, and nodeToString takes any node or null.
@@ -167,26 +174,15 @@ impl Rewritten<'_> {
         xxhash_rust::xxh3::xxh3_64(definition.to_bytes())
     }
 
-    /// Plans it without parallelism, so that the top node's rows are the total.
-    pub fn plan(self, ticket: Option<Ticket>) -> Plan {
+    /// The rows that the planner expects, without parallelism so that they are the total.
+    pub fn planned_rows(self, ticket: Option<Ticket>) -> f64 {
         let parameters = ticket.map_or(null_mut(), Ticket::parameters);
-        // SAFETY: the query is rewritten, and `self` gives it up to the planner.
-        Plan(unsafe { pg_sys::standard_planner(self.query, self.text.as_ptr(), 0, parameters) })
-    }
-}
-
-pub struct Plan(*mut pg_sys::PlannedStmt);
-
-impl Plan {
-    pub fn rows(&self) -> f64 {
-        // SAFETY: a planned SELECT has a plan tree.
-        unsafe { (*(*self.0).planTree).plan_rows }
-    }
-
-    /// Whether the current user could run it. With `raise`, false is the executor's own error.
-    pub fn is_permitted(&self, raise: bool) -> bool {
-        // SAFETY: it is the planner's result.
-        unsafe { compat::check_permissions(self.0, raise) }
+        // SAFETY: the query is rewritten, and `self` gives it up to the planner, which returns a
+        // plan tree for a SELECT.
+        unsafe {
+            let plan = pg_sys::standard_planner(self.query, self.text.as_ptr(), 0, parameters);
+            (*(*plan).planTree).plan_rows
+        }
     }
 }
 
@@ -247,5 +243,20 @@ unsafe extern "C-unwind" fn has_subquery(node: *mut pg_sys::Node, context: *mut 
         !node.is_null()
             && ((*node).type_ == NodeTag::T_SubLink
                 || pg_sys::raw_expression_tree_walker(node, Some(has_subquery), context))
+    }
+}
+
+#[pg_guard]
+unsafe extern "C-unwind" fn is_denied(node: *mut pg_sys::Node, raise: *mut c_void) -> bool {
+    // SAFETY: the walker passes null or a node, and the context is a bool.
+    unsafe {
+        match node.as_ref().map(|node| node.type_) {
+            None => false,
+            Some(NodeTag::T_Query) => {
+                !compat::check_permissions(node.cast(), *raise.cast())
+                    || pg_sys::query_tree_walker(node.cast(), Some(is_denied), raise, 0)
+            }
+            Some(_) => pg_sys::expression_tree_walker(node, Some(is_denied), raise),
+        }
     }
 }

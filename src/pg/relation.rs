@@ -6,7 +6,7 @@ use pgrx::pg_sys::{self, Oid, SysCacheIdentifier};
 
 use super::catalog_table::IndexScan;
 use super::types::{self, cached, valid};
-use super::{Attno, compat, text};
+use super::{Attno, compat, session, text};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Kind {
@@ -128,6 +128,17 @@ impl Relation {
         }
     }
 
+    /// One of PostgreSQL's own catalogs. A shared one opens in a worker without a database too.
+    pub(super) fn catalog(oid: Oid) -> Self {
+        let release = Lock::Read as i32;
+        // SAFETY: it returns an open relation or raises an error.
+        let raw = NonNull::new(unsafe { pg_sys::relation_open(oid, release) });
+        Self {
+            raw: raw.expect("it is open"),
+            release,
+        }
+    }
+
     pub(super) fn raw(&self) -> pg_sys::Relation {
         self.raw.as_ptr()
     }
@@ -146,6 +157,15 @@ impl Relation {
         self.data().rd_id
     }
 
+    pub fn name(&self) -> String {
+        name(self.oid()).expect("it is locked")
+    }
+
+    /// Quoted, with its schema.
+    pub fn qualified_name(&self) -> String {
+        qualified_name(self.oid()).expect("it is locked")
+    }
+
     pub fn kind(&self) -> Kind {
         Kind::of(self.class().relkind)
     }
@@ -160,14 +180,10 @@ impl Relation {
 
     /// Whether this backend can read its rows.
     pub fn is_readable(&self) -> bool {
-        // SAFETY: it reads a flag in shared memory.
-        let is_logged = || {
-            self.class().relpersistence as u8 == pg_sys::RELPERSISTENCE_PERMANENT
-                || !unsafe { pg_sys::RecoveryInProgress() }
-        };
+        let is_logged = self.class().relpersistence as u8 == pg_sys::RELPERSISTENCE_PERMANENT;
         self.class().relispopulated
             && (!self.is_temporary() || self.data().rd_islocaltemp)
-            && is_logged()
+            && (is_logged || !session::is_standby())
     }
 
     pub fn is_heap(&self) -> bool {
@@ -215,12 +231,6 @@ impl Relation {
             rows: rows.max(0.0),
             counted_rows: self.class().reltuples,
         }
-    }
-
-    /// Whether another backend waits for the lock that we hold.
-    pub fn has_waiters(&self, lock: Lock) -> bool {
-        // SAFETY: the relation is open.
-        unsafe { pg_sys::LockHasWaitersRelation(self.raw(), lock as i32) }
     }
 }
 
@@ -340,11 +350,7 @@ pub fn with_descendants(relation: Oid) -> Vec<Oid> {
 
 fn follow_inheritance(start: Oid, index: u32, key: Attno, related: usize) -> Vec<Oid> {
     const PG_INHERITS: u32 = 2611;
-    let inherits = Relation::open(PG_INHERITS.into(), Lock::Read).map(|mut catalog| {
-        catalog.release = Lock::Read as i32;
-        catalog
-    });
-    let inherits = inherits.expect("pg_inherits exists");
+    let inherits = Relation::catalog(PG_INHERITS.into());
     let (mut found, mut seen) = (vec![start], rustc_hash::FxHashSet::default());
     let mut next = 0;
     while let Some(&relation) = found.get(next) {

@@ -4,7 +4,7 @@ use std::ptr::null_mut;
 
 use pgrx::pg_sys::{self, Datum};
 
-use super::datum::Storage;
+use super::datum::{Storage, is_toasted};
 use super::memory::Scratch;
 use super::relation::{Attribute, Relation};
 use super::{interrupts, spi, types};
@@ -21,6 +21,19 @@ impl Tuple {
             datums: vec![None; columns.len()],
             storage: columns.iter().map(|c| Storage::of(c.type_id)).collect(),
         }
+    }
+
+    /// The length of a value that is compressed or stored apart, without fetching it; else 0.
+    #[inline]
+    pub fn toasted_length(&self, column: usize) -> usize {
+        let datum = self.datums[column].filter(|_| self.storage[column] == Storage::Varlena);
+        // SAFETY: it is a varlena that lives as long as the tuple is lent out.
+        datum.map_or(0, |datum| unsafe {
+            match is_toasted(datum.cast_mut_ptr()) {
+                true => pg_sys::toast_raw_datum_size(datum) - pg_sys::VARHDRSZ,
+                false => 0,
+            }
+        })
     }
 
     #[inline]

@@ -75,6 +75,11 @@ pub fn is_preloading() -> bool {
     unsafe { pg_sys::process_shared_preload_libraries_in_progress }
 }
 
+pub fn is_standby() -> bool {
+    // SAFETY: it reads a flag in shared memory.
+    unsafe { pg_sys::RecoveryInProgress() }
+}
+
 pub fn is_upgrading() -> bool {
     // SAFETY: it is set once, at start.
     unsafe { pg_sys::IsBinaryUpgrade }

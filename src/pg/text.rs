@@ -1,4 +1,5 @@
-//! Text between Rust's UTF-8 and the database's encoding.
+//! Text between Rust's UTF-8 and the database's encoding. ASCII is not converted, since not every
+//! encoding has a conversion.
 
 use std::ffi::{CStr, CString, c_char};
 
@@ -11,9 +12,15 @@ const UTF8: i32 = pg_sys::pg_enc::PG_UTF8 as i32;
 pub(super) unsafe fn from_server(text: *const c_char) -> String {
     // SAFETY: the caller vouches for the string, and the conversion returns another.
     unsafe {
-        let length = CStr::from_ptr(text).count_bytes() as i32;
-        let converted = CStr::from_ptr(pg_sys::pg_server_to_any(text, length, UTF8));
-        converted.to_string_lossy().into_owned()
+        let mut text = CStr::from_ptr(text);
+        if !text.to_bytes().is_ascii() {
+            text = CStr::from_ptr(pg_sys::pg_server_to_any(
+                text.as_ptr(),
+                text.count_bytes() as i32,
+                UTF8,
+            ));
+        }
+        text.to_string_lossy().into_owned()
     }
 }
 
@@ -26,6 +33,9 @@ pub(super) unsafe fn from_nullable(text: *const c_char) -> Option<String> {
 
 pub(super) fn to_server(text: &str) -> CString {
     let text = CString::new(text).expect("PostgreSQL's text has no NUL");
+    if text.as_bytes().is_ascii() {
+        return text;
+    }
     // SAFETY: the length is the string's, and the conversion returns a C string.
     unsafe {
         let converted = pg_sys::pg_any_to_server(text.as_ptr(), text.count_bytes() as i32, UTF8);

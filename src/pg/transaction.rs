@@ -4,6 +4,7 @@ use std::panic::AssertUnwindSafe;
 
 use pgrx::pg_sys::panic::CaughtError;
 use pgrx::{PgSqlErrorCode, PgTryBuilder, pg_sys};
+use serde::{Deserialize, Serialize};
 
 use super::memory::Restore;
 
@@ -48,9 +49,19 @@ pub fn require_writable(command: &std::ffi::CStr) {
     }
 }
 
-/// Runs `work` under one fresh snapshot. It is given the next transaction ID, and the earlier
-/// ones that the snapshot does not see.
-pub fn with_snapshot<R>(work: impl FnOnce(u64, Vec<u32>) -> R) -> R {
+/// The writes that a snapshot does not see. A model's definition stores this.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Snapshot {
+    /// The first ID that was not yet assigned, and earlier ones that had not finished.
+    pub next: u64,
+    pub running: Vec<u32>,
+    /// The snapshot's own transaction and subtransaction, from this command on.
+    pub own: [u32; 2],
+    pub command: u32,
+}
+
+/// Runs `work` under one fresh snapshot.
+pub fn with_snapshot<R>(work: impl FnOnce(Snapshot) -> R) -> R {
     // SAFETY: the snapshot is pushed before it is read, and an abort pops it after an error.
     unsafe {
         pg_sys::PushCopiedSnapshot(pg_sys::GetTransactionSnapshot());
@@ -59,7 +70,16 @@ pub fn with_snapshot<R>(work: impl FnOnce(u64, Vec<u32>) -> R) -> R {
         let xmax = u32::from(snapshot.xmax);
         let later = (0..(next as u32).wrapping_sub(xmax)).map(|step| xmax.wrapping_add(step));
         let running = listed.chain(later).filter(|&xid| !is_current(xid));
-        let result = work(next, running.take(MAX_RUNNING).collect());
+        let own = [
+            pg_sys::GetTopTransactionIdIfAny(),
+            pg_sys::GetCurrentTransactionIdIfAny(),
+        ];
+        let result = work(Snapshot {
+            next,
+            running: running.take(MAX_RUNNING).collect(),
+            own: own.map(u32::from),
+            command: snapshot.curcid,
+        });
         pg_sys::PopActiveSnapshot();
         result
     }

@@ -20,7 +20,7 @@ pub struct Btree {
     pub compare: Oid,
 }
 
-/// What a btree operator says about its left operand.
+/// What a btree operator says about its left operand, in the order of the strategy numbers.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Strategy {
     Less,
@@ -74,6 +74,25 @@ impl Btree {
         use Strategy::*;
         let strategy = [Less, AtMost, Equal, AtLeast, Greater].get(number as usize - 1)?;
         Some((*strategy, types))
+    }
+
+    /// The operator of a strategy, written so that no search path can change its meaning.
+    pub fn operator_sql(self, strategy: Strategy) -> String {
+        let (input, number) = (self.input_type, strategy as i16 + 1);
+        // SAFETY: catalog look-ups, the second by its cache's key, of pg_operator's rows.
+        let operator = unsafe {
+            let operator = pg_sys::get_opfamily_member(self.family, input, input, number);
+            cached(
+                SysCacheIdentifier::OPEROID,
+                [operator.into()],
+                |row: &pg_sys::FormData_pg_operator| {
+                    let schema = text::from_server(pg_sys::get_namespace_name(row.oprnamespace));
+                    (schema, text::from_server(row.oprname.data.as_ptr()))
+                },
+            )
+        };
+        let (schema, name) = operator.expect("a btree operator class has every strategy");
+        format!("OPERATOR({}.{name})", text::quote_identifier(&schema))
     }
 
     pub fn comparison(self, left: Oid, right: Oid) -> Option<Oid> {

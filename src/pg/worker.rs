@@ -7,8 +7,9 @@ use pgrx::bgworkers::{BackgroundWorkerBuilder, BgWorkerStartTime};
 use pgrx::pg_sys::{self, Oid};
 
 use super::catalog_table::IndexScan;
+use super::memory::Scratch;
 use super::relation::{Lock, Relation};
-use super::{interrupts, session, text};
+use super::{datum, interrupts, session, text};
 
 const RESTART_DELAY: Duration = Duration::from_secs(10);
 
@@ -126,8 +127,7 @@ pub fn transaction<R>(activity: &str, work: impl FnOnce() -> R) -> R {
 
 /// The databases that accept connections, other than templates.
 pub fn databases() -> Vec<Oid> {
-    let catalog =
-        Relation::open(pg_sys::DatabaseRelationId, Lock::Read).expect("pg_database exists");
+    let catalog = Relation::catalog(pg_sys::DatabaseRelationId);
     let mut scan = IndexScan::new(&catalog, Oid::INVALID, None);
     let mut databases = Vec::new();
     while let Some(row) = scan.next() {
@@ -139,6 +139,29 @@ pub fn databases() -> Vec<Oid> {
         }
     }
     databases
+}
+
+/// Whether another backend waits for a lock because of this one. `LockHasWaiters` cannot tell: it
+/// crashes on a weak lock, which is not in the shared table.
+pub fn is_blocking_others() -> bool {
+    // SAFETY: the array of processes lasts as long as the server, and a racing read of one only
+    // decides whether to ask. pg_blocking_pids takes any integer and returns an array of them.
+    Scratch::new().run(|| unsafe {
+        let all = pg_sys::ProcGlobal;
+        let processes = (0..(*all).allProcCount as usize).map(|index| (*all).allProcs.add(index));
+        let mut waiting =
+            processes.filter(|&p| !(&raw const (*p).waitLock).read_volatile().is_null());
+        waiting.any(|process| {
+            let pid = (&raw const (*process).pid).read_volatile();
+            let blockers = pg_sys::OidFunctionCall1Coll(
+                pg_sys::F_PG_BLOCKING_PIDS.into(),
+                Oid::INVALID,
+                pid.into(),
+            );
+            let (_, blockers) = datum::elements(blockers);
+            blockers.contains(&Some(pg_sys::MyProcPid.into()))
+        })
+    })
 }
 
 /// Whether someone is dropping, renaming or copying this database, and waits for us to leave.

@@ -30,7 +30,9 @@ impl Access {
         {
             relations.push(record.relation);
         }
-        // A barrier view's owner may see every row, but its user may not.
+        // A barrier view's owner may see every row, but its user may not. In an UPDATE or
+        // DELETE, the barrier has become security clauses.
+        let has_barrier = has_barrier || named.has_security_clauses();
         let mut users = vec![named.user()];
         users
             .extend(Some(security::current_user()).filter(|&user| has_barrier && user != users[0]));

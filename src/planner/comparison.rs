@@ -97,12 +97,9 @@ impl Comparisons {
         } else {
             operation.right
         };
-        // Core itself folds the other side for any operator that has an estimator.
-        let core_folds =
-            || types::restriction_estimator(operation.operator) != 0 && operand.casts.is_empty();
         let folded = match other.form() {
             Form::Constant => other,
-            _ if ordered.is_some() && core_folds() => root.fold(other),
+            // Core may not have evaluated it, so its error is not the query's.
             _ => transaction::attempt(|| root.fold(other)).map_err(|_| Reason::Failed)?,
         };
         let Constants {

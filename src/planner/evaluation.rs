@@ -1,6 +1,6 @@
 //! Tries an operator on each of a column's stored values.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 
 use code_model::ValueSet;
 use pgrx::pg_sys as oids;
@@ -13,8 +13,10 @@ use crate::pg::expr::{Binary, Constant};
 use crate::pg::memory::Scratch;
 use crate::pg::{Oid, interrupts, transaction, types};
 
-/// The most calls of an operator for one comparison.
+/// The most calls of operators in planning one query level.
 const MAX_CALLS: usize = 20_000;
+/// Tests of a prefix that cost as much as one call.
+const PREFIXES_PER_CALL: usize = 16;
 
 #[derive(PartialEq, Eq, Hash)]
 struct Key {
@@ -25,9 +27,24 @@ struct Key {
     outcome: bool,
 }
 
-/// Earlier results, since each partition of a table asks the same questions.
 #[derive(Default)]
-pub struct Evaluations(RefCell<FxHashMap<Key, Result<ValueSet, Reason>>>);
+pub struct Evaluations {
+    /// Each partition of a table asks the same questions.
+    known: RefCell<FxHashMap<Key, Result<ValueSet, Reason>>>,
+    calls: Budget,
+}
+
+#[derive(Default)]
+struct Budget(Cell<usize>);
+
+impl Budget {
+    fn spend(&self, calls: usize) -> Result<(), Reason> {
+        let spent = self.0.get() + calls;
+        (spent <= MAX_CALLS)
+            .then(|| self.0.set(spent))
+            .ok_or(Reason::TooLarge)
+    }
+}
 
 impl Evaluations {
     /// The values for which the operator gives `outcome` with some constant.
@@ -46,16 +63,16 @@ impl Evaluations {
             constants: constants.to_vec(),
             outcome,
         };
-        if let Some(known) = self.0.borrow().get(&key) {
+        if let Some(known) = self.known.borrow().get(&key) {
             return known.clone();
         }
-        let values = evaluate(operand, &key);
-        self.0.borrow_mut().insert(key, values.clone());
+        let values = evaluate(operand, &key, &self.calls);
+        self.known.borrow_mut().insert(key, values.clone());
         values
     }
 }
 
-fn evaluate(operand: &Operand, key: &Key) -> Result<ValueSet, Reason> {
+fn evaluate(operand: &Operand, key: &Key, calls: &Budget) -> Result<ValueSet, Reason> {
     let Key {
         operator: (operator, collation, commuted),
         constants,
@@ -78,11 +95,10 @@ fn evaluate(operand: &Operand, key: &Key) -> Result<ValueSet, Reason> {
     if let ([], false, [pattern]) = (&casts[..], commuted, &constants[..])
         && let Some((prefix, is_like)) = like_prefix(function, *collation, &pattern.bytes)
     {
+        calls.spend(dictionary.values().len() / PREFIXES_PER_CALL)?;
         return Ok(dictionary.matching(|value| (value.starts_with(prefix) == is_like) == *outcome));
     }
-    if dictionary.values().len() * constants.len() > MAX_CALLS {
-        return Err(Reason::TooLarge);
-    }
+    calls.spend(dictionary.values().len() * constants.len())?;
     let Some(first) = constants.first() else {
         return Ok(ValueSet::default());
     };

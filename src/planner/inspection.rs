@@ -92,7 +92,9 @@ pub fn of_table(predicate: &Predicate, wants_lines: bool) -> Inspection {
         wants_lines,
         found,
     }));
-    predicate.rewrite().plan(Some(ticket)).is_permitted(true);
+    let query = predicate.rewrite();
+    query.is_permitted(true);
+    query.planned_rows(Some(ticket));
     let found = WATCH.take().map(|watch| watch.found).unwrap_or_default();
     let model_time = MODEL_TIME.get().unwrap_or_default();
     Inspection {
@@ -173,8 +175,7 @@ pub fn of_view(predicate: &Predicate, binding: Rc<Binding>, wants_lines: bool) -
         predicate
             .restricted_to(&clauses)
             .rewrite()
-            .plan(None)
-            .rows()
+            .planned_rows(None)
     };
     let left = |clauses: &[Clause]| match clauses {
         [] => 1.0,

@@ -4,11 +4,9 @@ use code_model::Region;
 
 use super::Reason;
 use super::table::{Division, Modelled, Table};
-use crate::freshness::Freshness;
+use crate::freshness::{ANALYZED_ROWS, Freshness};
 use crate::pg::planner::{Clause, Rel};
 
-/// Rows in ANALYZE's default sample, which sets the noise in core's selectivities.
-const ANALYZED_ROWS: f64 = 30_000.0;
 /// How far core's newer selectivity for a column must be from the model's to overrule it.
 const DRIFT_RATIO: f64 = 1.5;
 /// The same as a difference, where nothing else says that the table has changed.

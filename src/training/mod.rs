@@ -11,8 +11,8 @@ use crate::cache::{Column, Stored};
 use crate::catalog::{Arguments, Catalog, Definition, Horizon, Record};
 use crate::column::ColumnType;
 use crate::error::{
-    self, CANCELLED, DENIED, INVALID_ARGUMENT, NO_RESOURCES, PAST_LIMIT, UNDEFINED_TABLE,
-    WRONG_KIND, WRONG_STATE,
+    self, CANCELLED, DENIED, INVALID_ARGUMENT, NO_MEMORY, NO_RESOURCES, PAST_LIMIT, WRONG_KIND,
+    WRONG_STATE,
 };
 use crate::pg::relation::{self, Kind, Lock, Relation};
 use crate::pg::{Attno, Oid, interrupts, memory, security, transaction, types};
@@ -20,16 +20,14 @@ use crate::{freshness, settings};
 use progress::{PendingInterrupts, Phase, Progress, Signals};
 use source::Source;
 
+const THREAD_RESERVE: usize = 72 << 20;
+
 /// Opens a relation for a change to its model, with the lock and the rights that ANALYZE takes.
 pub fn open(oid: Oid, command: &std::ffi::CStr) -> Relation {
     transaction::require_writable(command);
-    let gone = || -> ! {
-        let message = format!("relation with OID {} does not exist", oid.to_u32());
-        error::raise(UNDEFINED_TABLE, message, "It may have just been dropped.")
-    };
     // Checked before locking as well, so that strangers cannot queue for the lock.
     let check_rights = || {
-        let name = relation::name(oid).unwrap_or_else(|| gone());
+        let name = relation::name(oid).unwrap_or_else(|| error::relation_is_gone(oid));
         if !security::may_maintain(oid) {
             let message = format!("permission denied to change the model of \"{name}\"");
             error::raise(
@@ -40,14 +38,15 @@ pub fn open(oid: Oid, command: &std::ffi::CStr) -> Relation {
         }
     };
     check_rights();
-    let relation = Relation::open(oid, Lock::Maintain).unwrap_or_else(|| gone());
+    let relation =
+        Relation::open(oid, Lock::Maintain).unwrap_or_else(|| error::relation_is_gone(oid));
     check_rights();
     relation
 }
 
 /// Raises an error unless the current user may have the relation's rows read for a model.
 pub fn check_trainable(relation: &Relation) {
-    let name = relation::name(relation.oid()).unwrap_or_default();
+    let name = relation.name();
     let refuse = |code, hint: &str| error::raise(code, format!("cannot train \"{name}\""), hint);
     if relation.kind() == Kind::Other {
         refuse(
@@ -81,10 +80,10 @@ pub fn train(
     check_trainable(relation);
     let progress = Progress::start(relation.oid(), courtesy);
     let (mut record, model) = security::as_owner(relation.owner(), || {
-        transaction::with_snapshot(|next, running| {
+        transaction::with_snapshot(|snapshot| {
             let columns = modelled_columns(relation, arguments);
             let (mut record, model) = fit(relation, arguments, &columns, earlier, &progress);
-            record.definition.horizon = Horizon::Snapshot { next, running };
+            record.definition.horizon = Horizon::Snapshot(snapshot);
             (record, model)
         })
     });
@@ -120,7 +119,7 @@ fn modelled_columns(relation: &Relation, arguments: &Arguments<Attno>) -> Vec<Co
     };
     let columns: Vec<Column> = attributes.into_iter().filter_map(column).collect();
     if columns.is_empty() {
-        let name = relation::name(relation.oid()).unwrap_or_default();
+        let name = relation.name();
         let message = format!("\"{name}\" has no column to model");
         error::raise(
             INVALID_ARGUMENT,
@@ -192,7 +191,7 @@ fn fit(
 fn options(arguments: &Arguments<usize>, member_column: Option<usize>) -> Options {
     Options {
         max_bytes: arguments.max_bytes,
-        memory_bytes: settings::train_memory_bytes(),
+        memory_bytes: granted_memory(),
         block_size: arguments.block_size,
         cover: arguments.cover,
         merged: arguments.merged.clone(),
@@ -208,6 +207,32 @@ fn options(arguments: &Arguments<usize>, member_column: Option<usize>) -> Option
         method: arguments.method,
         sample_rows: arguments.sample_rows,
     }
+}
+
+/// `code.train_memory`, or less if the system would refuse that much. A failed allocation in Rust
+/// ends the process, and with it the server's other connections.
+fn granted_memory() -> usize {
+    // Growing a vector, and each thread's arena, reserve more than they use.
+    let reserve = settings::train_threads() * THREAD_RESERVE;
+    let is_granted = |bytes: usize| {
+        let mut probe = Vec::<u8>::new();
+        std::hint::black_box(&mut probe)
+            .try_reserve_exact(2 * bytes + reserve)
+            .is_ok()
+    };
+    let halves = std::iter::successors(Some(settings::train_memory_bytes()), |bytes| {
+        Some(bytes / 2)
+    });
+    let mut candidates = halves.take_while(|&bytes| bytes >= settings::MIN_TRAIN_MEMORY);
+    candidates
+        .find(|&bytes| is_granted(bytes))
+        .unwrap_or_else(|| {
+            error::raise(
+                NO_MEMORY,
+                "out of memory for training",
+                "Lower code.train_threads, or free some memory.",
+            )
+        })
 }
 
 fn on_threads<R: Send>(progress: &Progress, job: impl FnOnce(&Signals) -> R + Send) -> R {

@@ -3,7 +3,7 @@
 use super::train;
 use crate::cache::{self, Stored};
 use crate::catalog::{Catalog, Horizon, Record};
-use crate::error::{self, INVALID_ARGUMENT, NO_MODEL, WRONG_STATE};
+use crate::error::{self, INVALID_ARGUMENT, WRONG_STATE};
 use crate::freshness::{self, Status};
 use crate::pg::relation::{self, Kind, Lock, Relation};
 use crate::pg::{security, spi, transaction};
@@ -46,17 +46,12 @@ impl Mode {
     }
 
     fn choose(stored: &Stored) -> Self {
-        // A view or a foreign table may have changed without a trace.
-        let is_stored =
-            |&member: &_| Relation::open(member, Lock::Read).is_none_or(|m| m.is_heap());
-        let is_verified =
-            stored.record.members.iter().all(is_stored) && !stored.record.definition.is_restored();
+        let is_minor = |status: &Status| {
+            let is_verified = !status.is_opaque && !stored.record.definition.is_restored();
+            is_verified && !status.needs_training && status.unlearned < MINOR_FRACTION
+        };
         match freshness::of_model(stored) {
-            Some(status)
-                if is_verified && !status.needs_training && status.unlearned < MINOR_FRACTION =>
-            {
-                Self::Weights
-            }
+            Some(status) if is_minor(&status) => Self::Weights,
             Some(status) => Self::for_retraining(&status),
             None => Self::Warm,
         }
@@ -65,20 +60,8 @@ impl Mode {
 
 /// The relation's record, or the error that it has none.
 pub fn required_record(relation: &Relation) -> Record {
-    let oid = relation.oid();
-    Catalog::installed(Lock::Read)
-        .record(oid)
-        .unwrap_or_else(|| {
-            let message = format!(
-                "\"{}\" has no model",
-                relation::name(oid).unwrap_or_default()
-            );
-            error::raise(
-                NO_MODEL,
-                message,
-                format!("Train one with {}.", error::call_on("code_train", oid)),
-            )
-        })
+    let record = Catalog::installed(Lock::Read).record(relation.oid());
+    record.unwrap_or_else(|| error::has_no_model(relation))
 }
 
 pub fn refresh(relation: &Relation, mode: Mode, courtesy: &dyn Fn()) {
@@ -96,10 +79,7 @@ pub fn refresh(relation: &Relation, mode: Mode, courtesy: &dyn Fn()) {
         }
         (Mode::Weights, _) => error::raise(
             WRONG_STATE,
-            format!(
-                "the model of \"{}\" cannot be rescaled",
-                relation::name(relation.oid()).unwrap_or_default()
-            ),
+            format!("the model of \"{}\" cannot be rescaled", relation.name()),
             "It is invalid, or its view has changed. Use mode 'full'.",
         ),
         (_, stored) => {
@@ -129,7 +109,7 @@ pub fn refresh(relation: &Relation, mode: Mode, courtesy: &dyn Fn()) {
 fn rescale(relation: &Relation, stored: &Stored) {
     super::check_trainable(relation);
     let mut record = stored.record.clone();
-    transaction::with_snapshot(|next, running| {
+    transaction::with_snapshot(|snapshot| {
         let members = record.members.iter().zip(&mut record.definition.baselines);
         for (member, (&oid, baseline)) in members.enumerate() {
             let Some(table) = Relation::open(oid, Lock::Read) else {
@@ -145,14 +125,14 @@ fn rescale(relation: &Relation, stored: &Stored) {
             (baseline.rows, baseline.pages, baseline.counted_rows) =
                 (rows, size.pages, size.counted_rows);
         }
-        record.definition.horizon = Horizon::Snapshot { next, running };
+        record.definition.horizon = Horizon::Snapshot(snapshot);
     });
     record.definition.view_fingerprint = freshness::view_fingerprint(relation);
     Catalog::installed(Lock::Write).redefine(record);
 }
 
 fn count_rows(table: &Relation) -> f64 {
-    let name = relation::qualified_name(table.oid()).expect("it is locked");
+    let name = table.qualified_name();
     let count = spi::select(&format!("SELECT count(*) FROM ONLY {name}"));
     count[0][0].int().unwrap_or(0) as f64
 }

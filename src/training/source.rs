@@ -3,7 +3,7 @@
 use std::cell::{Cell, RefCell};
 use std::cmp::Ordering;
 
-use code_model::{Kind, TrainError};
+use code_model::{Kind, MAX_VALUE_BYTES, TrainError};
 
 use super::progress::{Phase, Progress};
 use crate::cache::Column;
@@ -184,7 +184,7 @@ impl code_model::Source for Source<'_> {
             if table.kind() == relation::Kind::Stored {
                 scan::table(table, attributes, visit_tuple)?;
             } else {
-                let name = relation::qualified_name(table.oid()).expect("it is locked");
+                let name = table.qualified_name();
                 scan::query(&format!("ONLY {name}"), attributes, visit_tuple)?;
             }
             let rows = (done - before) as f64;
@@ -198,6 +198,11 @@ impl code_model::Source for Source<'_> {
 }
 
 impl code_model::Row for Row<'_> {
+    #[inline]
+    fn is_too_long(&self, column: usize) -> bool {
+        column < self.columns.len() && self.tuple.toasted_length(column) > MAX_VALUE_BYTES
+    }
+
     #[inline]
     fn value(&self, column: usize) -> Option<&[u8]> {
         match self.columns.get(column) {

@@ -29,9 +29,10 @@ CREATE TABLE code_catalog.models (
     definition json                        NOT NULL,
     model      bytea                       NOT NULL
 );
--- Not unique: every row whose table is missing from a restore has relation 0.
-CREATE INDEX models_relation ON code_catalog.models (relation oid_ops);
-ALTER TABLE code_catalog.models ALTER model SET STORAGE EXTERNAL, REPLICA IDENTITY FULL;
+-- The relation alone is not unique: it is 0 in every row whose table is missing from a restore.
+CREATE UNIQUE INDEX models_relation ON code_catalog.models (relation oid_ops, trained_at);
+ALTER TABLE code_catalog.models ALTER model SET STORAGE EXTERNAL,
+    REPLICA IDENTITY USING INDEX models_relation;
 SELECT pg_catalog.pg_extension_config_dump('code_catalog.models',
     $$WHERE relation::oid IN (SELECT oid FROM pg_catalog.pg_class WHERE relpersistence <> 't')$$);
 
@@ -51,10 +52,22 @@ BEGIN
     END LOOP;
 END $$;
 
+DO $$
+BEGIN
+    IF EXISTS (SELECT FROM pg_publication WHERE puballtables) THEN
+        RAISE WARNING 'a publication of all tables now includes code_catalog.models'
+            USING HINT = 'Create the extension on each subscriber before you train a model.';
+    END IF;
+END $$;
+
 CREATE FUNCTION code_catalog.changed() RETURNS trigger
     LANGUAGE c AS 'MODULE_PATHNAME', 'code_catalog_changed';
 CREATE TRIGGER changed AFTER INSERT OR UPDATE OR DELETE OR TRUNCATE ON code_catalog.models
     FOR EACH STATEMENT EXECUTE FUNCTION code_catalog.changed();
+-- A logical subscriber fires only row triggers.
+CREATE TRIGGER replicated AFTER INSERT OR UPDATE OR DELETE ON code_catalog.models
+    FOR EACH ROW EXECUTE FUNCTION code_catalog.changed();
+ALTER TABLE code_catalog.models ENABLE REPLICA TRIGGER replicated;
 
 -- In PL/pgSQL, so that dropping a table without a model never needs the library.
 CREATE FUNCTION code_catalog.forget_dropped() RETURNS event_trigger

@@ -49,8 +49,7 @@ impl Survey {
     #[inline]
     pub fn add(&mut self, value: &[u8], order: &impl Order) {
         if value.len() > MAX_VALUE_BYTES {
-            self.has_long_values = true;
-            return;
+            return self.add_long();
         }
         if self.level > 0 {
             widen(&mut self.extremes, value, order);
@@ -62,6 +61,10 @@ impl Survey {
             Some(id) => self.counts[id] += 1,
             None => self.add_new(value, order),
         }
+    }
+
+    pub fn add_long(&mut self) {
+        self.has_long_values = true;
     }
 
     fn add_new(&mut self, value: &[u8], order: &impl Order) {

@@ -47,7 +47,7 @@ impl Span {
         Self::new(Cut::before_code(codes.start), Cut::before_code(codes.end))
     }
 
-    pub(crate) fn of_code(code: usize) -> Self {
+    pub fn of_code(code: usize) -> Self {
         Self::of_codes(code..code + 1)
     }
 

@@ -4,7 +4,7 @@ use super::fitting::{MAX_CHOSEN_RANK, MAX_RANK_WITH_CELLS};
 use super::{Trainer, paper};
 use crate::block::Block;
 use crate::error::Result;
-use crate::fit::als::{self, Als};
+use crate::fit::als::Als;
 use crate::fit::tree;
 use crate::model::Model;
 use crate::options::Method;
@@ -99,9 +99,7 @@ impl<'a> WarmStart<'a> {
                 .map(|c| old_places[origins[c]]);
             let origins: Vec<usize> = origins.collect();
             let resume = |als: &mut Als| self.resume(als, trainer.table, old, &origins);
-            return trainer
-                .polish(&splitter, bytes, resume)
-                .map(Some);
+            return trainer.polish(&splitter, bytes, resume).map(Some);
         }
         let limit = options.rank.unwrap_or(match options.is_paper_design() {
             true => paper::DEFAULT_RANK,

@@ -99,7 +99,11 @@ impl<'a> Als<'a> {
         let bins: usize = self.factors.iter().map(Array2::nrows).sum();
         let each = rank * (self.axes.len().pow(2) * self.cells.len() + bins * rank);
         let sweeps = (SMALL_WORK / each).clamp(MIN_SWEEPS, MAX_SWEEPS);
-        let sweeps = if self.is_warm { sweeps / WARM_DIVISOR } else { sweeps };
+        let sweeps = if self.is_warm {
+            sweeps / WARM_DIVISOR
+        } else {
+            sweeps
+        };
         let mut grams = Vec::new();
         for factor in &self.factors {
             grams.push(self.gram(factor)?);

@@ -11,7 +11,11 @@ const FORMAT_1: &[u8] = include_bytes!("../fixtures/format-1.model");
 fn fixture_table() -> Table {
     let mut table = Table::of((0..9000).map(|i| vec![i % 7, i % 21, i / 30, i, i % 7 % 2]));
     table.kinds[2..4].fill(code_model::Kind::Continuous);
-    table.rows.iter_mut().step_by(11).for_each(|row| row[1] = None);
+    table
+        .rows
+        .iter_mut()
+        .step_by(11)
+        .for_each(|row| row[1] = None);
     table
 }
 
@@ -25,7 +29,11 @@ fn format_1_opens_whole() {
     for predicate in [
         Predicate::equals(&[(0, 3), (1, 10), (4, 1)]),
         Predicate::All(vec![Predicate::Null(1), Predicate::Between(2, 17, 101)]),
-        Predicate::All(vec![Predicate::Between(3, 0, 8999), Predicate::Between(2, 5, 5), Predicate::Between(0, 0, 0)]),
+        Predicate::All(vec![
+            Predicate::Between(3, 0, 8999),
+            Predicate::Between(2, 5, 5),
+            Predicate::Between(0, 0, 0),
+        ]),
     ] {
         assert_close(estimate(&model, &predicate), table.count(&predicate));
     }
@@ -38,7 +46,10 @@ fn misaligned_bytes_open_too() {
     let shifted = [&[0], FORMAT_1].concat();
     let predicate = Predicate::equals(&[(0, 3), (1, 10)]);
     for bytes in [&shifted[1..], &shifted[1..].to_vec()] {
-        assert_close(estimate(&Model::open(bytes).unwrap(), &predicate), fixture_table().count(&predicate));
+        assert_close(
+            estimate(&Model::open(bytes).unwrap(), &predicate),
+            fixture_table().count(&predicate),
+        );
     }
 }
 
@@ -55,7 +66,10 @@ fn damage_is_named() {
         assert_eq!(changed(offset), Some(FormatError::Checksum));
     }
     for length in [0, 31, 32, 1000, FORMAT_1.len() - 1] {
-        assert_eq!(Model::open(&FORMAT_1[..length]).err(), Some(FormatError::Truncated));
+        assert_eq!(
+            Model::open(&FORMAT_1[..length]).err(),
+            Some(FormatError::Truncated)
+        );
     }
 }
 
@@ -66,7 +80,11 @@ fn damage_under_a_good_checksum_is_refused_or_harmless() {
     for round in 0..3000 {
         let mut bytes = FORMAT_1.to_vec();
         // The metadata is at the end, and small.
-        let start = if round % 2 == 0 { 24 } else { bytes.len() - 400 };
+        let start = if round % 2 == 0 {
+            24
+        } else {
+            bytes.len() - 400
+        };
         bytes[random.usize(start..FORMAT_1.len())] = random.u8(..);
         let checksum = xxhash_rust::xxh3::xxh3_64(&bytes[16..]);
         bytes[8..16].copy_from_slice(&checksum.to_le_bytes());

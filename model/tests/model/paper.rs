@@ -22,9 +22,14 @@ fn worst_entry(method: Method, rank: usize) -> f64 {
     let model = Model::open(&bytes).unwrap();
     assert!(model.blocks()[0].rank() <= rank);
     let error = |(i, j): (usize, usize)| {
-        (estimate(&model, &Predicate::equals(&[(0, i as u32), (1, j as u32)])) - MATRIX[i][j] as f64).abs()
+        (estimate(&model, &Predicate::equals(&[(0, i as u32), (1, j as u32)]))
+            - MATRIX[i][j] as f64)
+            .abs()
     };
-    (0..3).flat_map(|i| (0..3).map(move |j| (i, j))).map(error).fold(0.0, f64::max)
+    (0..3)
+        .flat_map(|i| (0..3).map(move |j| (i, j)))
+        .map(error)
+        .fold(0.0, f64::max)
 }
 
 #[test]
@@ -43,7 +48,11 @@ fn rank_one_already_rounds_to_the_example_matrix() {
 fn design(columns: usize, options: Options) -> Vec<Vec<usize>> {
     let bytes = Table::generate(1, 300, &vec![3; columns]).train(&options);
     let model = Model::open(&bytes).unwrap();
-    model.blocks().iter().map(|block| block.columns().to_vec()).collect()
+    model
+        .blocks()
+        .iter()
+        .map(|block| block.columns().to_vec())
+        .collect()
 }
 
 fn covering(block_size: usize, cover: usize) -> Options {
@@ -58,19 +67,49 @@ fn covering(block_size: usize, cover: usize) -> Options {
 fn merging_saves_a_block_of_the_example_design() {
     assert_eq!(design(7, covering(4, 2)).len(), 5);
     let merged = vec![vec![2, 5], vec![3, 6]];
-    let blocks = design(7, Options { merged, ..covering(3, 2) });
+    let blocks = design(
+        7,
+        Options {
+            merged,
+            ..covering(3, 2)
+        },
+    );
     assert_eq!(blocks.len(), 4);
     assert!(code_model::covering::covers(7, 2, &blocks));
-    assert!(blocks.iter().all(|b| b.contains(&2) == b.contains(&5) && b.contains(&3) == b.contains(&6)));
+    assert!(
+        blocks
+            .iter()
+            .all(|b| b.contains(&2) == b.contains(&5) && b.contains(&3) == b.contains(&6))
+    );
 }
 
 #[test]
 fn the_designs_for_dmv_and_poker_have_the_papers_sizes() {
     let merged = vec![vec![0, 8, 9], vec![5, 10]];
-    assert_eq!(design(11, Options { merged, ..covering(4, 3) }).len(), 14);
-    let poker = design(11, Options { pinned: vec![10], ..covering(5, 3) });
+    assert_eq!(
+        design(
+            11,
+            Options {
+                merged,
+                ..covering(4, 3)
+            }
+        )
+        .len(),
+        14
+    );
+    let poker = design(
+        11,
+        Options {
+            pinned: vec![10],
+            ..covering(5, 3)
+        },
+    );
     assert_eq!(poker.len(), 17);
-    assert!(poker.iter().all(|block| block.contains(&10) && block.len() <= 6));
+    assert!(
+        poker
+            .iter()
+            .all(|block| block.contains(&10) && block.len() <= 6)
+    );
 }
 
 #[test]
@@ -78,9 +117,16 @@ fn blocks_are_ordered_by_their_mean_correlation() {
     // Columns 2 and 3 are equal, and all other pairs independent.
     let table = Table::of((0..8).map(|i| vec![i & 1, i >> 1 & 1, i >> 2, i >> 2]));
     let blocks = Some(vec![vec![0, 1], vec![2, 3]]);
-    let bytes = table.train(&Options { blocks, ..Options::default() });
+    let bytes = table.train(&Options {
+        blocks,
+        ..Options::default()
+    });
     let model = Model::open(&bytes).unwrap();
-    let order: Vec<_> = model.blocks().iter().map(|b| (b.columns(), b.importance())).collect();
+    let order: Vec<_> = model
+        .blocks()
+        .iter()
+        .map(|b| (b.columns(), b.importance()))
+        .collect();
     assert_eq!(order, [(&[2, 3][..], 1.0), (&[0, 1][..], 0.5)]);
 }
 
@@ -88,7 +134,10 @@ fn blocks_are_ordered_by_their_mean_correlation() {
 fn fusion_divides_by_the_shared_columns() {
     let table = Table::generate(2, 3000, &[4, 5, 6, 3]);
     let blocks = Some(vec![vec![0, 1, 2], vec![1, 2, 3]]);
-    let bytes = table.train(&Options { blocks, ..Options::default() });
+    let bytes = table.train(&Options {
+        blocks,
+        ..Options::default()
+    });
     let model = Model::open(&bytes).unwrap();
     let query = [(0, 0), (1, 0), (2, 0), (3, 0)];
     let count = |part: &[(usize, u32)]| table.count(&Predicate::equals(part));
@@ -97,7 +146,9 @@ fn fusion_divides_by_the_shared_columns() {
 
     let mut steps = Vec::new();
     let region = Predicate::equals(&query).region(&model).unwrap();
-    Estimator::new().explain(&model, &region, |step| steps.push((step.columns.len(), step.given.len())));
+    Estimator::new().explain(&model, &region, |step| {
+        steps.push((step.columns.len(), step.given.len()))
+    });
     assert_eq!(steps, [(3, 0), (1, 2)]);
 }
 
@@ -112,7 +163,12 @@ fn a_partly_covered_interval_counts_by_its_covered_share() {
         ..Options::default()
     });
     let model = Model::open(&bytes).unwrap();
-    let up_to = |high| Predicate::All(vec![Predicate::Between(0, 0, high), Predicate::Between(1, 1, 1)]);
+    let up_to = |high| {
+        Predicate::All(vec![
+            Predicate::Between(0, 0, high),
+            Predicate::Between(1, 1, 1),
+        ])
+    };
     assert_close(estimate(&model, &up_to(49)), 10.0);
     assert_close(estimate(&model, &up_to(74)), 10.0 + 0.5 * 10.0);
 }

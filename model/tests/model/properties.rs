@@ -19,15 +19,26 @@ fn case(seed: u64) -> (Table, Options) {
     let table = Table::generate(seed, [1, 60, 3000, 14_000][random.usize(..4)], &domains);
     let block_size = (random.u8(..3) == 0).then(|| random.usize(2..5));
     let options = Options {
-        max_bytes: [100_000, 400_000, 16 << 20][random.usize(..3)] * if block_size.is_some() { 4 } else { 1 },
-        method: if random.u8(..4) == 0 { Method::Als } else { Method::Split },
+        max_bytes: [100_000, 400_000, 16 << 20][random.usize(..3)]
+            * if block_size.is_some() { 4 } else { 1 },
+        method: if random.u8(..4) == 0 {
+            Method::Als
+        } else {
+            Method::Split
+        },
         rank: (random.u8(..4) == 0 || block_size.is_some()).then(|| random.usize(1..70)),
         bins: (random.u8(..4) == 0).then(|| random.usize(1..40)),
-        pinned: if random.u8(..4) == 0 { vec![0] } else { Vec::new() },
+        pinned: if random.u8(..4) == 0 {
+            vec![0]
+        } else {
+            Vec::new()
+        },
         block_size,
         ..Options::default()
     };
-    let rank = options.rank.or((options.method == Method::Als).then_some(20));
+    let rank = options
+        .rank
+        .or((options.method == Method::Als).then_some(20));
     (table, Options { rank, ..options })
 }
 
@@ -42,7 +53,10 @@ fn a_predicate_that_some_row_satisfies_is_never_zero() {
         for _ in 0..200 {
             let predicate = table.around_a_row(&mut random, 7);
             let rows = estimate(&model, &predicate);
-            assert!(rows > 0.0 && rows <= table.rows.len() as f64, "seed {seed}: {rows} for {predicate:?}");
+            assert!(
+                rows > 0.0 && rows <= table.rows.len() as f64,
+                "seed {seed}: {rows} for {predicate:?}"
+            );
         }
     }
 }
@@ -52,25 +66,38 @@ fn a_warm_start_takes_in_new_values_within_the_size() {
     for seed in 100..130 {
         let (mut table, options) = case(seed);
         let before = table.train(&options);
-        let shifted = |row: &Vec<Option<u32>>| row.iter().map(|v| Some(v.map_or(0, |v| v + 3))).collect();
+        let shifted =
+            |row: &Vec<Option<u32>>| row.iter().map(|v| Some(v.map_or(0, |v| v + 3))).collect();
         let added: Vec<_> = table.rows.iter().step_by(3).map(shifted).collect();
-        let new_rows = Table { rows: added.clone(), ..table.clone() };
+        let new_rows = Table {
+            rows: added.clone(),
+            ..table.clone()
+        };
         table.rows.drain(..table.rows.len() / 5);
         table.rows.extend(added);
 
-        let bytes = table.try_train(&options, Some(&Model::open(&before).unwrap())).unwrap();
+        let bytes = table
+            .try_train(&options, Some(&Model::open(&before).unwrap()))
+            .unwrap();
         assert!(bytes.len() <= options.max_bytes, "seed {seed}");
         let model = Model::open(&bytes).unwrap();
         let mut random = Rng::with_seed(seed);
         for _ in 0..100 {
             let predicate = new_rows.around_a_row(&mut random, 7);
-            assert!(estimate(&model, &predicate) > 0.0, "seed {seed}: {predicate:?}");
+            assert!(
+                estimate(&model, &predicate) > 0.0,
+                "seed {seed}: {predicate:?}"
+            );
         }
     }
 }
 
 fn any_predicate(table: &Table, random: &mut Rng, depth: u32) -> Predicate {
-    let mut parts = || (0..2).map(|_| any_predicate(table, random, depth - 1)).collect();
+    let mut parts = || {
+        (0..2)
+            .map(|_| any_predicate(table, random, depth - 1))
+            .collect()
+    };
     match depth {
         0 => table.around_a_row(random, 2),
         1 => Predicate::Any(parts()),
@@ -83,11 +110,18 @@ fn any_predicate(table: &Table, random: &mut Rng, depth: u32) -> Predicate {
 fn small_tables_are_counted_exactly_under_and_or_and_not() {
     let mut checked = 0;
     for seed in 0..12 {
-        let domains: &[u32] = if seed % 2 == 0 { &[3, 9, 20, 2, 6] } else { &[4, 900, 12, 2000] };
+        let domains: &[u32] = if seed % 2 == 0 {
+            &[3, 9, 20, 2, 6]
+        } else {
+            &[4, 900, 12, 2000]
+        };
         let table = Table::generate(seed, 2500, domains);
         let bytes = table.train(&Options::default());
         let model = Model::open(&bytes).unwrap();
-        assert_eq!(model.blocks()[0].is_exact(), seed % 2 == 0 || model.blocks().len() > 1);
+        assert_eq!(
+            model.blocks()[0].is_exact(),
+            seed % 2 == 0 || model.blocks().len() > 1
+        );
         let mut random = Rng::with_seed(seed);
         for depth in (0..5).cycle().take(150) {
             let predicate = any_predicate(&table, &mut random, depth);
@@ -105,7 +139,13 @@ fn any_size_cap_is_kept_or_refused() {
     let table = Table::generate(3, 20_000, &[30, 100_000, 500, 8, 40]);
     let mut kept = 0;
     for max_bytes in (10..21).map(|power| 1 << power) {
-        match table.try_train(&Options { max_bytes, ..Options::default() }, None) {
+        match table.try_train(
+            &Options {
+                max_bytes,
+                ..Options::default()
+            },
+            None,
+        ) {
             Ok(bytes) => {
                 assert!(bytes.len() <= max_bytes);
                 kept += 1;
@@ -122,8 +162,17 @@ fn the_model_depends_on_neither_threads_nor_row_order() {
         let mut table = Table::generate(4, 20_000, &[6, 300, 40, 9000, 3]);
         let rank = (method == Method::Als).then_some(24);
         let on_threads = |table: &Table, threads| {
-            let pool = rayon::ThreadPoolBuilder::new().num_threads(threads).build().unwrap();
-            pool.install(|| table.train(&Options { method, rank, ..Options::default() }))
+            let pool = rayon::ThreadPoolBuilder::new()
+                .num_threads(threads)
+                .build()
+                .unwrap();
+            pool.install(|| {
+                table.train(&Options {
+                    method,
+                    rank,
+                    ..Options::default()
+                })
+            })
         };
         let first = on_threads(&table, 1);
         Rng::with_seed(0).shuffle(&mut table.rows);
@@ -151,12 +200,22 @@ fn assert_vectors_agree(table: &Table, is_wanted: fn(&Block<'static>) -> bool) {
     assert!(model.blocks().iter().any(is_wanted));
     let mut random = Rng::with_seed(5);
     let predicates = (0..600).map(|depth| any_predicate(table, &mut random, depth % 3));
-    let regions: Vec<_> = predicates.filter_map(|predicate| predicate.region(&model)).collect();
+    let regions: Vec<_> = predicates
+        .filter_map(|predicate| predicate.region(&model))
+        .collect();
     let mut scalar = Estimator::with_instructions(Arch::Scalar);
-    let expected: Vec<f64> = regions.iter().map(|r| scalar.selectivity(&model, r)).collect();
+    let expected: Vec<f64> = regions
+        .iter()
+        .map(|r| scalar.selectivity(&model, r))
+        .collect();
     for instructions in instruction_sets() {
         let mut vector = Estimator::with_instructions(instructions);
-        let mut agrees = || regions.iter().zip(&expected).all(|(r, e)| vector.selectivity(&model, r) == *e);
+        let mut agrees = || {
+            regions
+                .iter()
+                .zip(&expected)
+                .all(|(r, e)| vector.selectivity(&model, r) == *e)
+        };
         assert!(agrees());
         assert!(assert_no_alloc::assert_no_alloc(agrees));
     }
@@ -167,7 +226,9 @@ struct CancelAfter(AtomicUsize);
 impl Monitor for CancelAfter {
     fn cancelled(&self) -> bool {
         let count_down = |left: usize| left.checked_sub(1);
-        self.0.fetch_update(Ordering::Relaxed, Ordering::Relaxed, count_down).is_err()
+        self.0
+            .fetch_update(Ordering::Relaxed, Ordering::Relaxed, count_down)
+            .is_err()
     }
 }
 
@@ -175,11 +236,18 @@ impl Monitor for CancelAfter {
 fn training_stops_wherever_it_is_cancelled() {
     let source = Table::generate(6, 10_000, &[6, 300, 40, 9000]);
     for method in [Method::Split, Method::Als] {
-        let options = Options { method, rank: Some(16), ..Options::default() };
+        let options = Options {
+            method,
+            rank: Some(16),
+            ..Options::default()
+        };
         let train = |polls| {
             let table = code_model::encode(&source, &options, &Unwatched).unwrap();
             let monitor = CancelAfter(AtomicUsize::new(polls));
-            (code_model::train(table, &options, None, &monitor).err(), monitor.0.into_inner())
+            (
+                code_model::train(table, &options, None, &monitor).err(),
+                monitor.0.into_inner(),
+            )
         };
         let needed = usize::MAX - train(usize::MAX).1;
         for tenth in 0..10 {
@@ -196,6 +264,12 @@ fn empty_and_all_null_tables_give_zero_or_all() {
         let bytes = table.train(&Options::default());
         let model = Model::open(&bytes).unwrap();
         assert_eq!(estimate(&model, &Predicate::equals(&[(0, 1), (1, 1)])), 0.0);
-        assert_eq!(estimate(&model, &Predicate::All(vec![Predicate::Null(0), Predicate::Null(1)])), rows as f64);
+        assert_eq!(
+            estimate(
+                &model,
+                &Predicate::All(vec![Predicate::Null(0), Predicate::Null(1)])
+            ),
+            rows as f64
+        );
     }
 }

@@ -2,7 +2,9 @@
 
 use std::cmp::Ordering;
 
-use code_model::{Estimator, Kind, Model, Options, Place, Region, Source, Span, TrainError, Unwatched, ValueSet};
+use code_model::{
+    Estimator, Kind, Model, Options, Place, Region, Source, Span, TrainError, Unwatched, ValueSet,
+};
 use fastrand::Rng;
 
 #[derive(Clone)]
@@ -31,15 +33,22 @@ impl Source for Table {
         a.cmp(b)
     }
 
-    fn scan(&self, mut visit: impl FnMut(&Row) -> Result<(), TrainError>) -> Result<(), TrainError> {
-        let encode = |row: &Vec<Option<u32>>| Row(row.iter().map(|v| v.map(u32::to_be_bytes)).collect());
+    fn scan(
+        &self,
+        mut visit: impl FnMut(&Row) -> Result<(), TrainError>,
+    ) -> Result<(), TrainError> {
+        let encode =
+            |row: &Vec<Option<u32>>| Row(row.iter().map(|v| v.map(u32::to_be_bytes)).collect());
         self.rows.iter().try_for_each(|row| visit(&encode(row)))
     }
 }
 
 impl Table {
     pub fn of(rows: impl IntoIterator<Item = Vec<u32>>) -> Self {
-        let rows: Vec<Vec<_>> = (rows.into_iter().map(|row| row.into_iter().map(Some).collect())).collect();
+        let rows: Vec<Vec<_>> = (rows
+            .into_iter()
+            .map(|row| row.into_iter().map(Some).collect()))
+        .collect();
         let kinds = vec![Kind::Categorical; rows[0].len()];
         Self { kinds, rows }
     }
@@ -47,15 +56,25 @@ impl Table {
     /// Skewed columns with up to `domains` values, each mostly following an earlier one.
     pub fn generate(seed: u64, rows: usize, domains: &[u32]) -> Self {
         let mut random = Rng::with_seed(seed);
-        let parents: Vec<usize> = (0..domains.len()).map(|c| random.usize(..c.max(1))).collect();
-        let kind = |&domain: &u32| if domain > 50 { Kind::Continuous } else { Kind::Categorical };
+        let parents: Vec<usize> = (0..domains.len())
+            .map(|c| random.usize(..c.max(1)))
+            .collect();
+        let kind = |&domain: &u32| {
+            if domain > 50 {
+                Kind::Continuous
+            } else {
+                Kind::Categorical
+            }
+        };
         let mut row = |_| {
             let mut row: Vec<Option<u32>> = Vec::new();
             for (column, &domain) in domains.iter().enumerate() {
                 let skewed = (random.f64().powi(3) * f64::from(domain)) as u32;
                 row.push(match row.get(parents[column]) {
                     _ if column % 3 == 2 && random.u8(..16) == 0 => None,
-                    Some(Some(parent)) if random.u8(..8) > 0 => Some((parent * 7 + skewed / 4) % domain),
+                    Some(Some(parent)) if random.u8(..8) > 0 => {
+                        Some((parent * 7 + skewed / 4) % domain)
+                    }
                     _ => Some(skewed),
                 });
             }
@@ -67,7 +86,11 @@ impl Table {
         }
     }
 
-    pub fn try_train(&self, options: &Options, earlier: Option<&Model>) -> Result<Vec<u8>, TrainError> {
+    pub fn try_train(
+        &self,
+        options: &Options,
+        earlier: Option<&Model>,
+    ) -> Result<Vec<u8>, TrainError> {
         let table = code_model::encode(self, options, &Unwatched)?;
         let warm = earlier.and_then(|earlier| code_model::WarmStart::new(earlier, &table, self));
         Ok(code_model::train(table, options, warm.as_ref(), &Unwatched)?.to_bytes())
@@ -101,7 +124,10 @@ impl Table {
         let mut random = Rng::with_seed(99);
         let error = |_| {
             let predicate = self.around_a_row(&mut random, 4);
-            let (estimate, truth) = (estimate(model, &predicate).round().max(1.0), self.count(&predicate));
+            let (estimate, truth) = (
+                estimate(model, &predicate).round().max(1.0),
+                self.count(&predicate),
+            );
             estimate.max(truth) / estimate.min(truth)
         };
         let mut errors: Vec<f64> = (0..queries).map(error).collect();
@@ -126,13 +152,20 @@ pub enum Predicate {
 
 impl Predicate {
     pub fn equals(values: &[(usize, u32)]) -> Self {
-        Self::All(values.iter().map(|&(column, value)| Self::Between(column, value, value)).collect())
+        Self::All(
+            values
+                .iter()
+                .map(|&(column, value)| Self::Between(column, value, value))
+                .collect(),
+        )
     }
 
     fn holds(&self, row: &[Option<u32>]) -> bool {
         match self {
             Self::Null(column) => row[*column].is_none(),
-            Self::Between(column, low, high) => row[*column].is_some_and(|v| (*low..=*high).contains(&v)),
+            Self::Between(column, low, high) => {
+                row[*column].is_some_and(|v| (*low..=*high).contains(&v))
+            }
             Self::All(parts) => parts.iter().all(|part| part.holds(row)),
             Self::Any(parts) => parts.iter().any(|part| part.holds(row)),
             Self::Other(inner) => !inner.holds(row),
@@ -142,13 +175,18 @@ impl Predicate {
     /// `None` if it has too many alternatives.
     pub fn region(&self, model: &Model) -> Option<Region> {
         let combine = |parts: &[Self], start: Region, join: fn(&mut Region, &Region) -> bool| {
-            parts.iter().try_fold(start, |mut all, part| join(&mut all, &part.region(model)?).then_some(all))
+            parts.iter().try_fold(start, |mut all, part| {
+                join(&mut all, &part.region(model)?).then_some(all)
+            })
         };
         match self {
             Self::Null(column) => Some(Region::column(*column, Span::NULL.into())),
             Self::Between(column, low, high) => {
                 let from = ValueSet::from(span(model, *column, *low).at_least());
-                Some(Region::column(*column, from.intersection(&span(model, *column, *high).at_most().into())))
+                Some(Region::column(
+                    *column,
+                    from.intersection(&span(model, *column, *high).at_most().into()),
+                ))
             }
             Self::All(parts) => combine(parts, Region::everything(), Region::and),
             Self::Any(parts) => combine(parts, Region::nothing(), Region::or),
@@ -174,5 +212,8 @@ pub fn estimate(model: &Model, predicate: &Predicate) -> f64 {
 
 #[track_caller]
 pub fn assert_close(actual: f64, expected: f64) {
-    assert!((actual - expected).abs() <= 1e-5 * expected.max(1.0), "{actual} is not {expected}");
+    assert!(
+        (actual - expected).abs() <= 1e-5 * expected.max(1.0),
+        "{actual} is not {expected}"
+    );
 }
