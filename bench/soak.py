@@ -1,17 +1,19 @@
 """pgbench clients plan and write, while others train, drop and alter the same tables."""
 
 import re
+import statistics
 import subprocess
 import tempfile
 import time
 from dataclasses import dataclass
 from pathlib import Path
 
-import psycopg
+from client import Client
+from memory import private_megabytes
+from report import print_table
 
-from measure import private_megabytes
-from throwaway import Cluster
-
+CLIENTS = 8
+SETTINGS = {"shared_preload_libraries": "code", "autovacuum_naptime": "1"}
 SETUP = """
     CREATE TABLE soak (id int, a int, b int, word text) PARTITION BY HASH (id);
     CREATE TABLE soak_0 PARTITION OF soak FOR VALUES WITH (MODULUS 2, REMAINDER 0);
@@ -25,7 +27,8 @@ SETUP = """
 # Each script with its weight.
 SCRIPTS = {
     "SELECT count(*) FROM soak WHERE a = :n AND b = :n AND word LIKE '%1';": 300,
-    "SELECT count(*) FROM soak x JOIN soak y USING (id) WHERE x.a = :n AND (y.b = :n OR y.a < 2);": 100,
+    "SELECT count(*) FROM soak x JOIN soak y USING (id)"
+    " WHERE x.a = :n AND (y.b = :n OR y.a < 2);": 100,
     "UPDATE soak SET b = :n WHERE id = :client_id * 100 + :n;": 100,
     "SELECT sum(size_bytes) FROM code_models;": 20,
     "SELECT code_train('soak'), nextval('soak_trainings');": 6,
@@ -38,7 +41,7 @@ SCRIPTS = {
     "SELECT FROM own_:client_id WHERE a = 1 AND b = 1;\nDROP TABLE own_:client_id;": 2,
 }
 # Background work giving way is no problem.
-EXPECTED = re.compile("canceling (the refresh|autovacuum)|lock timeout|skipping (analyze|vacuum)")
+EXPECTED = re.compile("canceling autovacuum|lock timeout|skipping (analyze|vacuum)")
 
 
 @dataclass
@@ -50,12 +53,10 @@ class Result:
     megabytes: list[float]
 
 
-def run(cluster: Cluster, database: str, clients: int, seconds: int) -> Result:
-    with (
-        psycopg.connect(cluster.address(database), autocommit=True) as connection,
-        tempfile.TemporaryDirectory() as directory,
-    ):
-        connection.execute(SETUP)
+def run(db: Client, clients: int, seconds: int) -> Result:
+    cluster = db.cluster
+    with tempfile.TemporaryDirectory() as directory:
+        db.run(SETUP)
         log_start = len(cluster.log.read_text())
         command = ["pgbench", "--no-vacuum", f"--client={clients}", f"--time={seconds}"]
         for number, (script, weight) in enumerate(SCRIPTS.items()):
@@ -65,17 +66,17 @@ def run(cluster: Cluster, database: str, clients: int, seconds: int) -> Result:
 
         megabytes = []
         with (Path(directory) / "output").open("w+") as output:
-            environment = cluster.environment(database)
+            environment = cluster.environment(db.name)
             pgbench = subprocess.Popen(command, env=environment, stdout=output, stderr=output)
             backends = "SELECT pid FROM pg_stat_activity WHERE application_name = 'pgbench'"
             while pgbench.poll() is None:
                 time.sleep(1)
-                sizes = [private_megabytes(pid) for (pid,) in connection.execute(backends)]
+                sizes = [private_megabytes(pid) for (pid,) in db.rows(backends)]
                 if len(sizes) == clients and all(sizes):
                     megabytes.append(sum(sizes) / clients)
             output.seek(0)
             report = output.read()
-        [(trainings,)] = connection.execute("SELECT nextval('soak_trainings') - 1")
+        trainings = db.value("SELECT nextval('soak_trainings') - 1")
 
     log = cluster.log.read_text()[log_start:]
     lines = re.findall(r"^.*(?:WARNING|ERROR|FATAL|PANIC|by signal).*$", log, re.MULTILINE)
@@ -84,3 +85,20 @@ def run(cluster: Cluster, database: str, clients: int, seconds: int) -> Result:
         problems.append(report)
     processed = re.search(r"actually processed: (\d+)", report)
     return Result(int(processed[1]) if processed else 0, trainings, problems, megabytes)
+
+
+def report(db: Client, seconds: int) -> None:
+    result = run(db, CLIENTS, seconds)
+    sizes = result.megabytes
+    fifths = [sizes[len(sizes) * n // 5 : len(sizes) * (n + 1) // 5] for n in range(5)]
+    row = {
+        "Clients": CLIENTS,
+        "Seconds": seconds,
+        "Transactions": result.transactions,
+        "Trainings": result.trainings,
+        "Errors": len(result.problems),
+        "MB a client, by fifth of the run": [statistics.mean(part) for part in fifths if part],
+    }
+    print_table("Soak", [row])
+    if result.problems:
+        raise SystemExit("\n".join(result.problems))

@@ -153,9 +153,13 @@ def running(
         cluster.remove()
 
 
-def main(pg_config: str, package: str, *command: str) -> int:
-    # So that the server is stopped and removed, as on Ctrl-C.
+def stop_on_sigterm() -> None:
+    """So that servers are stopped and removed, as on Ctrl-C."""
     signal.signal(signal.SIGTERM, signal.default_int_handler)
+
+
+def main(pg_config: str, package: str, *command: str) -> int:
+    stop_on_sigterm()
     with (
         installed(Path(pg_config), Path(package)) as installation,
         running(installation, {"shared_preload_libraries": "code"}) as cluster,
