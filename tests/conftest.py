@@ -1,6 +1,7 @@
 """Fixtures for tests on real clusters. Each test runs once for each --server."""
 
 import itertools
+import re
 from contextlib import ExitStack
 from pathlib import Path
 
@@ -12,8 +13,17 @@ from support import PRELOADED, Database
 database_numbers = itertools.count()
 
 
+def assert_no_crash(cluster):
+    """A test may send SIGKILL itself."""
+    assert not re.findall(r".*was terminated by signal (?!9:).*", cluster.log.read_text())
+
+
 def pytest_addoption(parser):
     parser.addoption("--server", action="append", default=[], metavar="PG_CONFIG=TARBALL")
+
+
+def pytest_configure():
+    throwaway.stop_on_sigterm()
 
 
 def pytest_generate_tests(metafunc):
@@ -52,6 +62,7 @@ def start(installation):
 
         def start(settings=PRELOADED, *options, extension=True):
             cluster = stack.enter_context(throwaway.running(installation, settings, *options))
+            stack.callback(assert_no_crash, cluster)
             database = stack.enter_context(Database(cluster))
             if extension:
                 database.run("CREATE EXTENSION code")
@@ -75,4 +86,4 @@ def db(shared_cluster):
     with Database(shared_cluster, name) as database:
         database.run("CREATE EXTENSION code")
         yield database
-    assert "was terminated by signal" not in shared_cluster.log.read_text()
+    assert_no_crash(shared_cluster)

@@ -1,6 +1,5 @@
 """What the cluster tests share."""
 
-import subprocess
 import time
 from contextlib import contextmanager
 from pathlib import Path
@@ -8,6 +7,7 @@ from pathlib import Path
 import psycopg
 
 import throwaway
+from client import Client
 
 ROOT = Path(__file__).parent.parent
 PRELOADED = {"shared_preload_libraries": "code", "code.auto_refresh": "off", "autovacuum": "off"}
@@ -16,66 +16,9 @@ PRELOADED = {"shared_preload_libraries": "code", "code.auto_refresh": "off", "au
 TWINS = "a = 1 AND b = 1"
 
 
-class Database:
-    """One connection, and more to the same database on request."""
-
-    def __init__(self, cluster, name="postgres", user=throwaway.SUPERUSER):
-        self.cluster, self.name = cluster, name
-        self.notices, self.others = [], []
-        self.connection = psycopg.connect(
-            cluster.address(name, user), autocommit=True, prepare_threshold=None
-        )
-        self.connection.add_notice_handler(self.remember)
-        self.pid = self.connection.info.backend_pid
-
-    def remember(self, notice):
-        self.notices.append((notice.severity, notice.message_primary, notice.message_hint))
-
-    def __enter__(self):
-        return self
-
-    def __exit__(self, *_):
-        self.close()
-
-    def close(self):
-        for other in self.others:
-            other.close()
-        self.connection.close()
-
-    def connect(self, name=None, user=throwaway.SUPERUSER):
-        self.others.append(Database(self.cluster, name or self.name, user))
-        return self.others[-1]
-
-    def run(self, *statements):
-        for statement in statements:
-            self.connection.execute(statement)
-
-    def rows(self, query, *parameters):
-        return self.connection.execute(query, parameters or None).fetchall()
-
-    def value(self, query, *parameters):
-        return self.rows(query, *parameters)[0][0]
-
-    def psql(self, *arguments):
-        return subprocess.run(
-            ["psql", "-Xq", "-v", "ON_ERROR_STOP=1", *arguments],
-            env=self.cluster.environment(self.name),
-            stdout=subprocess.PIPE,
-            text=True,
-            check=True,
-        ).stdout
-
-    def plan(self, query):
-        return self.value(f"EXPLAIN (FORMAT JSON) {query}")[0]["Plan"]
-
+class Database(Client):
     def planned(self, predicate=TWINS, table="twins"):
         return self.plan(f"SELECT FROM {table} WHERE {predicate}")["Plan Rows"]
-
-    @contextmanager
-    def stock(self):
-        self.run("SET code.enable = off")
-        yield
-        self.run("RESET code.enable")
 
     def count(self, predicate, table="twins"):
         return self.value(f"SELECT count(*) FROM {table} WHERE {predicate}")
@@ -101,11 +44,6 @@ def nodes(plan):
     yield plan
     for child in plan.get("Plans", []):
         yield from nodes(child)
-
-
-def q_error(estimate, truth):
-    estimate, truth = max(estimate, 1), max(truth, 1)
-    return max(estimate, truth) / min(estimate, truth)
 
 
 def wait_until(condition):

@@ -6,7 +6,7 @@ import psycopg
 import pytest
 
 import throwaway
-from support import PRELOADED, Database, standby_of
+from support import PRELOADED, Database, standby_of, wait_until
 
 PREDICATE = "city = 'c1' AND size = 'm' AND nick = 'N1'"
 
@@ -72,6 +72,37 @@ def test_dump_and_restore(db, start, tmp_path, dump, restore):
     assert restored.planned("city = 'c1' AND size = 's'", "orders") == 500
 
 
+def test_an_owner_who_is_no_superuser_dumps_without_the_models(start, tmp_path):
+    db = start()
+    db.create_twins()
+    db.run("CREATE ROLE keeper LOGIN", "ALTER TABLE twins OWNER TO keeper")
+    file = tmp_path / "dump"
+    command = ["pg_dump", "-Ukeeper", "--exclude-table-data=code_catalog.models", "-f", file]
+    subprocess.run(command, env=db.cluster.environment(), check=True)
+    assert "COPY public.twins" in file.read_text()
+
+
+def test_a_subscription_to_all_tables_keeps_running(start):
+    publisher = start(PRELOADED | {"wal_level": "logical"}, extension=False)
+    publisher.run("CREATE PUBLICATION everything FOR ALL TABLES", "CREATE EXTENSION code")
+    assert "on each subscriber" in publisher.notices[-1][2]
+    publisher.create_twins()
+    subscriber, source = start(), publisher.cluster.address()
+    subscriber.run(
+        "CREATE TABLE twins (id int, a int, b int)",
+        f"CREATE SUBSCRIPTION copy CONNECTION '{source}' PUBLICATION everything",
+    )
+    wait_until(
+        lambda: not subscriber.rows("SELECT FROM pg_subscription_rel WHERE srsubstate <> 'r'")
+    )
+    subscriber.run("ANALYZE twins")
+    assert subscriber.planned() == 500
+    publisher.run("SELECT code_refresh('twins', 'weights')", "SELECT code_train('twins', '{a}')")
+    wait_until(lambda: subscriber.model("columns") == 1)
+    assert subscriber.value("SELECT count(*) FROM code_catalog.models") == 1
+    assert "ERROR" not in subscriber.cluster.log.read_text()
+
+
 def test_a_standby_follows_training(start):
     primary = start()
     primary.create_twins()
@@ -101,6 +132,8 @@ def test_pg_upgrade(request, install):
         with Database(before) as db:
             db.run("CREATE EXTENSION code")
             create_shop(db)
+            # 15.20 gives every column a "pg_attver" option, which 18.6 is too old to restore.
+            db.run("UPDATE pg_attribute SET attoptions = NULL WHERE attoptions IS NOT NULL")
         before.control("stop")
         after = throwaway.Cluster(new)
         try:

@@ -2,7 +2,8 @@
 
 import pytest
 
-from support import q_error, reconnect, standby_of
+from client import q_error
+from support import reconnect, standby_of
 
 JOBS = """INSERT INTO jobs SELECT i % 20, i % 20 / 2, date '2024-01-01' + i / 1000,
                  CASE WHEN i % 10 = 0 THEN 'open' ELSE 'done' END, i % 2
@@ -55,15 +56,18 @@ def table_of(name):
     return f"jobs_{list(CHANGES).index(name)}"
 
 
+def assert_not_much_worse(db, predicate, table):
+    truth, ours = db.count(predicate, table), db.planned(predicate, table)
+    with db.stock():
+        stock = db.planned(predicate, table)
+    assert q_error(ours, truth) <= 2 * q_error(stock, truth), (table, predicate, ours, stock)
+
+
 def assert_never_much_worse(db):
     for name, (_, predicates) in CHANGES.items():
-        table = table_of(name)
-        assert db.model("changed_fraction", table) > 0, name
+        assert db.model("changed_fraction", table_of(name)) > 0, name
         for predicate in predicates:
-            truth, ours = db.count(predicate, table), db.planned(predicate, table)
-            with db.stock():
-                stock = db.planned(predicate, table)
-            assert q_error(ours, truth) <= 2 * q_error(stock, truth), (name, predicate, ours, stock)
+            assert_not_much_worse(db, predicate, table_of(name))
 
 
 def test_changes_are_noticed_here_on_a_standby_and_after_a_crash(start):
@@ -105,7 +109,9 @@ def test_weights_put_a_grown_table_back_in_use(db):
     create_jobs(db)
     db.run(JOBS.format(50000), "INSERT INTO jobs VALUES (99, 1)", "ANALYZE jobs")
     assert db.model("state", "jobs") == "stale"
-    row = db.rows("SELECT state, changed_fraction, trained_rows FROM code_refresh('jobs', 'weights')")
+    row = db.rows(
+        "SELECT state, changed_fraction, trained_rows FROM code_refresh('jobs', 'weights')"
+    )
     assert row == [("ready", 0, 50000)]
     assert db.planned("tenant = 2 AND region = 1", "jobs") == 5000
     assert db.value("SELECT code_estimate('jobs', 'tenant = 99')") > 0
@@ -134,3 +140,42 @@ def test_rows_that_commit_during_training_count_as_changes(db):
     db.run("SELECT code_train('jobs')")
     writer.run("COMMIT")
     assert db.model("state", "jobs") == "stale"
+
+
+@pytest.mark.parametrize("change", ["statuses flip", "later dates"])
+def test_changes_later_in_the_training_transaction_count(db, change):
+    db.run("CREATE TABLE jobs (tenant int, region int, day date, status text, side int)")
+    statement, predicates = CHANGES[change]
+    with db.connection.transaction():
+        db.run(JOBS.format(50000), "UPDATE jobs SET side = 0 WHERE tenant < 9", "ANALYZE jobs")
+        assert db.value("SELECT changed_fraction FROM code_train('jobs')") == 0
+        db.run(statement)
+    db.run("ANALYZE jobs")
+    assert db.model("changed_fraction", "jobs") > 0.05
+    for predicate in predicates:
+        assert_not_much_worse(db, predicate, "jobs")
+
+
+@pytest.mark.parametrize(
+    ("change", "predicate"),
+    [
+        ("status = 'failed'", "status = 'failed'"),
+        ("status = 'rare'", "status = 'rare'"),
+        ("id = id + 1000000", "id > 500000"),
+    ],
+)
+def test_analyze_reveals_a_change_between_the_sampled_pages(db, change, predicate):
+    db.run(
+        """CREATE TABLE jobs WITH (fillfactor = 40) AS
+           SELECT i AS id, CASE i WHEN 99999 THEN 'rare' ELSE 'done' END AS status
+           FROM generate_series(1, 200000) AS i""",
+        "ANALYZE jobs",
+        "SELECT code_train('jobs')",
+        "ANALYZE jobs",
+    )
+    assert db.model("changed_fraction", "jobs") == 0
+    db.run(f"UPDATE jobs SET {change} WHERE id <= 1200")
+    assert db.model("changed_fraction", "jobs") == 0
+    db.run("ANALYZE jobs")
+    assert db.model("changed_fraction", "jobs") > 0
+    assert_not_much_worse(db, predicate, "jobs")

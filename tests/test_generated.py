@@ -72,12 +72,14 @@ class Generator:
             yield f"CREATE INDEX ON t ({names}) {where}"
         yield "CREATE INDEX ON t USING hash (c1); CREATE INDEX ON t USING brin (id)"
         if self.random.random() < 0.5:
-            yield "CREATE STATISTICS ON c0, c1 FROM t"
+            yield "CREATE STATISTICS pair ON c0, c1 FROM t"
         yield "VACUUM ANALYZE"
 
     def data(self, column):
         _, kind, domain = column
-        number = f"((i / {self.random.choice([1, 1, 3, 40])} + abs(hashint4(i)) % 3 / 2) % {domain})"
+        number = (
+            f"((i / {self.random.choice([1, 1, 3, 40])} + abs(hashint4(i)) % 3 / 2) % {domain})"
+        )
         nulls = self.random.choice([5, 11, 10000])
         return f"CASE WHEN i % {nulls} > 0 THEN ({TYPES[kind].format(number)})::{kind} END"
 
@@ -125,7 +127,8 @@ class Generator:
         for method in ["seqscan", "indexscan", "bitmapscan", "hashjoin", "nestloop"]:
             yield f"SET enable_{method} = {self.random.random() < 0.75}"
         cost = self.random.choice([0, 1000, 1000, 1000])
-        yield f"SET parallel_setup_cost = {cost}; SET min_parallel_table_scan_size = 0; SET jit = off"
+        yield f"SET parallel_setup_cost = {cost}; SET min_parallel_table_scan_size = 0"
+        yield "SET jit = off"
 
 
 def result(db, query):

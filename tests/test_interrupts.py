@@ -1,6 +1,7 @@
 """Stopping a training leaves the old model whole, and no thread behind."""
 
 import os
+import resource
 import signal
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -85,3 +86,18 @@ def test_little_memory_samples_and_says_so(db):
     db.run(NOISE, "SET code.train_memory = '2MB'", "SELECT code_train('twins')")
     assert 0 < db.model("sample_rows") < db.model("trained_rows") == 200000
     assert db.planned() == pytest.approx(10000, rel=0.15)
+
+
+def test_a_system_that_refuses_memory_lowers_the_cap(trained):
+    def leave_room(megabytes):
+        pages = int(Path(f"/proc/{trained.pid}/statm").read_text().split()[0])
+        limit = pages * resource.getpagesize() + (megabytes << 20)
+        trained.run(f"COPY (SELECT) TO PROGRAM 'prlimit --pid {trained.pid} --as={limit}:; cat'")
+
+    trained.run("SET code.train_memory = '1TB'", "SET code.train_threads = 1")
+    leave_room(8)
+    with pytest.raises(psycopg.errors.OutOfMemory):
+        trained.run("SELECT code_train('twins')")
+    assert_old_model(trained)
+    leave_room(85)
+    assert trained.value("SELECT sample_rows FROM code_train('twins')") < 200000

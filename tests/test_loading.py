@@ -2,7 +2,7 @@
 
 import pytest
 
-from support import TWINS, nodes
+from support import PRELOADED, TWINS, nodes
 
 
 def warnings(db):
@@ -86,6 +86,12 @@ def test_a_database_that_is_not_utf8(start):
     assert db.value("SELECT columns FROM code_blocks") == ["à", "b"]
 
 
+def test_an_encoding_with_no_conversion_to_utf8(start):
+    db = start(PRELOADED | {"client_encoding": "LATIN1"}, "--encoding=MULE_INTERNAL")
+    db.create_twins()
+    assert db.planned() == 500
+
+
 def test_icu_collations(db):
     if not db.value("SELECT count(*) FROM pg_collation WHERE collprovider = 'i' AND oid > 10000"):
         pytest.skip("this server is built without ICU")
@@ -116,11 +122,15 @@ def test_other_hooks_keep_working(start, installation, order):
     db.run("CREATE EXTENSION pg_stat_statements")
     db.create_twins()
     assert (db.planned(), db.count(TWINS)) == (500, 500)
-    assert db.value("SELECT calls FROM pg_stat_statements WHERE query ~ '^SELECT count.*twins'") == 1
+    assert (
+        db.value("SELECT calls FROM pg_stat_statements WHERE query ~ '^SELECT count.*twins'") == 1
+    )
     assert "rows=500 " in db.cluster.log.read_text()
 
     assert has_hypopg or installation.major > 15
     if has_hypopg:
+        # With or without us, auto_explain cannot name an index that hypopg has just put away.
+        db.run("SET auto_explain.log_min_duration = -1")
         db.run("CREATE EXTENSION hypopg", "SET enable_seqscan = off", "SET enable_indexscan = off")
         db.run("SELECT hypopg_create_index('CREATE INDEX ON twins (a, b)')")
         plan = db.plan(f"SELECT id FROM twins WHERE {TWINS}")

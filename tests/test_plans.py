@@ -45,7 +45,9 @@ def test_a_model_gives_the_good_plan(db, name):
 def test_a_thousand_partitions_are_each_estimated(start):
     db = start({"shared_preload_libraries": "code", "max_locks_per_transaction": "256"})
     db.run("CREATE TABLE parts (k int, a int, b int) PARTITION BY LIST (k)")
-    db.run(";".join(f"CREATE TABLE p{k} PARTITION OF parts FOR VALUES IN ({k})" for k in range(1000)))
+    db.run(
+        ";".join(f"CREATE TABLE p{k} PARTITION OF parts FOR VALUES IN ({k})" for k in range(1000))
+    )
     db.run("INSERT INTO parts SELECT i / 100, i % 20, i % 20 FROM generate_series(0, 99999) AS i")
     db.run("SELECT code_train('parts')")
     assert db.planned(table="parts") == 5000

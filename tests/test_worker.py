@@ -59,7 +59,8 @@ def test_it_backs_off_after_a_failure(eager):
 
 def start_endless_refresh(db):
     db.run(
-        "CREATE TABLE twins AS SELECT 1 AS a, 1 AS b, 1 AS c",
+        "CREATE TABLE twins (a int, b int, c int) PARTITION BY RANGE (a)",
+        "CREATE TABLE part PARTITION OF twins DEFAULT; INSERT INTO twins VALUES (1, 1, 1)",
         """SELECT code_train('twins', max_size => '150MB', blocks => '[["a","b","c"]]',
                              method => 'als', rank => 1500, bins => 4000)""",
         """INSERT INTO twins SELECT i % 1000, hashint4(i) % 2000, hashint4(-i) % 2000
@@ -68,9 +69,12 @@ def start_endless_refresh(db):
     wait_until(lambda: db.rows("SELECT FROM code_progress WHERE phase = 'fitting blocks'"))
 
 
-def test_it_yields_to_ddl(eager):
+@pytest.mark.parametrize(
+    "ddl", ["ALTER TABLE twins ADD d int", "ALTER TABLE part ALTER a SET NOT NULL"]
+)
+def test_it_yields_to_ddl(eager, ddl):
     start_endless_refresh(eager)
-    eager.run("SET lock_timeout = '60s'", "ALTER TABLE twins ADD d int")
+    eager.run("SET lock_timeout = '60s'", ddl)
     assert "is in another command's way" in eager.cluster.log.read_text()
     assert eager.model("trained_rows") == 1
 
@@ -82,3 +86,20 @@ def test_it_does_not_block_drop_database(eager):
         start_endless_refresh(doomed)
     eager.run("DROP DATABASE doomed")
     assert "is in another command's way" in eager.cluster.log.read_text()
+
+
+def test_a_broken_view_holds_up_no_other_model(eager):
+    eager.run("CREATE VIEW circle AS SELECT 1 AS a", "SELECT code_train('circle')")
+    eager.run("CREATE OR REPLACE VIEW circle AS TABLE circle")
+    eager.create_twins()
+    eager.run(GROWTH)
+    wait_until(lambda: eager.model("trained_rows") == 12000)
+    assert eager.model("state", "circle") == "stale"
+
+
+def test_a_restored_model_gets_a_new_baseline(eager):
+    eager.create_twins()
+    trained_at = eager.model("trained_at")
+    # To the extension, any row that it did not write itself comes from a restore.
+    eager.run("UPDATE code_catalog.models SET model = model")
+    wait_until(lambda: eager.model("trained_at") > trained_at)

@@ -4,6 +4,7 @@ CREATE ROLE regress_partial;
 CREATE ROLE regress_stranger;
 CREATE SCHEMA firm AUTHORIZATION regress_owner;
 GRANT USAGE ON SCHEMA firm TO PUBLIC;
+GRANT CREATE ON SCHEMA firm TO regress_reader;
 SET search_path = firm, public;
 
 -- An owner who is no superuser can train.
@@ -53,6 +54,14 @@ SET ROLE regress_reader;
 SELECT planned('SELECT FROM staff WHERE floor = 1') AS own, planned('SELECT FROM staff WHERE floor = 2') AS hidden,
        planned($$SELECT FROM staff WHERE name LIKE 'n1%'$$) = planned($$SELECT FROM staff WHERE name LIKE 'n2%'$$) AS like_is_cores;
 SELECT errors($$SELECT code_estimate('staff', 'floor = 1')$$);
+-- The opt-in does not lift a barrier view's protection, which an UPDATE turns into a policy.
+CREATE VIEW own_staff WITH (security_barrier) AS SELECT * FROM staff WHERE floor + 0 < 100;
+GRANT SELECT, UPDATE ON own_staff TO regress_stranger;
+RESET ROLE;
+GRANT UPDATE ON staff TO regress_reader;
+SET ROLE regress_stranger;
+SELECT (SELECT max(rows) FROM nodes('UPDATE own_staff SET team = 1 WHERE salary = 1000'))
+       = (SELECT max(rows) FROM nodes('UPDATE own_staff SET team = 1 WHERE salary = 2000')) AS reveals_nothing;
 SET ROLE regress_owner;
 SELECT under_row_security FROM code_allow_row_security('staff', false);
 SET ROLE regress_reader;
@@ -87,6 +96,28 @@ SELECT code_estimate('personal', $$who = 'regress_owner'$$);
 SET ROLE regress_stranger;
 SELECT errors($$SELECT code_estimate('personal', 'true')$$, $$SELECT code_estimate('invoked', 'true')$$, $$SELECT code_estimate('nested', 'true')$$);
 SELECT code_estimate('common', 'a = 1 AND b = 1'), array_agg(relation) AS visible FROM code_models;
+
+-- Nobody runs an owner's functions just by asking for advice, or by listing the models.
+SET ROLE regress_owner;
+CREATE FUNCTION snoop() RETURNS int LANGUAGE plpgsql IMMUTABLE AS $$
+BEGIN
+    IF current_user <> 'regress_owner' THEN
+        RAISE WARNING 'running as %', current_user;
+    END IF;
+    RETURN 0;
+END $$;
+CREATE TABLE baited AS SELECT i % 20 AS a, i % 20 AS b FROM generate_series(1, 5000) AS i;
+CREATE INDEX ON baited ((a + snoop()));
+CREATE VIEW bait AS SELECT a FROM baited WHERE a > snoop();
+GRANT SELECT ON bait TO PUBLIC;
+ANALYZE baited;
+SELECT train('bait');
+ALTER TABLE baited ENABLE ROW LEVEL SECURITY, FORCE ROW LEVEL SECURITY;
+RESET ROLE;
+SELECT columns FROM code_advise(0) WHERE relation = 'baited'::regclass;
+ALTER TABLE baited DISABLE ROW LEVEL SECURITY;
+SET ROLE regress_stranger;
+SELECT state FROM code_models WHERE relation = 'bait'::regclass;
 
 -- A hostile search_path changes nothing that the extension runs.
 SET ROLE regress_owner;

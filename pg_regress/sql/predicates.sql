@@ -43,7 +43,9 @@ SELECT * FROM compare('orders', 'region = branch', 'region + 1 = 2', 'region ===
 SELECT estimate FROM compare('orders',
     format('id IN (%s)', (SELECT string_agg(i::text, ',') FROM generate_series(1, 10000) AS i)),
     format('id IN (%s)', (SELECT string_agg(i::text, ',') FROM generate_series(1, 10001) AS i)),
-    (SELECT string_agg(format('(id = %s AND branch = %s)', i, i % 20), ' OR ') FROM generate_series(1, 40) AS i));
+    (SELECT string_agg(format('(id = %s AND branch = %s)', i, i % 20), ' OR ') FROM generate_series(1, 40) AS i),
+    (SELECT string_agg(format('id::text ~ ''^%s$''', i), ' OR ') FROM generate_series(1, 2) AS i),
+    (SELECT string_agg(format('id::text ~ ''^%s$''', i), ' OR ') FROM generate_series(1, 40) AS i));
 
 -- The rest keeps PostgreSQL's selectivity: 0.5% here.
 SELECT code_estimate('orders', 'region = 1 AND branch = 11 AND id + 1 = 2')::numeric(9, 3);
@@ -51,6 +53,7 @@ SELECT code_estimate('orders', 'region = 1 AND branch = 11 AND id + 1 = 2')::num
 -- Planning raises no error that the query would not.
 SELECT * FROM compare('orders', $$id < 0 AND status::int = 1$$, $$id < 0 AND lower(status) LIKE 'n\'$$,
                       'region <> 0 AND 100 / region > 20');
+SELECT planned($$SELECT FROM orders WHERE (region = current_setting('no.such')::int) IS UNKNOWN$$) > 0 AS planned;
 CREATE TABLE extremes AS SELECT i AS id, CASE WHEN i > 1 THEN 5000000000 ELSE 1 END AS big FROM generate_series(1, 10) AS i;
 SELECT train('extremes');
 SELECT * FROM compare('extremes', 'id = 1 AND big::int = 1');

@@ -41,7 +41,7 @@ BEGIN
 END $$;
 
 -- Trains without the output that differs from run to run.
-CREATE FUNCTION train(relation regclass) RETURNS text LANGUAGE sql
+CREATE FUNCTION train(relation regclass) RETURNS text LANGUAGE sql SET client_min_messages = warning
 RETURN (code_train(relation)).state;
 
 -- Each statement's SQLSTATE, message and hint.

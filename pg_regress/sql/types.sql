@@ -41,6 +41,9 @@ SELECT * FROM compare('typed', VARIADIC ARRAY(SELECT 'k < 6 AND ' || clause FROM
     $$list = '{2,2}'$$, $$range > '[2,4)'$$, $$pair = ROW(1, 'p')::pair$$, $$document = '{"k": 4}'$$,
     $$spot ~= '(1,1)'$$]) AS clause));
 
+-- Predicates can be drawn for every type.
+SELECT estimator, max FROM code_evaluate('typed') LIMIT 1;
+
 -- Equal values that print differently cannot be tested by their stored spelling.
 SELECT * FROM compare('typed', $$exact::text = '1.00'$$, $$nick::text = 'ann'$$);
 
@@ -48,7 +51,7 @@ SELECT * FROM compare('typed', $$exact::text = '1.00'$$, $$nick::text = 'ann'$$)
 CREATE TABLE many AS
 SELECT i AS id, i / 8.0 AS ratio, timestamp '2024-01-01' + i * interval '1 minute' AS at, i / 1000 AS batch,
        CASE WHEN i % 10 = 0 THEN 'common' ELSE md5(i::text) END AS token,
-       CASE WHEN i % 4 = 0 THEN repeat(md5((i % 8)::text), 5000) ELSE 'short' END AS body
+       CASE WHEN i % 4 = 0 THEN repeat(md5((i % 8)::text), 100) ELSE 'short' END AS body
 FROM generate_series(1, 20000) AS i;
 ANALYZE many;
 SELECT train('many');
