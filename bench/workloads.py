@@ -104,9 +104,12 @@ PLANNING_TIME = """
 
 
 def count(db: Client, table: str, predicates: Sequence[str]) -> list[int]:
-    """All counts, in one pass."""
-    counts = ", ".join(f"count(*) FILTER (WHERE {predicate})" for predicate in predicates)
-    return list(db.value(f"SELECT ARRAY[{counts}] FROM {table}"))
+    """A pass for each thousand, since a parallel worker can return only so many aggregates."""
+    counts = []
+    for start in range(0, len(predicates), 1000):
+        batch = ", ".join(f"count(*) FILTER (WHERE {p})" for p in predicates[start : start + 1000])
+        counts += db.value(f"SELECT ARRAY[{batch}] FROM {table}")
+    return counts
 
 
 def draw(db: Client, table: str, queries: int, filters: range, uniform: bool = False) -> list[str]:

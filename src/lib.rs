@@ -26,6 +26,7 @@ pub extern "C-unwind" fn _PG_init() {
     settings::define();
     pg::hooks::install(pg::hooks::Handlers {
         relation_opened: planner::relation_opened,
+        statistics_read: planner::statistics_read,
         paths_built: planner::paths_built,
         invalidated: cache::invalidate,
         analyzed: cache::note_analyze,

@@ -5,6 +5,8 @@ import random
 
 import pytest
 
+from support import nodes
+
 # For each type, its values from an integer.
 TYPES = {
     "int": "{}",
@@ -136,6 +138,10 @@ def result(db, query):
         return sorted(db.rows(query), key=repr)
 
 
+def estimates(db, query):
+    return [(node["Node Type"], node["Plan Rows"]) for node in nodes(db.plan(query))]
+
+
 @pytest.mark.parametrize("seed", range(int(os.environ.get("SEEDS", "12"))))
 def test_generated(db, seed):
     generator = Generator(seed)
@@ -159,3 +165,11 @@ def test_generated(db, seed):
         with db.stock():
             expected = result(db, query)
         assert result(db, query) == expected, query
+
+    # A model that steps aside leaves no trace in the plan.
+    db.run("UPDATE t SET id = id", "ANALYZE t")
+    for _ in range(20):
+        query = generator.random.choice(SHAPES).format(generator.predicate(), generator.predicate())
+        with db.stock():
+            expected = estimates(db, query)
+        assert estimates(db, query) == expected, query

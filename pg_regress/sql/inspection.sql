@@ -37,6 +37,11 @@ SELECT seq_scan AS before FROM pg_stat_xact_user_tables WHERE relid = 'parcels':
 SELECT count(*) FROM code_evaluate('parcels', ARRAY(SELECT 'street = ' || i FROM generate_series(1, 50) AS i));
 SELECT seq_scan - :before AS scans FROM pg_stat_xact_user_tables WHERE relid = 'parcels'::regclass;
 COMMIT;
+BEGIN;
+SET LOCAL parallel_setup_cost = 0;
+SET LOCAL min_parallel_table_scan_size = 0;
+SELECT DISTINCT evaluated FROM code_evaluate('parcels', ARRAY(SELECT 'street = ' || i FROM generate_series(1, 1700) AS i));
+COMMIT;
 
 \pset format unaligned
 SELECT errors($$SELECT code_evaluate('noise')$$, $$SELECT code_evaluate('parcels', queries => 10001)$$,

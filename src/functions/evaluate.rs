@@ -16,6 +16,8 @@ use crate::pg::{interrupts, security, session, spi};
 use crate::row;
 
 const MAX_QUERIES: usize = 10_000;
+/// A worker returns each count as a column, and a row has only so many.
+const MAX_PARALLEL_COUNTS: usize = 1600;
 const MAX_FILTERS: usize = 6;
 
 pub fn evaluate(arguments: &[Value]) -> Reply {
@@ -161,7 +163,11 @@ fn count(relation: &Relation, predicates: &[Predicate]) -> Vec<f64> {
     let aggregate = |p: &Predicate| format!("pg_catalog.count(*) FILTER (WHERE {})", p.to_sql());
     let name = relation.qualified_name();
     // Compiling thousands of filters takes longer than it saves, and floats must print in full.
-    let rows = session::with_settings(&[(c"jit", c"off"), (c"extra_float_digits", c"1")], || {
+    let mut settings = vec![(c"jit", c"off"), (c"extra_float_digits", c"1")];
+    if predicates.len() > MAX_PARALLEL_COUNTS {
+        settings.push((c"max_parallel_workers_per_gather", c"0"));
+    }
+    let rows = session::with_settings(&settings, || {
         let aggregates: Vec<String> = predicates.iter().map(aggregate).collect();
         spi::select(&format!(
             "SELECT ARRAY[{}] FROM {name}",

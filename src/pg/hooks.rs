@@ -9,12 +9,14 @@ use std::sync::OnceLock;
 use pgrx::pg_sys::{self, Datum, Oid, SysCacheIdentifier};
 use pgrx::{pg_guard, pgrx_extern_c_guard};
 
-use super::planner::{Rel, Root};
+use super::planner::{EntryId, Rel, Root};
 
 /// What the extension does on each event.
 pub struct Handlers {
     /// The planner has opened a table, other than an inheritance parent.
     pub relation_opened: fn(Rel, Oid),
+    /// Core reads a table's statistics, and we will be the first to see its paths.
+    pub statistics_read: fn(Root, EntryId),
     /// Core has built a relation's paths. Earlier hooks run after this.
     pub paths_built: fn(Rel),
     /// One relation's definition changed, or for `None` anything may have. Must not touch catalogs.
@@ -34,6 +36,7 @@ pub enum Dropped {
 struct Installed {
     handlers: Handlers,
     relation_info: pg_sys::get_relation_info_hook_type,
+    relation_stats: pg_sys::get_relation_stats_hook_type,
     pathlist: pg_sys::set_rel_pathlist_hook_type,
     object_access: pg_sys::object_access_hook_type,
 }
@@ -51,10 +54,12 @@ pub fn install(handlers: Handlers) {
         INSTALLED.get_or_init(|| Installed {
             handlers,
             relation_info: pg_sys::get_relation_info_hook,
+            relation_stats: pg_sys::get_relation_stats_hook,
             pathlist: pg_sys::set_rel_pathlist_hook,
             object_access: pg_sys::object_access_hook,
         });
         pg_sys::get_relation_info_hook = Some(relation_info);
+        pg_sys::get_relation_stats_hook = Some(relation_stats);
         pg_sys::set_rel_pathlist_hook = Some(pathlist);
         pg_sys::object_access_hook = Some(object_access);
         pg_sys::CacheRegisterRelcacheCallback(Some(relation_changed), none);
@@ -91,6 +96,28 @@ unsafe extern "C-unwind" fn relation_info(
         if !is_parent {
             pgrx_extern_c_guard(|| (handlers.relation_opened)(Root::new(root).wrap(rel), relation));
         }
+    }
+}
+
+/// Supplies no statistics. It is the only hook between a table's getting clauses and a size.
+unsafe extern "C-unwind" fn relation_stats(
+    root: *mut pg_sys::PlannerInfo,
+    entry: *mut pg_sys::RangeTblEntry,
+    column: pg_sys::AttrNumber,
+    variable: *mut pg_sys::VariableStatData,
+) -> bool {
+    let Installed {
+        handlers,
+        relation_stats,
+        ..
+    } = installed();
+    // SAFETY: the arguments are the planner's. Some callers leave `variable` uninitialised.
+    unsafe {
+        let outermost = pg_sys::set_rel_pathlist_hook;
+        if outermost.is_some_and(|hook| hook as *const () == pathlist as *const ()) {
+            pgrx_extern_c_guard(|| (handlers.statistics_read)(Root::new(root), EntryId::of(entry)));
+        }
+        relation_stats.is_some_and(|previous| previous(root, entry, column, variable))
     }
 }
 

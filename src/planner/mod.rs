@@ -10,6 +10,7 @@ mod correction;
 mod evaluation;
 mod factors;
 pub mod inspection;
+mod postponement;
 mod reason;
 mod search;
 mod staleness;
@@ -25,20 +26,28 @@ pub use reason::Reason;
 
 use crate::cache::{self, Binding};
 use crate::pg::Oid;
-use crate::pg::planner::{IndexScan, Rel, Root, RunCosting};
+use crate::pg::planner::{EntryId, IndexScan, Rel, Root, RunCosting};
 use crate::settings;
 use access::Access;
 use comparison::Comparisons;
 use correction::Correction;
+use postponement::Postponement;
 use table::Table;
 
 /// By index in the range table.
 type Corrections = FxHashMap<usize, Result<Correction, Reason>>;
 
+/// A table that is yet to be corrected.
+struct Pending {
+    range_index: usize,
+    binding: Rc<Binding>,
+    postponement: Option<Postponement>,
+}
+
 /// A query level that has tables with models.
 #[derive(Default)]
 struct Level {
-    bindings: RefCell<FxHashMap<usize, Rc<Binding>>>,
+    tables: RefCell<FxHashMap<EntryId, Pending>>,
     corrections: OnceCell<Corrections>,
 }
 
@@ -63,10 +72,24 @@ pub fn relation_opened(rel: Rel, relation: Oid) {
         root.on_end(move || drop(LEVELS.with_borrow_mut(|levels| levels.remove(&root))));
         LEVELS.with_borrow_mut(|levels| levels.entry(root).or_default().clone())
     });
-    level
-        .bindings
-        .borrow_mut()
-        .insert(rel.range_index(), binding);
+    let table = Pending {
+        range_index: rel.range_index(),
+        binding,
+        postponement: None,
+    };
+    level.tables.borrow_mut().insert(rel.entry_id(), table);
+}
+
+pub fn statistics_read(root: Root, entry: EntryId) {
+    if let Some(level) = level(root)
+        && level.corrections.get().is_none()
+        && let Some(table) = level.tables.borrow_mut().get_mut(&entry)
+        && let Some(unsized_rel) = root.rel(table.range_index).filter(|rel| rel.rows() == 0.0)
+    {
+        table
+            .postponement
+            .get_or_insert_with(|| Postponement::of(unsized_rel));
+    }
 }
 
 pub fn paths_built(rel: Rel) {
@@ -76,7 +99,7 @@ pub fn paths_built(rel: Rel) {
     let mut has_changed = false;
     let corrections = level.corrections.get_or_init(|| {
         let corrections;
-        (corrections, has_changed) = correct(rel.root, level.bindings.take());
+        (corrections, has_changed) = correct(rel.root, level.tables.take());
         corrections
     });
     if has_changed {
@@ -92,21 +115,27 @@ pub fn paths_built(rel: Rel) {
 }
 
 /// Returns whether anything that paths depend on has changed.
-fn correct(root: Root, mut bindings: FxHashMap<usize, Rc<Binding>>) -> (Corrections, bool) {
+fn correct(root: Root, mut tables: FxHashMap<EntryId, Pending>) -> (Corrections, bool) {
     let (comparisons, has_barrier) = (Rc::new(Comparisons::default()), root.has_security_barrier());
     let (mut corrections, mut has_changed) = (Corrections::default(), false);
     // For each parent, how its children's tuples and rows have moved.
     let mut moved = FxHashMap::<usize, (f64, f64)>::default();
     for rel in root.rels().rev() {
         let (tuples, rows) = (rel.tuples(), rel.rows());
-        if let Some(binding) = bindings.remove(&rel.range_index())
-            && !rel.is_dummy()
-            && !rel.is_sampled()
-        {
-            let correction = correct_table(rel, binding, has_barrier, &comparisons);
-            has_changed |= correction
-                .as_ref()
-                .is_ok_and(|c| !c.division.modelled.is_empty());
+        if let Some(table) = tables.remove(&rel.entry_id()) {
+            let was_postponed = table.postponement.is_some_and(Postponement::end);
+            if rel.is_dummy() || rel.is_sampled() {
+                continue;
+            }
+            let correction = correct_table(rel, table.binding, has_barrier, &comparisons);
+            match &correction {
+                Ok(correction) => has_changed |= !correction.division.modelled.is_empty(),
+                Err(_) if was_postponed => {
+                    rel.resize(tuples, tuples * rel.selectivity(rel.clauses()))
+                }
+                Err(_) => {}
+            }
+            has_changed |= was_postponed;
             corrections.insert(rel.range_index(), correction);
         } else if let Some((more_tuples, more_rows)) = moved.remove(&rel.range_index()) {
             // Before PostgreSQL 18, a parent's tuples are its rows.

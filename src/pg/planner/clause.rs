@@ -5,6 +5,8 @@ use pgrx::pg_sys;
 use crate::pg::expr::{Expr, Form};
 use crate::pg::types;
 
+const UNESTIMATED: f64 = -1.0;
+
 /// A clause, with the `RestrictInfo` that caches its selectivity if it has one.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub struct Clause {
@@ -52,11 +54,21 @@ impl Clause {
         }
     }
 
+    /// Whether core has yet to fill its cache.
+    pub fn is_unestimated(self) -> bool {
+        // SAFETY: it is null or the planner's.
+        unsafe { self.info.as_ref() }.is_some_and(|info| info.norm_selec < 0.0)
+    }
+
+    pub fn forget_selectivity(self) {
+        self.replace_selectivity(UNESTIMATED);
+    }
+
     /// Sets what core will take as its selectivity, and returns what was cached before.
     pub fn replace_selectivity(self, selectivity: f64) -> f64 {
         // SAFETY: it is null or the planner's.
         let info = unsafe { self.info.as_mut() };
-        info.map_or(-1.0, |info| {
+        info.map_or(UNESTIMATED, |info| {
             std::mem::replace(&mut info.norm_selec, selectivity)
         })
     }

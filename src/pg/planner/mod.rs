@@ -16,7 +16,7 @@ use pgrx::{PgBox, PgMemoryContexts};
 
 pub use clause::{Bound, Clause};
 pub use index::{IndexCosting, IndexScan, RunCosting};
-pub use rel::Rel;
+pub use rel::{EntryId, Rel};
 
 use super::expr::Expr;
 use super::list;
@@ -94,7 +94,7 @@ impl Root {
         (1..count).filter_map(move |index| self.rel(index))
     }
 
-    fn rel(self, index: usize) -> Option<Rel> {
+    pub fn rel(self, index: usize) -> Option<Rel> {
         // SAFETY: the index is checked against the array's size.
         unsafe {
             let root = &*self.0;

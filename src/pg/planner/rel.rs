@@ -15,6 +15,16 @@ pub struct Rel {
     pub(super) raw: *mut pg_sys::RelOptInfo,
 }
 
+/// Names a relation by its range table entry, which is all that some hooks are told.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub struct EntryId(usize);
+
+impl EntryId {
+    pub(in crate::pg) fn of(entry: *mut pg_sys::RangeTblEntry) -> Self {
+        Self(entry.addr())
+    }
+}
+
 impl Root {
     /// # Safety
     /// `rel` is a base relation of this root, or a child of one.
@@ -40,6 +50,10 @@ impl Rel {
     pub(super) fn entry(&self) -> &pg_sys::RangeTblEntry {
         // SAFETY: as in `info`.
         unsafe { &*self.raw_entry() }
+    }
+
+    pub fn entry_id(self) -> EntryId {
+        EntryId::of(self.raw_entry())
     }
 
     pub fn range_index(self) -> usize {
