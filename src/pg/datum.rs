@@ -58,7 +58,7 @@ impl Storage {
     ///
     /// # Safety
     /// `datum` is held this way, and it and the current memory context outlive the result.
-    #[inline]
+    #[inline(always)]
     pub(super) unsafe fn bytes(self, datum: &Datum) -> &[u8] {
         // SAFETY: the caller vouches for the datum; by-value ones are little-endian.
         unsafe {

@@ -203,7 +203,7 @@ impl code_model::Row for Row<'_> {
         column < self.columns.len() && self.tuple.toasted_length(column) > MAX_VALUE_BYTES
     }
 
-    #[inline]
+    #[inline(always)]
     fn value(&self, column: usize) -> Option<&[u8]> {
         match self.columns.get(column) {
             Some(Column { column_type, .. }) => column_type.to_stored(self.tuple.bytes(column)?),

@@ -55,14 +55,15 @@ pub(super) struct Interner {
 }
 
 impl Interner {
-    #[inline]
+    #[inline(always)]
     pub fn find(&self, value: &[u8]) -> Option<usize> {
         let key = Key::of(value);
-        let is_value = |&(other, id): &(Key, u32)| {
+        let mut candidates = self.index.iter_hash(key.hash());
+        let found = candidates.find(|&&(other, id)| {
             other == key
                 && (value.len() <= Key::EXACT_BYTES || self.values.get(id as usize) == value)
-        };
-        Some(self.index.find(key.hash(), is_value)?.1 as usize)
+        });
+        Some(found?.1 as usize)
     }
 
     /// Adds a value that `find` does not know.

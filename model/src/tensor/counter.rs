@@ -1,5 +1,7 @@
 //! Adds rows up into cells.
 
+use std::slice::ChunksExact;
+
 use hashbrown::HashTable;
 
 use super::Cells;
@@ -10,41 +12,46 @@ use crate::monitor::Monitor;
 const SHARDS: usize = 64;
 /// A component's rows are summed in 32 bits.
 const MAX_ROWS: u64 = 1 << 30;
+/// Keys are added this many at a time, so that their cache misses overlap.
+pub(super) const BATCH: usize = 128;
 
-pub(crate) struct Counter {
+pub(super) struct Counter {
     pub cells: Cells,
     index: Vec<HashTable<u32>>,
-    key: Vec<u64>,
 }
 
 impl Counter {
     pub fn new(cells: Cells) -> Self {
         Self {
             index: vec![HashTable::new(); SHARDS],
-            key: vec![0; cells.stride - 1],
             cells,
         }
     }
 
-    /// Selects the cell whose codes are `code(slot, column)`.
+    /// Appends to `keys` that of the cell whose codes are `code(slot, column)`.
     #[inline]
-    pub fn set_key(&mut self, code: impl Fn(usize, usize) -> usize) {
-        self.key.fill(0);
+    pub fn pack(&self, keys: &mut Vec<u64>, code: impl Fn(usize, usize) -> usize) {
+        let start = keys.len();
+        keys.extend((1..self.cells.stride).map(|_| 0));
         for (slot, field) in self.cells.fields.iter().enumerate() {
-            field.put(&mut self.key, code(slot, field.column));
+            field.put(&mut keys[start..], code(slot, field.column));
         }
     }
 
-    #[inline]
-    pub fn add(&mut self, rows: u64) {
-        if !self.add_if_present(rows) {
-            self.insert(rows);
+    /// Each of the packed `keys`, once its cell is on its way into the cache.
+    pub fn prefetched<'k>(&self, keys: &'k [u64]) -> ChunksExact<'k, u64> {
+        let keys = keys.chunks_exact(self.cells.stride - 1);
+        for hash in keys.clone().map(hash) {
+            if let Some(&id) = self.index[shard(hash)].iter_hash(hash).next() {
+                prefetch_index::prefetch_index(&self.cells.words, id as usize * self.cells.stride);
+            }
         }
+        keys
     }
 
     #[inline]
-    pub(super) fn add_if_present(&mut self, rows: u64) -> bool {
-        let Self { cells, index, key } = self;
+    pub fn add_if_present(&mut self, key: &[u64], rows: u64) -> bool {
+        let Self { cells, index } = self;
         let hash = hash(key);
         let is_key = |&id: &u32| key.iter().zip(cells.get(id as usize)).all(|(a, b)| a == b);
         let Some(&id) = index[shard(hash)].find(hash, is_key) else {
@@ -54,8 +61,8 @@ impl Counter {
         true
     }
 
-    pub(super) fn insert(&mut self, rows: u64) {
-        self.cells.words.extend_from_slice(&self.key);
+    pub fn insert(&mut self, key: &[u64], rows: u64) {
+        self.cells.words.extend_from_slice(key);
         self.cells.words.push(rows);
         self.index_cell(self.cells.len() - 1);
     }
@@ -68,7 +75,7 @@ impl Counter {
     }
 
     /// Replaces each cell's count with what `recount` gives, and drops the cells left empty.
-    pub(super) fn recount(
+    pub fn recount(
         &mut self,
         mut recount: impl FnMut(&[u64]) -> u64,
         monitor: &dyn Monitor,

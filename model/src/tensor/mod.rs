@@ -5,11 +5,12 @@ mod sampler;
 
 use std::ops::Range;
 
-pub(crate) use counter::{Counter, hash};
+pub(crate) use counter::hash;
 pub(crate) use sampler::Sampler;
 
 use crate::error::Result;
 use crate::monitor::Monitor;
+use counter::{BATCH, Counter};
 
 /// Where one column's code sits in a packed cell.
 #[derive(Debug, Clone, Copy)]
@@ -120,10 +121,19 @@ impl Cells {
             unseen_share: self.unseen_share,
             ..Cells::new(from.iter().map(|f| (f.column, f.mask as usize + 1)))
         });
-        for (step, cell) in self.iter().enumerate() {
-            monitor.check_at(step)?;
-            counter.set_key(|slot, _| recode(slot, from[slot].code(cell)));
-            counter.add(count(cell));
+        let mut keys = Vec::new();
+        for batch in self.words.chunks(BATCH * self.stride) {
+            monitor.check()?;
+            let cells = batch.chunks_exact(self.stride);
+            keys.clear();
+            for cell in cells.clone() {
+                counter.pack(&mut keys, |slot, _| recode(slot, from[slot].code(cell)));
+            }
+            for (key, cell) in counter.prefetched(&keys).zip(cells) {
+                if !counter.add_if_present(key, count(cell)) {
+                    counter.insert(key, count(cell));
+                }
+            }
             if counter.cells.len() > limit {
                 return Ok(None);
             }

@@ -3,7 +3,8 @@
 //! A row opens a cell only by chance, but every later row of an open cell is counted, so large
 //! cells stay nearly exact. The chance is higher for a row that holds a rare value.
 
-use super::{Cells, Counter, Field, count};
+use super::counter::{BATCH, Counter};
+use super::{Cells, Field, count};
 use crate::error::Result;
 use crate::monitor::Monitor;
 
@@ -13,6 +14,8 @@ const MIN_CELLS: usize = 256;
 
 pub(crate) struct Sampler<'a> {
     counter: Counter,
+    /// The keys of the rows that are yet to be counted.
+    waiting: Vec<u64>,
     /// For each column and code, how many rows hold it.
     commonness: &'a [Vec<f32>],
     capacity: usize,
@@ -27,6 +30,7 @@ impl<'a> Sampler<'a> {
         let capacity = memory_bytes / (cells.stride * size_of::<u64>() + INDEX_BYTES);
         Self {
             counter: Counter::new(cells),
+            waiting: Vec::new(),
             commonness,
             capacity: capacity.clamp(MIN_CELLS, 1 << 28),
             rate: None,
@@ -37,18 +41,34 @@ impl<'a> Sampler<'a> {
     /// Counts a row, given the codes of all the table's columns.
     #[inline]
     pub fn add(&mut self, codes: &[u16], monitor: &dyn Monitor) -> Result<()> {
-        self.counter.set_key(|_, column| codes[column].into());
-        if self.counter.add_if_present(1) {
+        (self.counter).pack(&mut self.waiting, |_, column| codes[column].into());
+        match self.waiting.len() < BATCH * (self.counter.cells.stride - 1) {
+            true => Ok(()),
+            false => self.count_waiting(monitor),
+        }
+    }
+
+    fn count_waiting(&mut self, monitor: &dyn Monitor) -> Result<()> {
+        let mut waiting = std::mem::take(&mut self.waiting);
+        (self.counter.prefetched(&waiting)).try_for_each(|key| self.count(key, monitor))?;
+        waiting.clear();
+        self.waiting = waiting;
+        Ok(())
+    }
+
+    #[inline]
+    fn count(&mut self, key: &[u64], monitor: &dyn Monitor) -> Result<()> {
+        if self.counter.add_if_present(key, 1) {
             return Ok(());
         }
         if let Some(rate) = self.rate {
             let fields = &self.counter.cells.fields;
-            let ease = root_rows(fields, self.commonness, |f| codes[f.column].into());
+            let ease = root_rows(fields, self.commonness, |f| f.code(key));
             if self.random.f64() >= rate / ease {
                 return Ok(());
             }
         }
-        self.counter.insert(1);
+        self.counter.insert(key, 1);
         while self.counter.cells.len() > self.capacity {
             self.lower_rate(monitor)?;
         }
@@ -83,6 +103,7 @@ impl<'a> Sampler<'a> {
 
     /// The cells with unbiased counts, and the rows that were counted into them.
     pub fn finish(mut self, monitor: &dyn Monitor) -> Result<(Cells, u64)> {
+        self.count_waiting(monitor)?;
         let counted = self.counter.cells.rows();
         if let Some(rate) = self.rate {
             let fields = self.counter.cells.fields.clone();
