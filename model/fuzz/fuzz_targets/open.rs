@@ -11,7 +11,9 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
         let checksum = xxhash_rust::xxh3::xxh3_64(&bytes[16..]);
         bytes[8..16].copy_from_slice(&checksum.to_le_bytes());
     }
-    let Ok(model) = Model::open(&bytes) else { return };
+    let Ok(model) = Model::open(&bytes) else {
+        return;
+    };
 
     let mut estimator = Estimator::new();
     for widen in [|span| span, Span::at_most, Span::greater] {

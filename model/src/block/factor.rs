@@ -6,8 +6,6 @@
 use std::borrow::Cow;
 use std::ops::Range;
 
-use serde::{Deserialize, Serialize};
-
 use crate::error::{FormatError, ensure};
 use crate::fit::Entry;
 use crate::format::{Arrays, PART_BYTES};
@@ -19,18 +17,14 @@ pub(crate) fn spilled_entries(rows: u64) -> usize {
     (rows / u64::from(MAX_ENTRY_ROWS)) as usize
 }
 
-#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+#[derive(Debug, Clone, Default)]
 pub(crate) struct Factor<'a> {
-    #[serde(skip)]
     row_starts: Cow<'a, [u32]>,
     /// A component and its rows. Large counts take several entries.
-    #[serde(skip)]
     entries: Cow<'a, [[u16; 2]]>,
     /// The bins before which a checkpoint stands. The first is all zeros and the last is the
     /// totals, so neither is stored.
-    #[serde(skip)]
     checkpoint_bins: Cow<'a, [u16]>,
-    #[serde(skip)]
     checkpoints: Cow<'a, [u32]>,
 }
 

@@ -24,6 +24,7 @@ pub(crate) const TILE: usize = 32;
 pub struct Block<'a> {
     /// Sorted, with a factor each.
     pub(crate) columns: Vec<usize>,
+    #[serde(skip)]
     pub(crate) factors: Vec<Factor<'a>>,
     rank: usize,
     pub(crate) kept: Option<KeptCells<'a>>,
@@ -142,7 +143,13 @@ impl<'a> Block<'a> {
         arrays.visit(&mut self.weights)?;
         arrays.visit(&mut self.totals)?;
         arrays.visit(&mut self.tree)?;
-        self.factors.iter_mut().try_for_each(|f| f.arrays(arrays))?;
+        for slot in 0..self.columns.len() {
+            // One at a time, so that a damaged count allocates no more than there are arrays for.
+            if slot == self.factors.len() {
+                self.factors.push(Factor::default());
+            }
+            self.factors[slot].arrays(arrays)?;
+        }
         self.kept.iter_mut().try_for_each(|k| k.arrays(arrays))
     }
 
@@ -150,8 +157,7 @@ impl<'a> Block<'a> {
         let (rank, padded) = (self.rank, self.weights.len());
         ensure(
             self.columns.is_sorted_by(|a, b| a < b)
-                && self.columns.last().is_some_and(|&c| c < dictionaries.len())
-                && self.factors.len() == self.columns.len(),
+                && self.columns.last().is_some_and(|&c| c < dictionaries.len()),
             "block",
         )?;
         ensure(

@@ -73,6 +73,25 @@ fn damage_is_named() {
     }
 }
 
+fn reseal(bytes: &mut [u8]) {
+    let checksum = xxhash_rust::xxh3::xxh3_64(&bytes[16..]);
+    bytes[8..16].copy_from_slice(&checksum.to_le_bytes());
+}
+
+#[test]
+fn a_huge_count_anywhere_in_the_metadata_is_refused() {
+    const HUGE: [u8; 9] = [0xfd, 0, 0, 0, 0, 0, 1, 0, 0];
+    let metadata = u64::from_le_bytes(FORMAT_1[24..32].try_into().unwrap());
+    for offset in FORMAT_1.len() - metadata as usize..FORMAT_1.len() {
+        let mut bytes = [&FORMAT_1[..offset], &HUGE, &FORMAT_1[offset + 1..]].concat();
+        let length = bytes.len() as u64;
+        bytes[16..24].copy_from_slice(&length.to_le_bytes());
+        bytes[24..32].copy_from_slice(&(metadata + 8).to_le_bytes());
+        reseal(&mut bytes);
+        assert!(Model::open(&bytes).is_err(), "at {offset}");
+    }
+}
+
 #[test]
 fn damage_under_a_good_checksum_is_refused_or_harmless() {
     let (table, mut random) = (fixture_table(), Rng::with_seed(0));
@@ -86,8 +105,7 @@ fn damage_under_a_good_checksum_is_refused_or_harmless() {
             bytes.len() - 400
         };
         bytes[random.usize(start..FORMAT_1.len())] = random.u8(..);
-        let checksum = xxhash_rust::xxh3::xxh3_64(&bytes[16..]);
-        bytes[8..16].copy_from_slice(&checksum.to_le_bytes());
+        reseal(&mut bytes);
         let Ok(model) = Model::open(&bytes) else {
             refused += 1;
             continue;
