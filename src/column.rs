@@ -10,7 +10,7 @@ use xxhash_rust::xxh3::Xxh3;
 use crate::pg::datum::{self, Function, Operation, Storage};
 use crate::pg::relation::Attribute;
 use crate::pg::types::{self, Btree, Shape};
-use crate::pg::{Oid, interrupts};
+use crate::pg::{Oid, compat, interrupts};
 
 const MICROSECONDS_PER_DAY: f64 = 86_400e6;
 
@@ -108,7 +108,7 @@ impl ColumnType {
             oids::F_DATE_CMP | oids::F_TIME_CMP => Comparator::Integer,
             oids::F_TIMESTAMP_CMP | oids::F_TIMESTAMPTZ_CMP => Comparator::Integer,
             oids::F_BYTEACMP | oids::F_UUID_CMP => Comparator::Bytes,
-            oids::F_BTTEXTCMP if self.collation == oids::C_COLLATION_OID => Comparator::Bytes,
+            oids::F_BTTEXTCMP if compat::is_c_collation(self.collation) => Comparator::Bytes,
             oids::F_BTFLOAT4CMP | oids::F_BTFLOAT8CMP => Comparator::Float,
             _ => {
                 let function = Function::new(self.btree.compare, self.collation);

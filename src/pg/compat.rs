@@ -82,6 +82,21 @@ pub(super) fn check_as_user(rel: &pg_sys::RelOptInfo, _: &pg_sys::RangeTblEntry)
     rel.userid
 }
 
+/// Whether a collation is known to order text by its bytes.
+#[cfg(not(feature = "pg18"))]
+pub fn is_c_collation(collation: Oid) -> bool {
+    unsafe extern "C-unwind" {
+        fn lc_collate_is_c(collation: Oid) -> bool;
+    }
+    // SAFETY: this is its declaration in pg_locale.h, and the guard turns an error into a panic.
+    unsafe { pg_sys::ffi::pg_guard_ffi_boundary(|| lc_collate_is_c(collation)) }
+}
+
+#[cfg(feature = "pg18")]
+pub fn is_c_collation(collation: Oid) -> bool {
+    collation == pg_sys::C_COLLATION_OID
+}
+
 /// Adds TID paths. Returns whether no other path is allowed, which 18 leaves to the caller.
 ///
 /// # Safety

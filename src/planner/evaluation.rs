@@ -96,7 +96,11 @@ fn evaluate(operand: &Operand, key: &Key, calls: &Budget) -> Result<ValueSet, Re
         && let Some((prefix, is_like)) = like_prefix(function, *collation, &pattern.bytes)
     {
         calls.spend(dictionary.values().len() / PREFIXES_PER_CALL)?;
-        return Ok(dictionary.matching(|value| (value.starts_with(prefix) == is_like) == *outcome));
+        // Most values differ in their first byte, which a call of memcmp is slow to find.
+        let has_prefix = |value: &[u8]| {
+            value.len() >= prefix.len() && value.iter().zip(prefix).all(|(a, b)| a == b)
+        };
+        return Ok(dictionary.matching(|value| (has_prefix(value) == is_like) == *outcome));
     }
     calls.spend(dictionary.values().len() * constants.len())?;
     let Some(first) = constants.first() else {

@@ -122,8 +122,16 @@ impl<'a> Dictionary<'a> {
 
     /// The stored values that pass `test`.
     pub fn matching(&self, mut test: impl FnMut(&[u8]) -> bool) -> ValueSet {
-        let passing = (0..self.values.len()).filter(|&index| test(self.values.get(index)));
-        ValueSet::of_spans(passing.map(|index| Span::of_code(self.code_of(index))))
+        // Neighbours tend to pass together, and are cheaper to join as codes than as spans.
+        let mut runs = smallvec::SmallVec::<[Range<usize>; 4]>::new();
+        for index in (0..self.values.len()).filter(|&index| test(self.values.get(index))) {
+            let code = self.code_of(index);
+            match runs.last_mut() {
+                Some(run) if run.end == code => run.end += 1,
+                _ => runs.push(code..code + 1),
+            }
+        }
+        ValueSet::of_spans(runs.into_iter().map(Span::of_codes))
     }
 
     /// For each code of `older`, the first code here that holds no smaller value.

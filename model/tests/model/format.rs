@@ -45,7 +45,7 @@ fn format_1_opens_whole() {
 fn misaligned_bytes_open_too() {
     let shifted = [&[0], FORMAT_1].concat();
     let predicate = Predicate::equals(&[(0, 3), (1, 10)]);
-    for bytes in [&shifted[1..], &shifted[1..].to_vec()] {
+    for bytes in [&shifted[1..], FORMAT_1] {
         assert_close(
             estimate(&Model::open(bytes).unwrap(), &predicate),
             fixture_table().count(&predicate),
