@@ -114,7 +114,7 @@ def test_weights_put_a_grown_table_back_in_use(db):
     )
     assert row == [("ready", 0, 50000)]
     assert db.planned("tenant = 2 AND region = 1", "jobs") == 5000
-    assert db.value("SELECT code_estimate('jobs', 'tenant = 99')") > 0
+    assert db.rows("SELECT FROM code_explain('jobs', 'tenant = 99') WHERE note ~ 'never saw'")
     assert db.value("SELECT trained_rows FROM code_refresh('jobs')") == 100001
 
 
