@@ -61,8 +61,7 @@ def loaded_tables(db: Client, options: argparse.Namespace) -> Iterator[list[Work
     else:
         tables.generate_dmv(db, options.rows)
         paper = paper_workload(db, options)
-        predicates = workloads.draw(db, "dmv", options.queries, range(2, 7))
-        around_rows = Workload.counted(db, "dmv", "rows", predicates)
+        around_rows = workloads.draw_around_rows(db, "dmv", options.queries)
         yield [paper.where_empty(False), around_rows, paper.where_empty(True)]
 
 

@@ -8,18 +8,19 @@ from client import Client
 from memory import peak_megabytes, private_megabytes
 from report import Row, print_table
 from tables import generate_dmv, seconds_of, train
-from workloads import Workload, draw
+from workloads import Workload, draw_around_rows
 
 CONNECTIONS = 50
 CANCELLATIONS = 8
+QUERIES = 200
 
 
 def report(db: Client, rows: int) -> None:
     """`db` has a dmv of `rows`, and is left with one of ten times as many."""
-    trainings = [training(db, workload_of(db), "1GB")]
+    trainings = [training(db, draw_around_rows(db, "dmv", QUERIES), "1GB")]
     db.run("DROP TABLE dmv")
     generate_dmv(db, 10 * rows)
-    workload = workload_of(db)
+    workload = draw_around_rows(db, "dmv", QUERIES)
     trainings += [training(db, workload, memory) for memory in ("64MB", "1GB")]
     print_table("Training at scale", trainings)
 
@@ -30,10 +31,6 @@ def report(db: Client, rows: int) -> None:
     slowest = slowest_cancellation(db, refreshes["Refresh 'full', ms"] / 1000)
     figures = {**refreshes, "Slowest cancellation, ms": 1000 * slowest, **sharing(db, workload)}
     print_table("The larger table", [{"Figure": n, "Value": v} for n, v in figures.items()])
-
-
-def workload_of(db: Client) -> Workload:
-    return Workload.counted(db, "dmv", "rows", draw(db, "dmv", 200, range(2, 7)))
 
 
 def training(db: Client, workload: Workload, memory: str) -> Row:

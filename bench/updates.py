@@ -4,7 +4,7 @@ from client import Client
 from report import Row, print_table
 from studies import C843
 from tables import seconds_of, train
-from workloads import Workload, draw
+from workloads import Workload, draw_around_rows
 
 IS_LATE = "hashtid(ctid) % 20 = 0"
 CHANGES = {
@@ -28,8 +28,7 @@ def report(db: Client, queries: int) -> None:
             train(db, "changing", arguments)
             with db.connection.transaction(force_rollback=True):
                 db.run(f"INSERT INTO changing {new_rows}", "ANALYZE changing")
-                predicates = draw(db, "changing", queries, range(2, 7))
-                workload = Workload.counted(db, "changing", "rows", predicates)
+                workload = draw_around_rows(db, "changing", queries)
                 scores = workload.evaluate(db)
                 if not rows:
                     rows.append({"Model": "PostgreSQL", "q-error": scores["postgres"].q_errors})

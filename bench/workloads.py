@@ -136,3 +136,8 @@ def draw(db: Client, table: str, queries: int, filters: range, uniform: bool = F
 def draw_like_the_paper(db: Client, table: str, queries: int, filters: range) -> Workload:
     """Most of these match no row."""
     return Workload.counted(db, table, "paper", draw(db, table, queries, filters, uniform=True))
+
+
+def draw_around_rows(db: Client, table: str, queries: int) -> Workload:
+    """Two to six filters that some row passes."""
+    return Workload.counted(db, table, "rows", draw(db, table, queries, range(2, 7)))
