@@ -1,20 +1,24 @@
 //! The PostgreSQL extension. The method itself is in the `code-model` crate.
 //!
-//! Training: `functions` → `training` → `catalog`. Planning: `catalog` → `cache` → `planner`.
+//! Data flows one way, and so do imports: `scripts/imports.py` lists the modules in their order.
 //! Only `pg` touches PostgreSQL's own structures.
 
+mod advisor;
+mod autopilot;
 mod cache;
 mod catalog;
-mod column;
+mod clauses;
+mod columns;
+mod drift;
 mod error;
-mod freshness;
+mod estimate;
 mod functions;
+mod inspect;
 mod pg;
 mod planner;
 mod preload;
 mod settings;
 mod training;
-mod worker;
 
 use pgrx::pg_guard;
 
@@ -29,11 +33,11 @@ pub extern "C-unwind" fn _PG_init() {
         statistics_read: planner::statistics_read,
         paths_built: planner::paths_built,
         invalidated: cache::invalidate,
-        analyzed: cache::note_analyze,
+        analyzed: drift::note_analyze,
         dropping: catalog::clean_up,
     });
     if pg::session::is_preloading() {
         preload::note_shared_preload();
-        worker::register();
+        autopilot::register();
     }
 }

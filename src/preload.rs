@@ -49,9 +49,5 @@ fn session_libraries() -> Vec<String> {
         Some(list) => list.to_owned(),
         None => session::setting(c"session_preload_libraries"),
     };
-    let names = list.split(',').map(|name| name.trim().trim_matches('"'));
-    names
-        .filter(|name| !name.is_empty())
-        .map(str::to_owned)
-        .collect()
+    text::split_paths(&list).unwrap_or_default()
 }

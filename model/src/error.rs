@@ -1,4 +1,15 @@
-use crate::covering::CoveringError;
+//! The errors of training and of opening a stored model.
+
+/// Why no covering design was constructed.
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+pub enum CoveringError {
+    #[error("covering design C({v}, {k}, {t}) is invalid: t must be between 1 and k")]
+    Invalid { v: usize, k: usize, t: usize },
+    #[error("covering design C({v}, {k}, {t}) is too large to construct")]
+    TooLarge { v: usize, k: usize, t: usize },
+    #[error("covering design construction was cancelled")]
+    Cancelled,
+}
 
 /// Why training gave no model.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]

@@ -1,31 +1,29 @@
 //! The CoDe cardinality model, with no database in it.
 //!
-//! Training runs one way: [`encode`] turns a [`Source`] into a sparse count tensor, [`train`]
+//! Training runs one way: [`encode`] turns a [`Source`] into a sparse count tensor, [`train()`]
 //! covers its columns with blocks and decomposes each, and [`Model::to_bytes`] stores the result.
 //! To estimate, [`Model::open`] uses those bytes in place and an [`Estimator`] measures a
 //! [`Region`] with them.
 
+mod arrays;
 mod block;
 mod columns;
 pub mod covering;
-mod design;
 mod error;
 mod estimate;
-mod fit;
 mod format;
 mod model;
 mod monitor;
 mod options;
-mod table;
 mod tensor;
+mod train;
 
 pub use block::Block;
-pub use columns::{Dictionary, Kind, MAX_VALUE_BYTES, Place, Span, ValueSet};
-pub use design::{WarmStart, train};
+pub use columns::{Dictionary, Kind, Lookup, MAX_VALUE_BYTES, ValueRange, ValueSet};
 pub use error::{FormatError, TrainError};
 pub use estimate::{Estimator, MAX_BOXES, Region, Step};
 pub use format::{FORMAT_VERSION, checksum};
 pub use model::Model;
 pub use monitor::{Monitor, Unwatched};
 pub use options::{MAX_BINS, MAX_MODEL_BYTES, MAX_RANK, Method, Options};
-pub use table::{Row, Source, Table, encode};
+pub use train::{EncodedTable, Row, Source, WarmStart, encode, train};

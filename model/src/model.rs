@@ -1,17 +1,17 @@
-use serde::{Deserialize, Serialize};
+//! A trained model: a dictionary for each column, and the blocks.
 
+use crate::arrays::Arrays;
 use crate::block::Block;
 use crate::columns::Dictionary;
 use crate::error::{FormatError, ensure};
-use crate::format::Arrays;
 
 /// A table's joint distribution. It owns its arrays after training, and borrows them once opened.
-#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+#[derive(Debug, Clone, Default)]
 pub struct Model<'a> {
     pub(crate) rows: u64,
     pub(crate) sample_rows: Option<u64>,
-    /// The mean error on queries drawn at training, which a warm start has to match.
-    pub(crate) drawn_error: f64,
+    /// The mean error on the training workload. A warm start must come close to it to be accepted.
+    pub(crate) workload_error: f64,
     pub(crate) columns: Vec<Dictionary<'a>>,
     pub(crate) blocks: Vec<Block<'a>>,
 }
@@ -21,7 +21,7 @@ impl<'a> Model<'a> {
         self.rows
     }
 
-    /// The rows that the blocks were fitted to, if not all.
+    /// The number of rows that the blocks were fitted to, or `None` if that was the whole table.
     pub fn sample_rows(&self) -> Option<u64> {
         self.sample_rows
     }

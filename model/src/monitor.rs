@@ -1,6 +1,6 @@
 use crate::error::{Result, TrainError};
 
-/// Cells or rows that a loop may handle between two looks at its [`Monitor`].
+/// Cells or rows that a loop may handle between two checks for cancellation.
 pub(crate) const CHECK_INTERVAL: usize = 1 << 14;
 
 /// The caller's view of a running training. Its methods are called from any thread.
@@ -19,7 +19,7 @@ impl dyn Monitor + '_ {
         Ok(())
     }
 
-    /// Like `check`, for the `step`th turn of a tight loop.
+    /// Like `check`, but only on every [`CHECK_INTERVAL`]th `step`, for tight loops.
     #[inline]
     pub(crate) fn check_at(&self, step: usize) -> Result<()> {
         if step.is_multiple_of(CHECK_INTERVAL) {

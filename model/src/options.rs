@@ -1,6 +1,6 @@
 use serde::{Deserialize, Serialize};
 
-/// Components are numbered in 16 bits.
+/// The highest rank, because a block stores component numbers in 16 bits.
 pub const MAX_RANK: usize = 65_535;
 pub const MAX_BINS: usize = 4096;
 pub const MAX_MODEL_BYTES: usize = 512 << 20;
@@ -14,23 +14,24 @@ pub enum Method {
     Als,
 }
 
-/// What to train. Columns are named by their position; `None` is chosen from the data.
+/// What to train. Columns are named by their position. An option left as `None` is chosen from the
+/// data.
 #[derive(Debug, Clone)]
 pub struct Options {
     /// A cap on the stored model.
     pub max_bytes: usize,
     /// A cap on the memory that training holds.
     pub memory_bytes: usize,
-    /// The paper's k.
+    /// Attributes in each block: the paper's k.
     pub block_size: Option<usize>,
-    /// The paper's t.
+    /// Any this many attributes share some block: the paper's t.
     pub cover: Option<usize>,
     /// Disjoint groups of columns, each covered as one attribute.
     pub merged: Vec<Vec<usize>>,
     /// Columns that every block holds.
     pub pinned: Vec<usize>,
     pub blocks: Option<Vec<Vec<usize>>>,
-    /// The paper's R, at most.
+    /// The most components in a block: the paper's R.
     pub rank: Option<usize>,
     pub bins: Option<usize>,
     pub method: Method,
@@ -56,12 +57,14 @@ impl Default for Options {
 }
 
 impl Options {
-    /// A model is held several times over while candidates are compared and it is written out.
+    /// The cap on the model's size. It is at most a sixth of the memory, because training holds
+    /// several copies while it compares candidates and writes the result.
     pub(crate) fn model_bytes(&self) -> usize {
         (self.max_bytes.min(self.memory_bytes / 6)).min(MAX_MODEL_BYTES)
     }
 
-    /// The groups that a design keeps together: merged columns, and each other unpinned one.
+    /// The attributes to cover: each merged group, and each column that is neither merged nor
+    /// pinned.
     pub(crate) fn attributes(&self, columns: usize) -> Vec<Vec<usize>> {
         let Self { merged, pinned, .. } = self;
         let is_free = |c: &usize| !pinned.contains(c) && !merged.iter().any(|m| m.contains(c));
@@ -71,7 +74,7 @@ impl Options {
         attributes
     }
 
-    /// The columns of a block that is to hold `columns`: those and the pinned ones, sorted.
+    /// `columns` and the pinned columns, sorted and without duplicates.
     pub(crate) fn with_pinned(&self, columns: impl IntoIterator<Item = usize>) -> Vec<usize> {
         let mut columns = Vec::from_iter(columns);
         columns.extend(&self.pinned);
@@ -80,7 +83,8 @@ impl Options {
         columns
     }
 
-    /// Whether the caller fixed the blocks, so that nothing is chosen by measuring.
+    /// Whether the caller gave the blocks or the covering's parameters. If not, the design is
+    /// chosen by measuring errors.
     pub(crate) fn is_paper_design(&self) -> bool {
         self.block_size.is_some() || self.cover.is_some() || self.blocks.is_some()
     }

@@ -1,30 +1,28 @@
-//! What a model's row says about it, as JSON. Later releases must read what earlier ones wrote,
+//! How a model was trained. It is stored as JSON. Later releases must read what earlier ones wrote,
 //! so a new field needs a default.
 
 use code_model::Method;
 use serde::{Deserialize, Serialize};
 
-use crate::pg::{session, transaction};
+use crate::pg::transaction;
 
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 pub struct Definition {
     /// With columns named by their position in the model.
     pub arguments: Arguments<usize>,
-    /// For each column, what its type was.
-    pub fingerprints: Vec<u64>,
+
     /// For a view, what its query was.
     pub view_fingerprint: Option<u64>,
     /// For each member, its size when it was last read or rescaled.
     pub baselines: Vec<Baseline>,
-    pub horizon: Horizon,
+    #[serde(rename = "horizon")]
+    pub snapshot: TrainingSnapshot,
     pub train_seconds: f64,
     /// The owner lets the planner use it for users under row security.
     pub under_row_security: bool,
     /// Background refreshes that have failed in a row, and when the last did.
     pub failures: u32,
     pub failed_at: i64,
-    /// The cluster and transaction that wrote the row. Any other writer was a restore.
-    pub writer: (u64, u32),
 }
 
 /// `code_train`'s arguments, with columns named by `C`.
@@ -56,38 +54,21 @@ pub struct Baseline {
 /// Tells the transactions that the baselines include from later ones.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-pub enum Horizon {
+pub enum TrainingSnapshot {
     Snapshot(transaction::Snapshot),
     /// The transaction that restored the row. Those that restored the tables are unknown.
     Restored(u32),
 }
 
-impl Default for Horizon {
+impl Default for TrainingSnapshot {
     fn default() -> Self {
         Self::Restored(0)
     }
 }
 
 impl Definition {
-    /// `xmin` is the transaction that wrote the row.
-    pub(super) fn from_json(json: &str, xmin: u32) -> Option<Self> {
-        let mut definition: Self = serde_json::from_str(json).ok()?;
-        if definition.writer != (session::cluster(), xmin) {
-            definition.horizon = Horizon::Restored(xmin);
-        }
-        Some(definition)
-    }
-
-    pub(super) fn sign(&mut self) {
-        self.writer = (session::cluster(), transaction::current_id());
-    }
-
-    pub(super) fn to_json(&self) -> String {
-        serde_json::to_string(self).expect("a definition is plain data")
-    }
-
     pub fn is_restored(&self) -> bool {
-        matches!(self.horizon, Horizon::Restored(_))
+        matches!(self.snapshot, TrainingSnapshot::Restored(_))
     }
 }
 

@@ -2,10 +2,10 @@
 //! so they follow both renaming and restoring. Unlike it, they read an unknown name as "gone",
 //! so that a dump without some table still restores the other tables' models.
 
+use crate::pg::attribute::{self, Attribute};
 use crate::pg::call::Reply;
-use crate::pg::relation::{self, Attribute};
 use crate::pg::value::Value;
-use crate::pg::{Attno, Oid, text};
+use crate::pg::{Attno, Oid, relation, text};
 
 const GONE: &str = "-";
 
@@ -20,8 +20,10 @@ pub(super) fn column_number(relation: Oid, reference: i64) -> Option<Attno> {
 }
 
 fn names(arguments: &[Value]) -> Vec<String> {
-    let split = |name| text::split_identifiers(name, b'.');
-    arguments[0].text().and_then(split).unwrap_or_default()
+    arguments[0]
+        .text()
+        .and_then(text::split_qualified_name)
+        .unwrap_or_default()
 }
 
 pub fn relation_in(arguments: &[Value]) -> Reply {
@@ -40,7 +42,7 @@ pub fn relation_out(arguments: &[Value]) -> Reply {
 pub fn column_in(arguments: &[Value]) -> Reply {
     let found = match &names(arguments)[..] {
         [schema, table, name] => relation::find(schema, table)
-            .map(|relation| column(relation, relation::find_column(relation, name))),
+            .map(|relation| column(relation, attribute::number_of(relation, name))),
         _ => None,
     };
     Reply::Value(found.unwrap_or(0).into())

@@ -1,9 +1,9 @@
 //! Functions that change models.
 
-use super::{required, views};
-use crate::cache::shared_file;
-use crate::catalog::Catalog;
+use super::argument::required;
+use crate::catalog::{Catalog, shared_file};
 use crate::error::{self, DENIED};
+use crate::inspect::views;
 use crate::pg::call::Reply;
 use crate::pg::relation::{self, Lock, Relation};
 use crate::pg::value::Value;

@@ -14,7 +14,6 @@ pub enum Reply {
 }
 
 /// Exports each `symbol: finfo_symbol => function` with the version-1 calling convention.
-#[macro_export]
 macro_rules! sql_functions {
     ($($symbol:ident: $finfo:ident => $function:path,)*) => {$(
         #[allow(unsafe_code)]
@@ -33,6 +32,7 @@ macro_rules! sql_functions {
         }
     )*};
 }
+pub(crate) use sql_functions;
 
 /// # Safety
 /// `fcinfo` is the function manager's, for a call that is running.

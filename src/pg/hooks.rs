@@ -15,7 +15,7 @@ use super::planner::{EntryId, Rel, Root};
 pub struct Handlers {
     /// The planner has opened a table, other than an inheritance parent.
     pub relation_opened: fn(Rel, Oid),
-    /// Core reads a table's statistics, and we will be the first to see its paths.
+    /// Core reads a table's statistics. Called only if no other extension's path hook runs before ours.
     pub statistics_read: fn(Root, EntryId),
     /// Core has built a relation's paths. Earlier hooks run after this.
     pub paths_built: fn(Rel),
@@ -99,7 +99,8 @@ unsafe extern "C-unwind" fn relation_info(
     }
 }
 
-/// Supplies no statistics. It is the only hook between a table's getting clauses and a size.
+/// Supplies no statistics. Only this hook runs after `baserestrictinfo` is filled and before rows
+/// are estimated.
 unsafe extern "C-unwind" fn relation_stats(
     root: *mut pg_sys::PlannerInfo,
     entry: *mut pg_sys::RangeTblEntry,

@@ -1,4 +1,4 @@
-//! PostgreSQL's lists of pointers.
+//! PostgreSQL's lists.
 
 use pgrx::pg_sys;
 
@@ -11,6 +11,22 @@ pub unsafe fn pointers<T>(
     let length = unsafe { list.as_ref() }.map_or(0, |list| list.length as usize);
     // SAFETY: as above, and the index is below the length.
     (0..length).map(move |index| unsafe { (*(*list).elements.add(index)).ptr_value.cast() })
+}
+
+/// Empties a list of OIDs into a vector.
+///
+/// # Safety
+/// `list` is NIL or a list of OIDs that the caller owns.
+pub unsafe fn oids(list: *mut pg_sys::List) -> Vec<pg_sys::Oid> {
+    // SAFETY: the caller vouches for the list, and each index is below its length.
+    unsafe {
+        let length = list.as_ref().map_or(0, |list| list.length as usize);
+        let oids = (0..length)
+            .map(|index| (*(*list).elements.add(index)).oid_value)
+            .collect();
+        pg_sys::list_free(list);
+        oids
+    }
 }
 
 /// A new list in the current memory context.

@@ -6,12 +6,13 @@
 //! function into a panic, so destructors run before the transaction aborts.
 #![allow(unsafe_code)]
 
+pub mod attribute;
 pub mod call;
-pub mod catalog_table;
 pub mod compat;
 pub mod datum;
 pub mod expr;
 pub mod hooks;
+pub mod inheritance;
 pub mod interrupts;
 mod list;
 pub mod mapping;
@@ -26,6 +27,7 @@ pub mod security;
 pub mod session;
 pub mod spi;
 pub mod statistics;
+pub mod sys_scan;
 pub mod text;
 pub mod transaction;
 pub mod types;

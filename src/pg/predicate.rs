@@ -1,5 +1,6 @@
 //! A user's predicate: parsed as one expression, and planned as `SELECT FROM relation WHERE ...`.
 
+use std::any::Any;
 use std::ffi::{CStr, CString, c_void};
 use std::ptr::null_mut;
 
@@ -7,7 +8,7 @@ use pgrx::pg_guard;
 use pgrx::pg_sys::{self, NodeTag, Oid};
 
 use super::expr::Expr;
-use super::planner::{Root, Ticket};
+use super::planner::{self, Root};
 use super::relation::Relation;
 use super::{compat, list, text};
 
@@ -175,11 +176,13 @@ impl Rewritten<'_> {
     }
 
     /// The rows that the planner expects, without parallelism so that they are the total.
-    pub fn planned_rows(self, ticket: Option<Ticket>) -> f64 {
-        let parameters = ticket.map_or(null_mut(), Ticket::parameters);
+    /// The hooks find `attachment` through [`Root::attachment`].
+    pub fn planned_rows(self, attachment: Option<&dyn Any>) -> f64 {
         // SAFETY: the query is rewritten, and `self` gives it up to the planner, which returns a
-        // plan tree for a SELECT.
+        // plan tree for a SELECT. The attachment outlives that call.
         unsafe {
+            let carry = |attachment| planner::parameters_carrying(attachment);
+            let parameters = attachment.as_ref().map_or(null_mut(), carry);
             let plan = pg_sys::standard_planner(self.query, self.text.as_ptr(), 0, parameters);
             (*(*plan).planTree).plan_rows
         }

@@ -1,12 +1,12 @@
-//! Relations: their names, columns, sizes and inheritance.
+//! Relations: opening them, and their names and sizes.
 
 use std::ptr::{NonNull, null_mut};
 
 use pgrx::pg_sys::{self, Oid, SysCacheIdentifier};
 
-use super::catalog_table::IndexScan;
-use super::types::{self, cached, valid};
-use super::{Attno, compat, session, text};
+use super::attribute::Attribute;
+use super::types::{cached, valid};
+use super::{compat, session, text};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Kind {
@@ -37,55 +37,6 @@ pub enum Lock {
     Write = pg_sys::RowExclusiveLock as i32,
     /// What ANALYZE takes. It blocks neither reads nor writes.
     Maintain = pg_sys::ShareUpdateExclusiveLock as i32,
-}
-
-#[derive(Debug, Clone)]
-pub struct Attribute {
-    pub number: Attno,
-    /// In the database's encoding.
-    raw_name: Vec<u8>,
-    pub type_id: Oid,
-    pub collation: Oid,
-    /// Computed on reading, so a scan of the table does not see it.
-    pub is_virtual: bool,
-}
-
-impl Attribute {
-    fn new(row: &pg_sys::FormData_pg_attribute) -> Option<Self> {
-        (!row.attisdropped).then(|| Self {
-            number: row.attnum,
-            raw_name: types::name_bytes(&row.attname),
-            type_id: row.atttypid,
-            collation: row.attcollation,
-            is_virtual: row.attgenerated as u8 == b'v',
-        })
-    }
-
-    pub fn find(relation: Oid, number: Attno) -> Option<Self> {
-        // SAFETY: these are the cache's keys, and its rows are pg_attribute's.
-        unsafe {
-            cached(
-                SysCacheIdentifier::ATTNUM,
-                [relation.into(), number.into()],
-                Self::new,
-            )
-        }?
-    }
-
-    pub fn name(&self) -> String {
-        let name = [&self.raw_name[..], &[0]].concat();
-        // SAFETY: it is a C string from the catalog.
-        unsafe { text::from_server(name.as_ptr().cast()) }
-    }
-
-    /// The column of the same name and type in a parent or child.
-    pub fn counterpart(&self, relation: Oid) -> Option<Self> {
-        let name = [&self.raw_name[..], &[0]].concat();
-        let keys = [relation.into(), name.as_ptr().into()];
-        // SAFETY: these are the cache's keys, and its rows are pg_attribute's.
-        let found = unsafe { cached(SysCacheIdentifier::ATTNAME, keys, Self::new) }??;
-        (found.type_id == self.type_id && found.collation == self.collation).then_some(found)
-    }
 }
 
 /// The planner's idea of a relation's size, and what ANALYZE or VACUUM last counted.
@@ -244,16 +195,6 @@ impl Drop for Relation {
     }
 }
 
-/// A relation's columns, without opening it.
-pub fn attributes(relation: Oid) -> Vec<Attribute> {
-    let read = |row: &pg_sys::FormData_pg_class| row.relnatts;
-    // SAFETY: this is the cache's key, and its rows are pg_class's.
-    let count = unsafe { cached(SysCacheIdentifier::RELOID, [relation.into()], read) };
-    (1..=count.unwrap_or(0))
-        .filter_map(|number| Attribute::find(relation, number))
-        .collect()
-}
-
 /// Takes `lock` until the transaction ends, unless that means waiting.
 pub fn try_lock(relation: Oid, lock: Lock) -> bool {
     // SAFETY: any OID can be locked.
@@ -274,17 +215,13 @@ pub fn name(relation: Oid) -> Option<String> {
 
 /// The quoted name with its schema.
 pub fn qualified_name(relation: Oid) -> Option<String> {
-    // SAFETY: it returns a C string or null.
-    let schema = unsafe {
-        text::from_nullable(pg_sys::get_namespace_name(pg_sys::get_rel_namespace(
-            relation,
-        )))
-    };
-    Some(
-        [schema?, name(relation)?]
-            .map(|name| text::quote_identifier(&name))
-            .join("."),
-    )
+    // SAFETY: the look-ups return C strings or null, and only strings are quoted.
+    unsafe {
+        let schema = pg_sys::get_namespace_name(pg_sys::get_rel_namespace(relation));
+        let name = pg_sys::get_rel_name(relation);
+        (!schema.is_null() && !name.is_null())
+            .then(|| text::from_server(pg_sys::quote_qualified_identifier(schema, name)))
+    }
 }
 
 /// The name as `regclass` prints it.
@@ -305,11 +242,6 @@ pub fn find(schema: &str, name: &str) -> Option<Oid> {
             schema,
         ))
     }
-}
-
-pub fn find_column(relation: Oid, name: &str) -> Option<Attno> {
-    // SAFETY: a catalog look-up by a C string.
-    Some(unsafe { pg_sys::get_attnum(relation, text::to_server(name).as_ptr()) }).filter(|&n| n > 0)
 }
 
 pub fn belongs_to_extension(relation: Oid, extension: &std::ffi::CStr) -> bool {
@@ -334,31 +266,4 @@ pub fn invalidate(relation: Oid) {
 pub fn invalidate_all() {
     // SAFETY: it only queues a message.
     unsafe { pg_sys::CacheInvalidateRelcacheAll() };
-}
-
-/// The relation, then its parents, theirs, and so on.
-pub fn with_ancestors(relation: Oid) -> Vec<Oid> {
-    // pg_inherits_relid_seqno_index, on inhrelid.
-    follow_inheritance(relation, 2680, 1, 1)
-}
-
-/// The relation, then its children, theirs, and so on.
-pub fn with_descendants(relation: Oid) -> Vec<Oid> {
-    // pg_inherits_parent_index, on inhparent.
-    follow_inheritance(relation, 2187, 2, 0)
-}
-
-fn follow_inheritance(start: Oid, index: u32, key: Attno, related: usize) -> Vec<Oid> {
-    const PG_INHERITS: u32 = 2611;
-    let inherits = Relation::catalog(PG_INHERITS.into());
-    let (mut found, mut seen) = (vec![start], rustc_hash::FxHashSet::default());
-    let mut next = 0;
-    while let Some(&relation) = found.get(next) {
-        let mut scan = IndexScan::new(&inherits, index.into(), Some((key, relation)));
-        while let Some(row) = scan.next() {
-            found.extend(row.value(related).oid().filter(|&oid| seen.insert(oid)));
-        }
-        next += 1;
-    }
-    found
 }

@@ -4,9 +4,10 @@ use std::ptr::null_mut;
 
 use pgrx::pg_sys::{self, Datum};
 
+use super::attribute::Attribute;
 use super::datum::{Storage, is_toasted};
 use super::memory::Scratch;
-use super::relation::{Attribute, Relation};
+use super::relation::Relation;
 use super::{interrupts, spi, types};
 
 /// The wanted columns of the current row.

@@ -2,18 +2,18 @@
 
 use pgrx::pg_sys::{self, Oid, SysCacheIdentifier};
 
+use super::attribute::Attribute;
 use super::datum::Storage;
 use super::pages::{Stamp, Write};
-use super::relation::Attribute;
 use super::types;
 
 // From pg_statistic_d.h, which pgrx does not bind for every version.
 const COMMON_VALUES: i32 = 1;
 const HISTOGRAM: i32 = 2;
 
-/// The bytes of values that ANALYZE met.
+/// Values from a column's `pg_statistic` row, as bytes.
 #[derive(Default)]
-pub struct Sighted {
+pub struct ColumnStatistics {
     /// With their frequencies, the most common first.
     pub common: Vec<(Vec<u8>, f64)>,
     /// The least and the greatest of the others.
@@ -39,11 +39,11 @@ pub fn analyzed_by(table: Oid, column: &Attribute) -> Option<Write> {
 }
 
 /// At most `limit` common values, and the histogram's ends.
-pub fn sighted(table: Oid, column: &Attribute, limit: usize) -> Sighted {
+pub fn of_column(table: Oid, column: &Attribute, limit: usize) -> ColumnStatistics {
     let read = |row| {
         // SAFETY: the row is pg_statistic's, and pinned while it is read.
         unsafe {
-            Sighted {
+            ColumnStatistics {
                 common: slot(row, column, COMMON_VALUES, |count| {
                     (0..count.min(limit)).collect()
                 }),

@@ -54,18 +54,28 @@ pub fn quote_literal(value: &str) -> String {
     unsafe { from_server(pg_sys::quote_literal_cstr(to_server(value).as_ptr())) }
 }
 
-/// Splits `a."b c".d` at `separator`, or gives `None` if it is not a list of identifiers.
-pub fn split_identifiers(text: &str, separator: u8) -> Option<Vec<String>> {
+/// Splits `a."b c".d`, or gives `None` if it is not a list of identifiers.
+pub fn split_qualified_name(text: &str) -> Option<Vec<String>> {
+    split(text, b'.', pg_sys::SplitIdentifierString)
+}
+
+/// Splits a setting such as `session_preload_libraries`, or gives `None` if it is malformed.
+pub fn split_paths(text: &str) -> Option<Vec<String>> {
+    split(text, b',', pg_sys::SplitDirectoriesString)
+}
+
+type Splitter = unsafe fn(*mut c_char, c_char, *mut *mut pg_sys::List) -> bool;
+
+fn split(text: &str, separator: u8, splitter: Splitter) -> Option<Vec<String>> {
     let mut buffer = to_server(text).into_bytes_with_nul();
-    let mut names = std::ptr::null_mut();
-    // SAFETY: the function cuts up `buffer` in place, and the list points into it.
+    let mut parts = std::ptr::null_mut();
+    // SAFETY: the splitter cuts up `buffer` in place, and lists C strings that last as long.
     unsafe {
-        pg_sys::SplitIdentifierString(buffer.as_mut_ptr().cast(), separator as c_char, &mut names)
-            .then(|| {
-                super::list::pointers::<c_char>(names)
-                    .map(|name| from_server(name))
-                    .collect()
-            })
+        splitter(buffer.as_mut_ptr().cast(), separator as c_char, &mut parts).then(|| {
+            super::list::pointers::<c_char>(parts)
+                .map(|part| from_server(part))
+                .collect()
+        })
     }
 }
 

@@ -19,10 +19,10 @@ pub enum Value {
 }
 
 /// Builds a row of [`Value`]s.
-#[macro_export]
 macro_rules! row {
     ($($value:expr),* $(,)?) => { vec![$($crate::pg::value::Value::from($value)),*] };
 }
+pub(crate) use row;
 
 macro_rules! conversions {
     ($($rust:ty => |$value:ident| $conversion:expr,)*) => {$(
@@ -192,4 +192,9 @@ pub(super) unsafe fn deform_tuple(
             })
             .collect()
     }
+}
+
+/// A number for display, rounded to a multiple of `1 / scale`, so that it prints short.
+pub fn rounded(value: f64, scale: f64) -> f64 {
+    (value * scale).round() / scale
 }

@@ -6,15 +6,14 @@ use std::time::Duration;
 use pgrx::bgworkers::{BackgroundWorkerBuilder, BgWorkerStartTime};
 use pgrx::pg_sys::{self, Oid};
 
-use super::catalog_table::IndexScan;
 use super::memory::Scratch;
 use super::relation::{Lock, Relation};
+use super::sys_scan::SysScan;
 use super::{datum, interrupts, session, text};
 
 const RESTART_DELAY: Duration = Duration::from_secs(10);
 
 /// Exports `symbol` as a background worker's entry point, which calls `function` with its argument.
-#[macro_export]
 macro_rules! worker_entry {
     ($symbol:ident => $function:path) => {
         #[allow(unsafe_code)]
@@ -26,6 +25,7 @@ macro_rules! worker_entry {
         }
     };
 }
+pub(crate) use worker_entry;
 
 fn describe(name: &str, symbol: &str) -> BackgroundWorkerBuilder {
     (BackgroundWorkerBuilder::new(name)
@@ -128,7 +128,7 @@ pub fn transaction<R>(activity: &str, work: impl FnOnce() -> R) -> R {
 /// The databases that accept connections, other than templates.
 pub fn databases() -> Vec<Oid> {
     let catalog = Relation::catalog(pg_sys::DatabaseRelationId);
-    let mut scan = IndexScan::new(&catalog, Oid::INVALID, None);
+    let mut scan = SysScan::new(&catalog, Oid::INVALID, None);
     let mut databases = Vec::new();
     while let Some(row) = scan.next() {
         // SAFETY: the row is pg_database's.

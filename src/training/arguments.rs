@@ -6,6 +6,7 @@ use crate::catalog::Arguments;
 use crate::error::{
     self, DUPLICATE_COLUMN, INVALID_ARGUMENT, NULL_ARGUMENT, PAST_LIMIT, UNDEFINED_COLUMN,
 };
+use crate::pg::attribute::{self, Attribute};
 use crate::pg::relation::Relation;
 use crate::pg::value::Value;
 use crate::pg::{Attno, relation, text};
@@ -187,8 +188,7 @@ struct Names<'a> {
 
 impl Names<'_> {
     fn of(&self, column: Attno) -> String {
-        relation::Attribute::find(self.relation.oid(), column)
-            .map_or_else(String::new, |a| a.name())
+        Attribute::find(self.relation.oid(), column).map_or_else(String::new, |a| a.name())
     }
 
     fn list<'n>(&self, argument: &str, names: impl Iterator<Item = Option<&'n str>>) -> Vec<Attno> {
@@ -201,7 +201,7 @@ impl Names<'_> {
                     "List column names only.",
                 );
             };
-            relation::find_column(relation, name).unwrap_or_else(|| {
+            attribute::number_of(relation, name).unwrap_or_else(|| {
                 let table = relation::name(relation).unwrap_or_default();
                 error::raise(
                     UNDEFINED_COLUMN,

@@ -1,11 +1,14 @@
 //! The paper's updates: new weights for a minor one, more training for a major one.
 
-use super::train;
-use crate::cache::{self, Stored};
-use crate::catalog::{Catalog, Horizon, Record};
+use super::target::check_trainable;
+use super::train::train;
+use crate::cache::{self, LoadedModel};
+use crate::catalog::{Catalog, Record, TrainingSnapshot};
+use crate::columns::ColumnType;
+use crate::drift::{self, Status};
 use crate::error::{self, INVALID_ARGUMENT, WRONG_STATE};
-use crate::freshness::{self, Status};
-use crate::pg::relation::{self, Kind, Lock, Relation};
+use crate::pg::attribute::Attribute;
+use crate::pg::relation::{Kind, Lock, Relation};
 use crate::pg::{security, spi, transaction};
 
 /// With fewer rows unlearned, `auto` only rescales.
@@ -45,12 +48,12 @@ impl Mode {
         }
     }
 
-    fn choose(stored: &Stored) -> Self {
+    fn choose(loaded: &LoadedModel) -> Self {
         let is_minor = |status: &Status| {
-            let is_verified = !status.is_opaque && !stored.record.definition.is_restored();
+            let is_verified = !status.is_opaque && !loaded.record.definition.is_restored();
             is_verified && !status.needs_training && status.unlearned < MINOR_FRACTION
         };
-        match freshness::of_model(stored) {
+        match drift::of_model(loaded) {
             Some(status) if is_minor(&status) => Self::Weights,
             Some(status) => Self::for_retraining(&status),
             None => Self::Warm,
@@ -68,37 +71,35 @@ pub fn refresh(relation: &Relation, mode: Mode, courtesy: &dyn Fn()) {
     let record = required_record(relation);
     let opened =
         (mode != Mode::Full).then(|| cache::model(&Catalog::installed(Lock::Read), relation.oid()));
-    let stored = opened.flatten().and_then(Result::ok);
-    let mode = match (mode, &stored) {
-        (Mode::Auto, Some(stored)) => Mode::choose(stored),
+    let loaded = opened.flatten().and_then(Result::ok);
+    let mode = match (mode, &loaded) {
+        (Mode::Auto, Some(loaded)) => Mode::choose(loaded),
         _ => mode,
     };
-    match (mode, stored) {
-        (Mode::Weights, Some(stored)) if !freshness::is_redefined(&stored, relation) => {
-            rescale(relation, &stored)
+    match (mode, loaded) {
+        (Mode::Weights, Some(loaded)) if !drift::is_redefined(&loaded, relation) => {
+            rescale(relation, &loaded)
         }
         (Mode::Weights, _) => error::raise(
             WRONG_STATE,
             format!("the model of \"{}\" cannot be rescaled", relation.name()),
             "It is invalid, or its view has changed. Use mode 'full'.",
         ),
-        (_, stored) => {
+        (_, loaded) => {
             let mut arguments = record
                 .definition
                 .arguments
-                .rename(|column| *record.columns.get(column)?);
+                .rename(|column| record.attribute_number(column));
             // A column may have become one that cannot be modelled.
             let can_be_modelled = |number| {
-                let attribute = relation::Attribute::find(relation.oid(), number)?;
-                crate::column::ColumnType::of(&attribute)
-                    .ok()
-                    .map(|_| number)
+                let attribute = Attribute::find(relation.oid(), number)?;
+                ColumnType::of(&attribute).ok().map(|_| number)
             };
             arguments = arguments.rename(can_be_modelled);
             train(
                 relation,
                 &arguments,
-                stored.as_deref().filter(|_| mode == Mode::Warm),
+                loaded.as_deref().filter(|_| mode == Mode::Warm),
                 courtesy,
             );
         }
@@ -106,28 +107,28 @@ pub fn refresh(relation: &Relation, mode: Mode, courtesy: &dyn Fn()) {
 }
 
 /// Takes the present rows to be distributed as the trained ones were.
-fn rescale(relation: &Relation, stored: &Stored) {
-    super::check_trainable(relation);
-    let mut record = stored.record.clone();
+fn rescale(relation: &Relation, loaded: &LoadedModel) {
+    check_trainable(relation);
+    let mut record = loaded.record.clone();
     transaction::with_snapshot(|snapshot| {
         let members = record.members.iter().zip(&mut record.definition.baselines);
         for (member, (&oid, baseline)) in members.enumerate() {
             let Some(table) = Relation::open(oid, Lock::Read) else {
                 continue;
             };
-            let (freshness, size) = (freshness::of_member(stored, member, &table), table.size());
+            let (drift, size) = (drift::of_member(loaded, member, &table, None), table.size());
             let rows = match table.kind() {
-                Kind::Stored => freshness.rows,
+                Kind::Stored => drift.rows,
                 _ => security::as_owner(relation.owner(), || count_rows(&table)),
             };
-            let drift = (rows - baseline.rows).abs() / rows.max(baseline.rows).max(1.0);
-            baseline.absorbed = freshness.unlearned.max(baseline.absorbed + drift).min(1.0);
+            let growth = (rows - baseline.rows).abs() / rows.max(baseline.rows).max(1.0);
+            baseline.absorbed = drift.unlearned.max(baseline.absorbed + growth).min(1.0);
             (baseline.rows, baseline.pages, baseline.counted_rows) =
                 (rows, size.pages, size.counted_rows);
         }
-        record.definition.horizon = Horizon::Snapshot(snapshot);
+        record.definition.snapshot = TrainingSnapshot::Snapshot(snapshot);
     });
-    record.definition.view_fingerprint = freshness::view_fingerprint(relation);
+    record.definition.view_fingerprint = drift::view_fingerprint(relation);
     Catalog::installed(Lock::Write).redefine(record);
 }
 

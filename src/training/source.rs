@@ -6,14 +6,14 @@ use std::cmp::Ordering;
 use code_model::{Kind, MAX_VALUE_BYTES, TrainError};
 
 use super::progress::{Phase, Progress};
-use crate::cache::Column;
 use crate::catalog::Baseline;
-use crate::column::Comparator;
+use crate::columns::{Comparator, ModelColumn};
 use crate::error::{self, PAST_LIMIT, WRONG_STATE};
+use crate::pg::attribute::Attribute;
 use crate::pg::memory::Scratch;
-use crate::pg::relation::{self, Attribute, Lock, Relation};
+use crate::pg::relation::{self, Lock, Relation};
 use crate::pg::scan::{self, Tuple};
-use crate::pg::{Oid, interrupts};
+use crate::pg::{Oid, inheritance, interrupts};
 
 const MAX_MEMBERS: usize = 30_000;
 const ROWS_BETWEEN_REPORTS: u64 = 1024;
@@ -25,7 +25,9 @@ struct Member {
 }
 
 pub struct Source<'a> {
-    columns: &'a [Column],
+    columns: &'a [ModelColumn],
+    /// For each column that is an attribute, its position in a scanned tuple.
+    slots: Vec<usize>,
     members: Vec<Member>,
     comparators: RefCell<Vec<Comparator>>,
     comparisons: Cell<u64>,
@@ -35,34 +37,42 @@ pub struct Source<'a> {
 }
 
 pub struct Row<'r> {
-    columns: &'r [Column],
+    columns: &'r [ModelColumn],
+    slots: &'r [usize],
     tuple: &'r Tuple,
     member: [u8; 4],
 }
 
+/// The tables that hold the relation's rows: itself, and its partitions or children.
+pub fn members(relation: &Relation) -> Vec<Relation> {
+    let descendants = inheritance::with_descendants(relation.oid());
+    if descendants.len() > MAX_MEMBERS {
+        error::raise(
+            PAST_LIMIT,
+            format!(
+                "the relation has {} partitions or children",
+                descendants.len() - 1
+            ),
+            format!("A model covers at most {MAX_MEMBERS} tables. Train the partitions below it."),
+        );
+    }
+    let opened = descendants
+        .into_iter()
+        .filter_map(|oid| Relation::open(oid, Lock::Read));
+    opened
+        .filter(|table| table.kind() != relation::Kind::Partitioned && table.is_readable())
+        .collect()
+}
+
 impl<'a> Source<'a> {
-    pub fn new(relation: &Relation, columns: &'a [Column], progress: &'a Progress<'a>) -> Self {
-        let descendants = relation::with_descendants(relation.oid());
-        if descendants.len() > MAX_MEMBERS {
-            error::raise(
-                PAST_LIMIT,
-                format!(
-                    "the relation has {} partitions or children",
-                    descendants.len() - 1
-                ),
-                format!(
-                    "A model covers at most {MAX_MEMBERS} tables. Train the partitions below it."
-                ),
-            );
-        }
-        let member = |oid: Oid| {
-            let table = Relation::open(oid, Lock::Read)?;
-            if table.kind() == relation::Kind::Partitioned || !table.is_readable() {
-                return None;
-            }
-            let attributes = columns
-                .iter()
-                .map(|column| column.attribute.counterpart(oid));
+    pub fn new(
+        members: Vec<Relation>,
+        columns: &'a [ModelColumn],
+        progress: &'a Progress<'a>,
+    ) -> Self {
+        let member = |table: Relation| {
+            let attributes = (columns.iter().filter_map(ModelColumn::attribute))
+                .map(|modelled| modelled.attribute.counterpart(table.oid()));
             let Some(attributes) = attributes.collect() else {
                 error::raise(
                     WRONG_STATE,
@@ -77,16 +87,21 @@ impl<'a> Source<'a> {
                 counted_rows: size.counted_rows,
                 absorbed: 0.0,
             });
-            Some(Member {
+            Member {
                 table,
                 attributes,
                 baseline,
-            })
+            }
         };
-        let comparators = columns.iter().map(|column| column.column_type.comparator());
+        let slots = columns.iter().scan(0, |next, column| {
+            let slot = *next;
+            *next += usize::from(column.attribute().is_some());
+            Some(slot)
+        });
         Self {
-            members: descendants.into_iter().filter_map(member).collect(),
-            comparators: RefCell::new(comparators.chain([Comparator::Integer]).collect()),
+            members: members.into_iter().map(member).collect(),
+            slots: slots.collect(),
+            comparators: RefCell::new(columns.iter().map(ModelColumn::comparator).collect()),
             comparisons: Cell::new(0),
             scratch: Scratch::new(),
             scans: Cell::new(0),
@@ -109,21 +124,13 @@ impl<'a> Source<'a> {
             .map(|member| member.baseline.get())
             .collect()
     }
-
-    /// The column after the relation's own, which tells the members apart.
-    pub fn member_column(&self) -> Option<usize> {
-        (self.members.len() > 1).then_some(self.columns.len())
-    }
 }
 
 impl code_model::Source for Source<'_> {
     type Row<'r> = Row<'r>;
 
     fn kinds(&self) -> Vec<Kind> {
-        let kinds = self.columns.iter().map(|column| column.column_type.kind());
-        kinds
-            .chain(self.member_column().map(|_| Kind::Categorical))
-            .collect()
+        self.columns.iter().map(ModelColumn::kind).collect()
     }
 
     #[inline]
@@ -177,6 +184,7 @@ impl code_model::Source for Source<'_> {
                 let (columns, member) = (self.columns, position.to_le_bytes());
                 visit(&Row {
                     columns,
+                    slots: &self.slots,
                     tuple,
                     member,
                 })
@@ -200,14 +208,18 @@ impl code_model::Source for Source<'_> {
 impl code_model::Row for Row<'_> {
     #[inline]
     fn is_too_long(&self, column: usize) -> bool {
-        column < self.columns.len() && self.tuple.toasted_length(column) > MAX_VALUE_BYTES
+        self.columns[column].attribute().is_some()
+            && self.tuple.toasted_length(self.slots[column]) > MAX_VALUE_BYTES
     }
 
     #[inline(always)]
     fn value(&self, column: usize) -> Option<&[u8]> {
-        match self.columns.get(column) {
-            Some(Column { column_type, .. }) => column_type.to_stored(self.tuple.bytes(column)?),
-            None => Some(&self.member),
+        match &self.columns[column] {
+            ModelColumn::Attribute(modelled) => modelled
+                .column_type
+                .to_stored(self.tuple.bytes(self.slots[column])?),
+            ModelColumn::Partition => Some(&self.member),
+            ModelColumn::Lost => None,
         }
     }
 }

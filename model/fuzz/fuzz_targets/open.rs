@@ -1,7 +1,7 @@
 //! Any bytes are refused, or open as a model that estimates without a panic.
 #![no_main]
 
-use code_model::{Estimator, Model, Place, Region, Span};
+use code_model::{Estimator, Lookup, Model, Region, ValueRange};
 
 libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     // With a true length and checksum, so that the fuzzer gets past them.
@@ -16,14 +16,14 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     };
 
     let mut estimator = Estimator::new();
-    for widen in [|span| span, Span::at_most, Span::greater] {
+    for widen in [|range| range, ValueRange::at_most, ValueRange::greater] {
         let mut region = Region::everything();
         for (column, dictionary) in model.columns().iter().enumerate().take(8) {
-            let span = match dictionary.locate(|value| value.cmp(&[0, 0, 0, 1 + column as u8])) {
-                Place::Stored(span) | Place::Absent(span) => span,
-                Place::Interval { code, .. } => Span::inside(code, 0.5),
+            let range = match dictionary.locate(|value| value.cmp(&[0, 0, 0, 1 + column as u8])) {
+                Lookup::Stored(range) | Lookup::Absent(range) => range,
+                Lookup::Interval { code, .. } => ValueRange::inside(code, 0.5),
             };
-            assert!(region.and(&Region::column(column, widen(span).into())));
+            assert!(region.and(&Region::column(column, widen(range).into())));
             assert!((0.0..=1.0).contains(&estimator.selectivity(&model, &region)));
         }
     }

@@ -6,87 +6,36 @@
 use std::borrow::Cow;
 use std::ops::Range;
 
+use crate::arrays::{Arrays, PART_BYTES};
 use crate::error::{FormatError, ensure};
-use crate::fit::Entry;
-use crate::format::{Arrays, PART_BYTES};
 
-const MAX_ENTRY_ROWS: u32 = u16::MAX as u32;
+pub(crate) const MAX_ENTRY_ROWS: u32 = u16::MAX as u32;
 
-/// At most the entries that a component of `rows` needs beyond one a bin.
+/// An entry counts at most [`MAX_ENTRY_ROWS`] rows. This bounds the extra entries that a component
+/// of `rows` rows needs in one factor.
 pub(crate) fn spilled_entries(rows: u64) -> usize {
     (rows / u64::from(MAX_ENTRY_ROWS)) as usize
 }
 
 #[derive(Debug, Clone, Default)]
 pub(crate) struct Factor<'a> {
-    row_starts: Cow<'a, [u32]>,
-    /// A component and its rows. Large counts take several entries.
-    entries: Cow<'a, [[u16; 2]]>,
-    /// The bins before which a checkpoint stands. The first is all zeros and the last is the
-    /// totals, so neither is stored.
-    checkpoint_bins: Cow<'a, [u16]>,
-    checkpoints: Cow<'a, [u32]>,
+    pub row_starts: Cow<'a, [u32]>,
+    /// Pairs of a component and its row count. A count above [`MAX_ENTRY_ROWS`] takes several.
+    pub entries: Cow<'a, [[u16; 2]]>,
+    /// Checkpoint `i` sums the bins below `checkpoint_bins[i]`. The first is all zeros and the last
+    /// equals the block's totals, so `checkpoints` omits both.
+    pub checkpoint_bins: Cow<'a, [u16]>,
+    pub checkpoints: Cow<'a, [u32]>,
 }
 
-impl Factor<'static> {
-    /// Sets checkpoints `spacing * rank` entries apart.
-    pub fn new(by_component: &[Entry], bins: usize, rank: usize, spacing: usize) -> Self {
-        let mut by_bin = by_component.to_vec();
-        by_bin.sort_by_key(|entry| entry.bin);
-        let first = by_bin.first().map_or(0, |entry| entry.bin);
-        let end = by_bin.last().map_or(0, |entry| entry.bin + 1);
-
-        let (mut row_starts, mut entries) = (Vec::new(), Vec::new());
-        let (mut checkpoint_bins, mut checkpoints) = (vec![first], Vec::new());
-        let mut sums = vec![0; rank];
-        let mut pending = 0;
-        for row in by_bin.chunk_by(|a, b| a.bin == b.bin) {
-            let bin = row[0].bin;
-            let dense = row.len().saturating_mul(3) >= rank.saturating_mul(spacing);
-            let due = dense || pending >= rank.saturating_mul(spacing);
-            if due && checkpoint_bins.last() != Some(&bin) {
-                checkpoint_bins.push(bin);
-                checkpoints.extend_from_slice(&sums);
-                pending = 0;
-            }
-            row_starts.resize(usize::from(bin) + 1, entries.len() as u32);
-            for &Entry {
-                component,
-                mut rows,
-                ..
-            } in row
-            {
-                sums[usize::from(component)] += rows;
-                while !dense && rows > 0 {
-                    entries.push([component, rows.min(MAX_ENTRY_ROWS) as u16]);
-                    rows -= rows.min(MAX_ENTRY_ROWS);
-                }
-            }
-            pending = if dense { 0 } else { pending + row.len() };
-            if dense && bin + 1 < end {
-                checkpoint_bins.push(bin + 1);
-                checkpoints.extend_from_slice(&sums);
-            }
-        }
-        row_starts.resize(bins + 1, entries.len() as u32);
-        checkpoint_bins.push(end);
-        Self {
-            row_starts: row_starts.into(),
-            entries: entries.into(),
-            checkpoint_bins: checkpoint_bins.into(),
-            checkpoints: checkpoints.into(),
-        }
-    }
-}
-
-/// Where a factor's rows are summed up.
+/// Receives the factor rows that [`Factor::sum_rows`] adds up.
 pub(crate) trait RowSink<'a> {
     /// Adds `upper - lower`, where an empty `lower` stands for zeros.
     fn add_dense(&mut self, upper: &'a [u32], lower: &'a [u32]);
     fn add_sparse(&mut self, entries: &[[u16; 2]], negated: bool);
 }
 
-/// Plain sums for each component, of one bin at a time.
+/// One sum for each component. It ignores `negated`, so it is only right for a single bin.
 impl RowSink<'_> for Vec<u32> {
     fn add_dense(&mut self, upper: &[u32], lower: &[u32]) {
         for (component, (sum, upper)) in self.iter_mut().zip(upper).enumerate() {
@@ -103,7 +52,7 @@ impl RowSink<'_> for Vec<u32> {
 }
 
 impl<'a> Factor<'a> {
-    /// Adds the rows of `bins` to `sums`. For a single bin, nothing is negated.
+    /// Adds the factor's rows for `bins` to `sums`. A single bin never needs a negated row.
     #[inline(always)]
     pub fn sum_rows<'s>(
         &'s self,
@@ -117,25 +66,25 @@ impl<'a> Factor<'a> {
         if start >= end {
             return;
         }
-        let span_of = |bin| {
+        let gap_of = |bin| {
             self.checkpoint_bins
                 .partition_point(|&c| usize::from(c) <= bin)
                 - 1
         };
-        let (low_span, high_span) = (span_of(start), span_of(end - 1));
-        let fills_span = start == at(low_span) && end == at(low_span + 1);
-        if low_span == high_span && !fills_span {
+        let (low_gap, high_gap) = (gap_of(start), gap_of(end - 1));
+        let fills_gap = start == at(low_gap) && end == at(low_gap + 1);
+        if low_gap == high_gap && !fills_gap {
             return sums.add_sparse(self.rows(start..end), false);
         }
-        let nearest = |bin: usize, span: usize| {
-            let (before, after) = (self.rows(at(span)..bin), self.rows(bin..at(span + 1)));
-            match bin == at(span + 1) || after.len() < before.len() {
-                true => (span + 1, after, true),
-                false => (span, before, false),
+        let nearest = |bin: usize, gap: usize| {
+            let (before, after) = (self.rows(at(gap)..bin), self.rows(bin..at(gap + 1)));
+            match bin == at(gap + 1) || after.len() < before.len() {
+                true => (gap + 1, after, true),
+                false => (gap, before, false),
             }
         };
-        let (low, low_rows, low_is_past) = nearest(start, low_span);
-        let (high, high_rows, high_is_past) = nearest(end, high_span);
+        let (low, low_rows, low_is_past) = nearest(start, low_gap);
+        let (high, high_rows, high_is_past) = nearest(end, high_gap);
         let checkpoint = |index: usize| match index == last {
             true => totals,
             false => &self.checkpoints[(index - 1) * totals.len()..][..totals.len()],
@@ -190,13 +139,13 @@ impl<'a> Factor<'a> {
         // Sparse rows and checkpoints must agree, or a range could come out negative.
         let mut sums = vec![0_u64; rank];
         let mut stored = self.checkpoints.chunks_exact(rank);
-        for span in checkpoints.windows(2) {
-            let entries = self.rows(span[0].into()..span[1].into());
+        for gap in checkpoints.windows(2) {
+            let entries = self.rows(gap[0].into()..gap[1].into());
             for &[component, rows] in entries {
                 sums[usize::from(component)] += u64::from(rows);
             }
             let (after, is_last) = stored.next().map_or((totals, true), |after| (after, false));
-            let is_dense = entries.is_empty() && span[1] - span[0] == 1;
+            let is_dense = entries.is_empty() && gap[1] - gap[0] == 1;
             for (sum, &after) in sums.iter_mut().zip(after) {
                 // The components that pad the last tile have a total of one and no rows.
                 let may_jump = is_dense || (is_last && after == 1);

@@ -2,99 +2,47 @@
 
 mod factor;
 mod kept_cells;
+pub(crate) mod tree;
 
 use std::borrow::Cow;
 
-use serde::{Deserialize, Serialize};
-
-pub(crate) use factor::{Factor, RowSink, spilled_entries};
+pub(crate) use factor::{Factor, MAX_ENTRY_ROWS, RowSink, spilled_entries};
 pub(crate) use kept_cells::{KeptCells, LANES, Lanes, MAX_KEPT_COLUMNS, Slices, width};
 
+use crate::arrays::{Arrays, PART_BYTES};
 use crate::columns::Dictionary;
 use crate::error::{FormatError, ensure};
-use crate::fit::{Axis, Decomposition, tree};
-use crate::format::{Arrays, PART_BYTES};
+use crate::options::MAX_RANK;
 
-/// Components that are evaluated together. A block pads its arrays with weightless ones to fill
-/// its last tile.
+/// The number of components evaluated together. A block fills its last tile with components of zero
+/// weight.
 pub(crate) const TILE: usize = 32;
 
 /// The CP decomposition of some columns' joint distribution.
-#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+#[derive(Debug, Clone, Default)]
 pub struct Block<'a> {
-    /// Sorted, with a factor each.
+    /// Sorted. A column's position here is its slot, which also indexes `factors`.
     pub(crate) columns: Vec<usize>,
-    #[serde(skip)]
     pub(crate) factors: Vec<Factor<'a>>,
-    rank: usize,
+    pub(crate) rank: usize,
     pub(crate) kept: Option<KeptCells<'a>>,
     pub(crate) importance: f64,
     pub(crate) exact: bool,
     pub(crate) fit_error: f64,
     /// The sum of the weights.
     pub(crate) mass: f64,
-    /// What a combination missing from the block may hold of the table; zero unless sampled.
+    /// The share of the table assumed for a combination that the sample missed; zero if the block
+    /// was fitted to all rows.
     pub(crate) unseen_share: f64,
-    #[serde(skip)]
     pub(crate) weights: Cow<'a, [f32]>,
-    #[serde(skip)]
     pub(crate) totals: Cow<'a, [u32]>,
-    /// Only a warm start reads this.
-    #[serde(skip)]
+    /// The splits that made the components, as [`tree`] reads them. Only a warm start needs them.
     pub(crate) tree: Cow<'a, [u16]>,
 }
 
 /// The bytes of one component with `entries` non-zeros.
 pub(crate) fn component_bytes(entries: usize) -> usize {
     8 + 4 * entries
-}
-
-/// The size of a block with no checkpoints, cells or tree.
-pub(crate) fn least_bytes(axes: &[Axis], rank: usize, entries: usize) -> usize {
-    let rows: usize = axes.iter().map(|axis| axis.dictionary.bins() + 2).sum();
-    (1 + axes.len()) * PART_BYTES + (rank + TILE) * component_bytes(0) + 4 * (rows + entries)
-}
-
-impl Block<'static> {
-    /// Lays `decomposition` out, with as many checkpoints as `bytes` leaves room for.
-    pub(crate) fn new(
-        axes: &[Axis],
-        decomposition: Decomposition,
-        tree: &[u16],
-        bytes: usize,
-    ) -> Self {
-        let Decomposition {
-            mut weights,
-            mut totals,
-            factors,
-            error,
-        } = decomposition;
-        let rank = weights.len();
-        let padded = rank.next_multiple_of(TILE);
-        weights.resize(padded, 0.0);
-        totals.resize(padded, 1);
-        let mut block = Self {
-            columns: axes.iter().map(|axis| axis.field.column).collect(),
-            rank,
-            fit_error: error,
-            mass: weights.iter().sum(),
-            weights: weights.iter().map(|&weight| weight as f32).collect(),
-            totals: totals.into(),
-            tree: tree.to_vec().into(),
-            ..Self::default()
-        };
-        for spacing in [1, 2, 4, 16, usize::MAX] {
-            block.factors.clear();
-            let factor = |(axis, entries): (&Axis, &Vec<_>)| {
-                Factor::new(entries, axis.dictionary.bins(), padded, spacing)
-            };
-            (block.factors).extend(axes.iter().zip(&factors).map(factor));
-            if block.size_bytes() <= bytes {
-                break;
-            }
-        }
-        block
-    }
 }
 
 impl<'a> Block<'a> {
@@ -144,7 +92,8 @@ impl<'a> Block<'a> {
         arrays.visit(&mut self.totals)?;
         arrays.visit(&mut self.tree)?;
         for slot in 0..self.columns.len() {
-            // One at a time, so that a damaged count allocates no more than there are arrays for.
+            // Factors are added one at a time, so that a damaged column count runs out of arrays
+            // before it can allocate much.
             if slot == self.factors.len() {
                 self.factors.push(Factor::default());
             }
@@ -161,7 +110,7 @@ impl<'a> Block<'a> {
             "block",
         )?;
         ensure(
-            (1..=crate::MAX_RANK).contains(&rank)
+            (1..=MAX_RANK).contains(&rank)
                 && (padded, self.totals.len()) == (rank.next_multiple_of(TILE), padded)
                 && (self.totals.iter()).all(|&total| (1..1 << 31).contains(&total))
                 && self.weights.iter().all(|w| (0.0..1e30).contains(w))

@@ -2,17 +2,18 @@
 
 use std::ops::Range;
 
-use super::{Dictionary, Kind, Segment};
+use super::dictionary::{Dictionary, Kind};
+use super::value_set::Segment;
 use crate::options::MAX_BINS;
 
-/// Bins for categories that are too many to have one each.
+/// The bins of a categorical column that has too many values for one bin each.
 const TAIL_BINS: usize = 1024;
 
 impl Dictionary<'_> {
     /// Cuts a continuous column into at most `intervals` bins, with NULL in one more.
     ///
-    /// Bins hold equal sums of the square roots of their codes' rows. That keeps rare values
-    /// apart from common ones, and relative error lives in the rare ones.
+    /// Each bin gets an equal sum of `sqrt(rows)` over its codes. That keeps rare values, whose
+    /// relative errors are the largest, out of the bins of common ones.
     pub(crate) fn choose_bins(&mut self, intervals: usize) {
         let codes = self.codes();
         let (limit, target) = match self.kind {
@@ -64,8 +65,8 @@ impl Dictionary<'_> {
         }
     }
 
-    /// Appends to `bins` what the sorted `codes` cover of each bin: the paper's coefficients ξ,
-    /// taken from the column's own distribution in place of a uniform one.
+    /// Appends to `bins` the share of each bin that the sorted `codes` select. These are the
+    /// paper's coefficients ξ, but from the column's own distribution rather than a uniform one.
     pub(crate) fn cover_bins(&self, codes: &[Segment], bins: &mut Vec<Segment>) {
         if !self.is_binned() {
             bins.extend_from_slice(codes);

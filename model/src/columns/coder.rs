@@ -2,13 +2,13 @@
 
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::values::{Interner, Values};
-use super::{Dictionary, Kind, Order};
+use super::dictionary::{Dictionary, Kind};
+use super::values::{Interner, Order, Values};
 
 pub(crate) struct Coder {
     dictionary: Dictionary<'static>,
     stored: Interner,
-    /// What the survey saw of each code after NULL's.
+    /// The survey's estimate of each code's rows, starting at code 1.
     expected_rows: Vec<u64>,
     rows: Vec<u64>,
     /// One for each interval between stored values.
@@ -45,10 +45,11 @@ impl Coder {
         self.dictionary.complete
     }
 
-    /// How many of the table's `rows` share each code, as far as the survey tells.
-    pub fn commonness(&self, rows: u64) -> Vec<f32> {
+    /// The survey's estimate of each code's rows, in a table of `rows` rows.
+    pub fn rows_per_code(&self, rows: u64) -> Vec<f32> {
         let known: u64 = self.expected_rows.iter().sum();
-        // A quantile has few rows of its own, yet is no rarer than its neighbours.
+        // A quantile's code has few rows, but the value is no rarer than those around it. The floor
+        // keeps the sampler from favouring it.
         let floor = match self.is_complete() {
             true => 1,
             false => (known / self.expected_rows.len() as u64).max(1),
@@ -123,7 +124,8 @@ impl Sketch {
         if estimate < 2.5 * registers && unused > 0 {
             estimate = registers * (registers / unused as f32).ln();
         }
-        // Within the sketch's error of one value a row, the values are taken to be unique.
+        // An estimate this close to the row count is within the sketch's error, so assume that the
+        // values are unique.
         if estimate > 0.7 * rows as f32 {
             estimate = rows as f32;
         }

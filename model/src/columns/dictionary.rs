@@ -4,15 +4,12 @@ use std::borrow::Cow;
 use std::cmp::Ordering;
 use std::ops::Range;
 
-use serde::{Deserialize, Serialize};
-
 use super::values::Values;
-use super::{Span, ValueSet};
+use crate::arrays::{Arrays, PART_BYTES};
 use crate::error::{FormatError, ensure};
-use crate::format::Arrays;
 
 /// Whether values that sort close together behave alike.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub enum Kind {
     #[default]
     Categorical,
@@ -22,40 +19,34 @@ pub enum Kind {
 /// Code 0 is NULL, and the others follow the column's order. A complete dictionary has a code for
 /// each value. An incomplete one stores common values and quantiles, which take the even codes;
 /// the odd codes are the intervals around them.
-#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+#[derive(Debug, Clone, Default)]
 pub struct Dictionary<'a> {
     pub(super) kind: Kind,
     pub(super) complete: bool,
-    /// No two equal values differed in their bytes.
+    /// Values that compare equal also had the same bytes, unlike 1.0 and 1.00.
     pub(super) one_spelling: bool,
-    #[serde(skip)]
     pub(super) values: Values<'a>,
-    /// For each code, and for the end, the rows of all smaller codes.
-    #[serde(skip)]
+    /// Running totals: entry `c` is the rows of all codes below `c`, and the last is all rows.
     pub(super) rows_before: Cow<'a, [u64]>,
-    #[serde(skip)]
     pub(super) interval_distinct: Cow<'a, [f32]>,
     /// The first code of each bin, then the end. Empty if each code is a bin.
-    #[serde(skip)]
     pub(super) bin_starts: Cow<'a, [u16]>,
 }
 
-/// Where a constant falls among a column's values.
-#[derive(Debug, Clone, Copy, PartialEq)]
-pub enum Place<'a> {
-    /// It is a stored value.
-    Stored(Span),
-    /// No row holds it.
-    Absent(Span),
-    /// It lies in an interval, between two stored values. [`Span::inside`] places it there.
-    Interval {
-        code: u32,
-        below: Option<&'a [u8]>,
-        above: Option<&'a [u8]>,
-    },
-}
-
 impl<'a> Dictionary<'a> {
+    pub(crate) fn without_arrays(kind: Kind, complete: bool, one_spelling: bool) -> Self {
+        Self {
+            kind,
+            complete,
+            one_spelling,
+            ..Self::default()
+        }
+    }
+
+    pub(crate) fn has_one_spelling(&self) -> bool {
+        self.one_spelling
+    }
+
     pub fn kind(&self) -> Kind {
         self.kind
     }
@@ -65,7 +56,8 @@ impl<'a> Dictionary<'a> {
         self.complete
     }
 
-    /// Whether a function of the stored values says all there is to say about the column.
+    /// Whether every value of the column is stored byte for byte, so that any function of the
+    /// column can be evaluated on the stored values alone.
     pub fn is_verbatim(&self) -> bool {
         self.complete && self.one_spelling
     }
@@ -103,39 +95,8 @@ impl<'a> Dictionary<'a> {
         (index + 1) << usize::from(!self.complete)
     }
 
-    /// Finds a constant, given how each stored value compares with it.
-    pub fn locate(&self, probe: impl FnMut(&[u8]) -> Ordering) -> Place<'_> {
-        let index = match self.values.search(probe) {
-            Ok(index) => return Place::Stored(Span::of_code(self.code_of(index))),
-            Err(index) => index,
-        };
-        let code = 2 * index + 1;
-        if self.complete || self.rows_in(code..code + 1) == 0 {
-            return Place::Absent(Span::before_code(self.code_of(index).min(self.codes())));
-        }
-        Place::Interval {
-            code: code as u32,
-            below: index.checked_sub(1).map(|below| self.values.get(below)),
-            above: (index < self.values.len()).then(|| self.values.get(index)),
-        }
-    }
-
-    /// The stored values that pass `test`.
-    pub fn matching(&self, mut test: impl FnMut(&[u8]) -> bool) -> ValueSet {
-        // Neighbours tend to pass together, and are cheaper to join as codes than as spans.
-        let mut runs = smallvec::SmallVec::<[Range<usize>; 4]>::new();
-        for index in (0..self.values.len()).filter(|&index| test(self.values.get(index))) {
-            let code = self.code_of(index);
-            match runs.last_mut() {
-                Some(run) if run.end == code => run.end += 1,
-                _ => runs.push(code..code + 1),
-            }
-        }
-        ValueSet::of_spans(runs.into_iter().map(Span::of_codes))
-    }
-
-    /// For each code of `older`, the first code here that holds no smaller value.
-    pub(crate) fn codes_of(
+    /// Maps each code of `older` to the first code here whose values are not all smaller.
+    pub(crate) fn translate_codes(
         &self,
         older: &Dictionary,
         order: impl Fn(&[u8], &[u8]) -> Ordering,
@@ -166,7 +127,7 @@ impl<'a> Dictionary<'a> {
             + size_of_val(&*self.rows_before)
             + size_of_val(&*self.interval_distinct)
             + size_of_val(&*self.bin_starts)
-            + crate::format::PART_BYTES
+            + PART_BYTES
     }
 
     pub(crate) fn arrays(&mut self, arrays: &mut impl Arrays<'a>) -> Result<(), FormatError> {

@@ -6,18 +6,17 @@
 mod bins;
 mod coder;
 mod dictionary;
+mod hash;
+mod lookup;
 mod survey;
 mod value_set;
 mod values;
 
 pub(crate) use coder::Coder;
-pub use dictionary::{Dictionary, Kind, Place};
+pub use dictionary::{Dictionary, Kind};
+pub(crate) use hash::hash_words;
+pub use lookup::Lookup;
 pub use survey::MAX_VALUE_BYTES;
 pub(crate) use survey::Survey;
 pub(crate) use value_set::Segment;
-pub use value_set::{Span, ValueSet};
-
-/// The caller's order on one column's values.
-pub(crate) trait Order: Fn(&[u8], &[u8]) -> std::cmp::Ordering {}
-
-impl<F: Fn(&[u8], &[u8]) -> std::cmp::Ordering> Order for F {}
+pub use value_set::{ValueRange, ValueSet};

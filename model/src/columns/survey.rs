@@ -1,7 +1,8 @@
 //! The first scan of a column: which values will its dictionary store?
 
-use super::values::{Interner, Values};
-use super::{Coder, Kind, Order};
+use super::coder::Coder;
+use super::dictionary::Kind;
+use super::values::{Interner, Order, Values};
 
 /// Longer values are counted, but never stored.
 pub const MAX_VALUE_BYTES: usize = 1024;
@@ -9,13 +10,15 @@ pub const MAX_VALUE_BYTES: usize = 1024;
 /// Distinct values tracked before the survey turns into a sample.
 const MAX_TRACKED: usize = 1 << 17;
 const TRACKING_BYTES: usize = 96;
-/// A dictionary of this many values is complete even if no value repeats.
+/// With at most this many distinct values, a column is worth storing in full even if no value
+/// repeats.
 const ALWAYS_COMPLETE: usize = 4096;
-/// Codes have 16 bits.
+/// The most values in a complete dictionary, because codes have 16 bits.
 const MAX_COMPLETE: usize = 60_000;
 const MAX_COMMON: usize = 14_000;
 const QUANTILES: usize = 2000;
-/// What a stored value costs beside its bytes, without and with an interval after it.
+/// The overhead of each stored value in a complete dictionary, and in an incomplete one, where an
+/// interval follows it.
 const COMPLETE_BYTES: usize = 12;
 const INCOMPLETE_BYTES: usize = 28;
 
@@ -173,7 +176,7 @@ impl Survey {
         let mut by_count: Vec<usize> = (0..sorted.len()).collect();
         by_count.sort_by_key(|&index| std::cmp::Reverse(sorted[index].1));
         let median = sorted[by_count[sorted.len() / 2]].1;
-        // In a sample, a value seen a few times may only have been lucky.
+        // A sample can hold a rare value several times by chance, so it needs a higher threshold.
         let common = 2 * median + if self.level > 0 { 2 } else { 0 };
         let room = MAX_COMMON.min(affordable - quantiles);
         for &index in by_count.iter().take(room) {
@@ -183,7 +186,8 @@ impl Survey {
         let rest: u64 = (sorted.iter().zip(&chosen))
             .map(|(&(_, count), &chosen)| if chosen { 0 } else { count })
             .sum();
-        // Cosine spacing is finest at both ends, where a range holds few rows.
+        // Cosine spacing puts more quantiles near both ends, where range filters select few rows
+        // and need the precision.
         let step = |rows: u64| {
             let angle = (1.0 - 2.0 * rows as f64 / rest as f64).acos();
             (angle / std::f64::consts::PI * quantiles as f64) as usize

@@ -4,9 +4,10 @@ use std::ops::Range;
 
 use smallvec::SmallVec;
 
-use super::Dictionary;
+use super::dictionary::Dictionary;
 
-/// A boundary between values. Inside an interval it lies just before or after a constant.
+/// A boundary between values. With `side` 0 it is the start of `code`. Otherwise it lies just
+/// before (-1) or after (1) the constant at `position` in the interval `code`.
 #[derive(Debug, Clone, Copy, PartialEq, PartialOrd)]
 struct Cut {
     code: u32,
@@ -30,12 +31,12 @@ impl Cut {
 
 /// The values between two boundaries: most often, those equal to one constant.
 #[derive(Debug, Clone, Copy, PartialEq)]
-pub struct Span {
+pub struct ValueRange {
     start: Cut,
     end: Cut,
 }
 
-impl Span {
+impl ValueRange {
     pub const NULL: Self = Self::new(Cut::NULL, Cut::FIRST);
     pub const NOT_NULL: Self = Self::new(Cut::FIRST, Cut::END);
 
@@ -55,8 +56,8 @@ impl Span {
         Self::of_codes(code..code)
     }
 
-    /// A constant at `position`, strictly between 0 and 1, in the interval `code`. The constants
-    /// of one predicate must have positions in their own order.
+    /// A constant at `position`, strictly between 0 and 1, in the interval `code`. Within one
+    /// predicate, a greater constant must have a greater position.
     pub fn inside(code: u32, position: f64) -> Self {
         let cut = |side| Cut {
             code,
@@ -83,35 +84,35 @@ impl Span {
     }
 }
 
-/// Sorted spans that neither touch nor are empty.
+/// A set of one column's values, as sorted, non-empty ranges that do not touch.
 #[derive(Debug, Clone, Default, PartialEq)]
-pub struct ValueSet(Spans);
+pub struct ValueSet(Ranges);
 
-/// Most sets are one span, and need no allocation.
-type Spans = SmallVec<[Span; 1]>;
+/// Most sets are one range, and need no allocation.
+type Ranges = SmallVec<[ValueRange; 1]>;
 
-impl From<Span> for ValueSet {
-    fn from(span: Span) -> Self {
-        Self::of_spans([span])
+impl From<ValueRange> for ValueSet {
+    fn from(range: ValueRange) -> Self {
+        Self::of_ranges([range])
     }
 }
 
 impl ValueSet {
-    pub fn of_spans(spans: impl IntoIterator<Item = Span>) -> Self {
-        let mut spans: Spans = spans.into_iter().collect();
-        spans.retain(|span| span.start < span.end);
-        if spans.len() < 2 {
-            return Self(spans);
+    pub fn of_ranges(ranges: impl IntoIterator<Item = ValueRange>) -> Self {
+        let mut ranges: Ranges = ranges.into_iter().collect();
+        ranges.retain(|range| range.start < range.end);
+        if ranges.len() < 2 {
+            return Self(ranges);
         }
-        spans.sort_by(|a, b| (a.start.partial_cmp(&b.start)).expect("positions are numbers"));
-        spans.dedup_by(|next, kept| {
+        ranges.sort_by(|a, b| (a.start.partial_cmp(&b.start)).expect("positions are numbers"));
+        ranges.dedup_by(|next, kept| {
             let touch = next.start <= kept.end;
             if touch && next.end > kept.end {
                 kept.end = next.end;
             }
             touch
         });
-        Self(spans)
+        Self(ranges)
     }
 
     pub fn is_empty(&self) -> bool {
@@ -119,11 +120,11 @@ impl ValueSet {
     }
 
     pub fn union(&self, other: &Self) -> Self {
-        Self::of_spans(self.0.iter().chain(&other.0).copied())
+        Self::of_ranges(self.0.iter().chain(&other.0).copied())
     }
 
     pub fn intersection(&self, other: &Self) -> Self {
-        let mut common = Spans::new();
+        let mut common = Ranges::new();
         let (mut left, mut right) = (&self.0[..], &other.0[..]);
         while let ([a, left_rest @ ..], [b, right_rest @ ..]) = (left, right) {
             let start = if a.start < b.start { b.start } else { a.start };
@@ -135,7 +136,7 @@ impl ValueSet {
                 b.end
             };
             if start < end {
-                common.push(Span::new(start, end));
+                common.push(ValueRange::new(start, end));
             }
         }
         Self(common)
@@ -143,9 +144,13 @@ impl ValueSet {
 
     /// Every other value, NULL included.
     pub fn complement(&self) -> Self {
-        let starts = std::iter::once(Cut::NULL).chain(self.0.iter().map(|span| span.end));
-        let ends = self.0.iter().map(|span| span.start).chain([Cut::END]);
-        Self::of_spans(starts.zip(ends).map(|(start, end)| Span::new(start, end)))
+        let starts = std::iter::once(Cut::NULL).chain(self.0.iter().map(|range| range.end));
+        let ends = self.0.iter().map(|range| range.start).chain([Cut::END]);
+        Self::of_ranges(
+            starts
+                .zip(ends)
+                .map(|(start, end)| ValueRange::new(start, end)),
+        )
     }
 }
 
@@ -175,7 +180,8 @@ impl Segment {
         self.share >= 1.0
     }
 
-    /// Appends to the sorted `segments[first..]`, joining what can be joined.
+    /// Appends to the sorted `segments[first..]`. It merges with the last segment if they share a
+    /// code, or are adjacent and both whole.
     pub fn append_to(self, segments: &mut Vec<Segment>, first: usize) {
         if self.start >= self.end || self.share <= 0.0 {
             return;
@@ -207,7 +213,7 @@ impl Dictionary<'_> {
     }
 
     fn for_each_segment(&self, set: &ValueSet, mut visit: impl FnMut(Segment)) {
-        for &Span { start, end } in &set.0 {
+        for &ValueRange { start, end } in &set.0 {
             let (mut low, high) = (start.code as usize, end.code as usize);
             if start.side != 0 {
                 visit(self.part_of_interval(low, Some(start), (low == high).then_some(end)));
@@ -222,7 +228,7 @@ impl Dictionary<'_> {
         }
     }
 
-    /// A constant counts for one of the interval's distinct values, and no part of it for none.
+    /// Equality selects 1/ndistinct of the interval; any range selects at least half that.
     fn part_of_interval(&self, code: usize, start: Option<Cut>, end: Option<Cut>) -> Segment {
         let half_value = 0.5 / f64::from(self.interval_distinct[code / 2]);
         let offset = |cut: Cut| cut.position + f64::from(cut.side) * half_value;

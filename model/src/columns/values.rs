@@ -6,6 +6,13 @@ use std::hash::BuildHasher;
 use hashbrown::HashTable;
 use rustc_hash::FxBuildHasher;
 
+use super::hash::hash_words;
+
+/// The caller's order on one column's values.
+pub(crate) trait Order: Fn(&[u8], &[u8]) -> std::cmp::Ordering {}
+
+impl<F: Fn(&[u8], &[u8]) -> std::cmp::Ordering> Order for F {}
+
 #[derive(Debug, Clone, Default)]
 pub(crate) struct Values<'a> {
     pub bytes: Cow<'a, [u8]>,
@@ -75,7 +82,8 @@ impl Interner {
     }
 }
 
-/// A short value itself, so that finding it reads nothing else, or a long value's hash.
+/// Holds a short value inline, so that a lookup need not read `Values`. For a long value it holds a
+/// hash.
 #[derive(Clone, Copy, PartialEq, Eq)]
 struct Key {
     words: [u64; 2],
@@ -85,7 +93,7 @@ struct Key {
 impl Key {
     const EXACT_BYTES: usize = 16;
 
-    /// The first and the last bytes may overlap.
+    /// A short value is held as its first and last 8 or 4 bytes, which may overlap.
     #[inline]
     fn of(value: &[u8]) -> Self {
         let words = if value.len() > Self::EXACT_BYTES {
@@ -108,6 +116,6 @@ impl Key {
 
     #[inline]
     fn hash(self) -> u64 {
-        crate::tensor::hash(&[self.words[0], self.words[1] ^ u64::from(self.length)])
+        hash_words(&[self.words[0], self.words[1] ^ u64::from(self.length)])
     }
 }

@@ -15,13 +15,13 @@ fn least_factor(n: usize) -> usize {
 }
 
 /// GF(q). The base-p digits of an element are a polynomial's coefficients.
-pub struct Field {
+pub struct FiniteField {
     q: usize,
     sums: Vec<usize>,
     products: Vec<usize>,
 }
 
-impl Field {
+impl FiniteField {
     pub fn new(q: usize) -> Self {
         let p = least_factor(q);
         let add = |a: usize, b: usize| -> usize {
@@ -47,7 +47,7 @@ impl Field {
             }
         }
         let sums = (0..q * q).map(|i| add(i / q, i % q)).collect();
-        Field { q, sums, products }
+        FiniteField { q, sums, products }
     }
 
     pub fn multiply(&self, a: usize, b: usize) -> usize {

@@ -8,9 +8,9 @@ use std::iter::successors;
 
 use fastrand::Rng;
 
-use super::field::Field;
+use super::field::FiniteField;
+use super::shape::{Blocks, Shape};
 use super::work::Budget;
-use super::{Blocks, Shape};
 
 const PLACEMENT_STEPS: u64 = 15_000_000;
 
@@ -28,9 +28,9 @@ pub fn admits(Shape { v, k, t }: Shape, q: usize) -> bool {
 
 /// Searches for a placement with at most `k` points on each hyperplane.
 pub fn balanced(shape: Shape, q: usize, budget: &Budget) -> Option<Blocks> {
-    let (field, positions) = (Field::new(q), positions(shape.t, q));
+    let (field, positions) = (FiniteField::new(q), positions(shape.t, q));
     let incidence = sections(&field, &positions, &positions, budget)?;
-    // Keeping to the affine positions leaves a hyperplane empty: one block less.
+    // Try the affine positions alone first: they leave one hyperplane empty, which saves a block.
     let placement = [q.pow(shape.t as u32), positions.len()]
         .into_iter()
         .find_map(|usable| place(shape, &incidence, usable, budget))?;
@@ -41,7 +41,7 @@ pub fn balanced(shape: Shape, q: usize, budget: &Budget) -> Option<Blocks> {
 /// Places the points on up to `k` concurrent lines, as in a transversal design.
 /// Hyperplanes that contain whole lines may get more than `k` points.
 pub fn transversal(Shape { v, k, t }: Shape, q: usize, budget: &Budget) -> Option<Blocks> {
-    let (field, lines) = (Field::new(q), k.min(q));
+    let (field, lines) = (FiniteField::new(q), k.min(q));
     let place = |point: usize| {
         let powers = successors(Some(1), |&x| Some(field.multiply(x, point % lines)));
         powers.take(t).chain([point / lines % q]).collect()
@@ -62,7 +62,7 @@ fn positions(t: usize, q: usize) -> Vec<Vec<usize>> {
 
 /// For each hyperplane, the indexes of the points on it.
 fn sections(
-    field: &Field,
+    field: &FiniteField,
     hyperplanes: &[Vec<usize>],
     points: &[Vec<usize>],
     budget: &Budget,
@@ -91,7 +91,7 @@ fn place(shape: Shape, incidence: &Blocks, usable: usize, budget: &Budget) -> Op
     for &at in &placement {
         incidence[at].iter().for_each(|&plane| load[plane] += 1);
     }
-    // Hyperplanes that stay overfull gain weight, which breaks local minima.
+    // Hyperplanes that stay overfull gain weight, so that the search escapes local minima.
     let mut weight = vec![1; size];
 
     for _ in 0..v * size {

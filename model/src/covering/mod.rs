@@ -8,52 +8,21 @@ mod field;
 mod geometry;
 mod plan;
 mod search;
+mod shape;
 mod subsets;
 #[cfg(test)]
 mod tests;
 mod verify;
 mod work;
 
-use work::Work;
+pub use crate::error::CoveringError;
+pub use shape::MAX_BLOCKS;
 
-/// The most blocks a design may have.
-pub const MAX_BLOCKS: usize = 4096;
+use shape::Shape;
+use work::Work;
 
 /// Steps after which a design is given up as too large to verify.
 const VERIFY_STEPS: u64 = 1_000_000_000;
-
-type Blocks = Vec<Vec<usize>>;
-
-#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
-pub enum CoveringError {
-    #[error("covering design C({v}, {k}, {t}) is invalid: t must be between 1 and k")]
-    Invalid { v: usize, k: usize, t: usize },
-    #[error("covering design C({v}, {k}, {t}) is too large to construct")]
-    TooLarge { v: usize, k: usize, t: usize },
-    #[error("covering design construction was cancelled")]
-    Cancelled,
-}
-
-/// The parameters of a design.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
-struct Shape {
-    v: usize,
-    k: usize,
-    t: usize,
-}
-
-impl Shape {
-    /// Schoenheim's bound: no design of this shape has fewer blocks.
-    fn lower_bound(self) -> usize {
-        let Shape { v, k, t } = self;
-        if k >= v {
-            return 1;
-        }
-        (0..t).rev().fold(1, |bound: usize, i| {
-            bound.saturating_mul(v - i).div_ceil(k - i)
-        })
-    }
-}
 
 /// Constructs a verified C(v, k, t) design with sorted, distinct blocks.
 ///

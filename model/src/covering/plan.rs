@@ -2,12 +2,13 @@
 
 use rustc_hash::FxHashMap;
 
+use super::shape::{Blocks, MAX_BLOCKS, Shape};
 use super::subsets::{binomial, combinations};
 use super::work::{Budget, Work};
-use super::{Blocks, MAX_BLOCKS, Shape, field, geometry, search};
+use super::{field, geometry, search};
 
-/// Steps for all constructions, for the final local search, and for the local
-/// search on a design that is part of another.
+/// Step budgets: for all constructions together, for the final local search, and for the local
+/// search on a design that becomes part of another.
 const BUILD_STEPS: u64 = 600_000_000;
 const SEARCH_STEPS: u64 = 300_000_000;
 const PART_SEARCH_STEPS: u64 = 30_000_000;
@@ -61,7 +62,7 @@ impl Best {
 
 struct Planner<'a> {
     budget: Budget<'a>,
-    /// Designs for oversized blocks, which come in few sizes.
+    /// A cache of the designs that cover oversized sections, which have only a few distinct sizes.
     built: FxHashMap<Shape, Option<Blocks>>,
 }
 
@@ -150,7 +151,8 @@ impl Planner<'_> {
             return None;
         }
         for block in &mut blocks {
-            // Charged for the sake of polling: this is worth finishing regardless.
+            // Spend only to poll for cancellation. The design is nearly done, so an exhausted
+            // budget is ignored.
             self.budget.spend(shape.k);
             for group in std::mem::replace(block, Vec::with_capacity(shape.k)) {
                 block.extend((group..shape.v).step_by(grouped.v));

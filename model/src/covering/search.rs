@@ -3,9 +3,9 @@
 
 use fastrand::Rng;
 
+use super::shape::{Blocks, Shape};
 use super::subsets::{Ranks, Set, binomial, combinations, for_each_extension, members, set_of};
 use super::work::Budget;
-use super::{Blocks, Shape};
 
 const MAX_SUBSETS: usize = 1 << 19;
 
@@ -82,7 +82,8 @@ struct Subset {
     holders: u16,
     /// The XOR of the holders' ids, hence the holder's id if there is only one.
     holder_ids: u16,
-    /// Moves it has spent uncovered: neglected subsets come to outweigh others.
+    /// The moves for which it has been uncovered. Its weight is this plus one, so the search turns
+    /// to subsets that have long been uncovered.
     waited: u32,
 }
 
@@ -92,7 +93,8 @@ struct Search {
     blocks: Vec<Block>,
     subsets: Vec<Subset>,
     uncovered: Vec<(Set, usize)>,
-    /// By block id and point, the weight uncovered if the point left the block.
+    /// By block id and point: the weight of the subsets that would become uncovered if the point
+    /// left the block.
     loss: Vec<Vec<i64>>,
     /// By block id and point, the first move that may add or remove it again.
     frozen_until: Vec<Vec<usize>>,
@@ -186,7 +188,7 @@ impl Search {
                 continue;
             }
             budget.spend(self.uncovered.len() + 4 * self.shape.k)?;
-            // A subset is gained unless the point that leaves is one of its own.
+            // The swap covers each of these subsets, unless the subset contains the leaving point.
             let mut gain = 0;
             forgone.fill(0);
             for &(points, rank) in &self.uncovered {

@@ -2,7 +2,8 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 
 use fastrand::Rng;
 
-use super::field::{self, Field};
+use super::field::{self, FiniteField};
+use super::shape::Blocks;
 use super::*;
 
 /// Constructs a design and checks the form of its blocks.
@@ -124,7 +125,7 @@ fn wide_tables() {
 #[test]
 fn products_distribute_and_invert_in_every_field() {
     for q in field::orders().take_while(|&q| q <= 64) {
-        let field = Field::new(q);
+        let field = FiniteField::new(q);
         for a in 1..q {
             assert!((1..q).any(|b| field.multiply(a, b) == 1));
             for pair in (0..q * q).map(|i| [i / q, i % q]) {

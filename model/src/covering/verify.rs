@@ -41,7 +41,7 @@ pub fn covers(v: usize, t: usize, blocks: &[Vec<usize>], budget: &Budget) -> Opt
             return Some(false);
         };
         if depth + 1 == t {
-            // With one point to go, the holders must contain all candidates.
+            // One point is left to choose, so every candidate must lie in some holder.
             for block in ones(&level.holders) {
                 budget.spend(2 + level.candidates.len() / 2)?;
                 let words = level.candidates.iter_mut().zip(&points_of[block]);

@@ -1,6 +1,9 @@
-//! Fusion of blocks: each block adds its columns, given those it shares with the ones before.
+//! Fusion of blocks: each block multiplies in the selectivity of its new columns, conditioned on
+//! the columns that it shares with earlier blocks.
 
-use super::{Estimator, Filter};
+use super::query::Query;
+use super::reconstruction::Reconstruction;
+use super::selection::Selection;
 use crate::block::Block;
 use crate::columns::{Dictionary, ValueSet};
 
@@ -16,8 +19,26 @@ pub struct Step<'a> {
     pub factor: f64,
 }
 
-impl Estimator {
-    pub(crate) fn fuse(
+/// Working memory for estimating one conjunction.
+#[derive(Default)]
+pub(crate) struct Fusion {
+    query: Query,
+    selection: Selection,
+    reconstruction: Reconstruction,
+    /// Filters of the current step: those that earlier blocks covered, then the new ones.
+    step: Vec<usize>,
+    step_columns: Vec<usize>,
+}
+
+impl Fusion {
+    pub fn with_instructions(instructions: pulp::Arch) -> Self {
+        let mut fusion = Self::default();
+        fusion.reconstruction.instructions = instructions;
+        fusion
+    }
+
+    /// The share of rows that pass `conjunction`, which is number `term` of a region's `terms`.
+    pub fn fuse(
         &mut self,
         dictionaries: &[Dictionary],
         blocks: &[Block],
@@ -26,7 +47,7 @@ impl Estimator {
         trace: &mut impl FnMut(Step),
     ) -> f64 {
         self.query.terms = terms as u32;
-        self.prepare(dictionaries, conjunction);
+        self.query.prepare(dictionaries, conjunction);
         let filters = &self.query.filters;
         let rarest = filters.first().map_or(1.0, |filter| filter.selectivity);
         self.selection.start(blocks.len(), filters.len());
@@ -71,31 +92,5 @@ impl Estimator {
             });
         }
         product.min(rarest)
-    }
-
-    /// Turns value sets into filters, rarest first, without those that every row passes.
-    fn prepare(&mut self, dictionaries: &[Dictionary], conjunction: &[(usize, ValueSet)]) {
-        let query = &mut self.query;
-        query.filters.clear();
-        query.codes.clear();
-        query.bins.clear();
-        for (column, values) in conjunction {
-            let dictionary = &dictionaries[*column];
-            let (first_code, first_bin) = (query.codes.len(), query.bins.len());
-            let rows = dictionary.cover_codes(values, &mut query.codes);
-            let selectivity = rows / dictionary.rows().max(1) as f64;
-            if selectivity < 1.0 {
-                dictionary.cover_bins(&query.codes[first_code..], &mut query.bins);
-                query.filters.push(Filter {
-                    column: *column,
-                    selectivity,
-                    codes: first_code..query.codes.len(),
-                    bins: first_bin..query.bins.len(),
-                });
-            }
-        }
-        query.filters.sort_unstable_by(|a, b| {
-            (a.selectivity.total_cmp(&b.selectivity)).then(a.column.cmp(&b.column))
-        });
     }
 }

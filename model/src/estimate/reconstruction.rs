@@ -1,19 +1,20 @@
 //! Reconstructs one block's share of a query: Σ w[r] · Π A[filter, r].
 //!
-//! Components are handled a tile at a time. Neighbours come from the same splits, so a filter
-//! tends to empty whole tiles, which later filters skip.
+//! Components are handled a tile at a time. Adjacent components come from the same splits, so a
+//! filter often zeroes a whole tile. Later filters visit only the tiles still alive.
 //!
 //! The loops are plain, and inlined into one function that `pulp` compiles once for each
 //! instruction set and picks at run time. Every instruction set gives the same bits.
 
 use pulp::{Arch, Simd, WithSimd};
 
-use super::Query;
-use super::refinement::{self, Refinement};
-use super::tile::{Aligned, ExactTile, Product, Tile, signed};
+use super::query::Query;
+use super::refinement::Refinement;
+use super::tile::{Aligned, ExactTile, Product, Tile, filter_bit, signed};
 use crate::block::{Block, RowSink, TILE};
 
-/// Dense rows of one filter that are read only where tiles are alive. Further ones are added up.
+/// Up to this many of a filter's dense rows are deferred, and read only for the tiles still alive.
+/// Any more are added at once for all tiles.
 const DEFERRED_ROWS: usize = 4;
 
 #[derive(Default)]
@@ -46,7 +47,8 @@ impl Reconstruction {
         if mass > 0.0 {
             return (mass / block.mass).min(1.0);
         }
-        // A sample proves nothing absent.
+        // A sample may have missed the matching rows, so assume independence, capped at
+        // `unseen_share`. That cap is zero for a block fitted to all rows.
         let independent = filters.iter().map(|&f| query.filters[f].selectivity);
         block.unseen_share.min(independent.product())
     }
@@ -94,7 +96,8 @@ impl WithSimd for Job<'_> {
 }
 
 impl Sums {
-    /// Leaves the product of all filters in the tiles that are then alive.
+    /// Multiplies all the filters into `tiles`, and leaves in `alive` the tiles that still have
+    /// mass.
     #[inline(always)]
     fn multiply<P: Product>(
         &mut self,
@@ -162,7 +165,7 @@ impl Sums {
                 }
                 let partial = has_partial.then_some(&partial);
                 let is_alive =
-                    product.multiply(&whole, partial, &totals[tile], refinement::doubt(position));
+                    product.multiply(&whole, partial, &totals[tile], filter_bit(position));
                 (tiles[tile], alive[survivors]) = (product, tile);
                 survivors += usize::from(is_alive);
             }
@@ -219,7 +222,7 @@ struct Rows<'a> {
     whole: &'a mut [Aligned<u32>],
     partial: &'a mut [Aligned<f32>],
     deferred: [Option<DenseRow<'a>>; DEFERRED_ROWS],
-    /// Of the rows being added, if they are a partly covered bin.
+    /// The selected share of the bin being added, or `None` for whole bins.
     share: Option<f32>,
 }
 

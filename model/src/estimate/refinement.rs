@@ -1,13 +1,14 @@
 //! Counts the kept cells of the components whose mass is only an estimate.
 //!
-//! A component's mass is exact unless two filters cut through it, or one cuts through a bin.
-//! Small results come from few such components, and all of those are counted. Where there are too
-//! many, a sample is counted and corrects the rest.
+//! A filter cuts a component if it passes only some of its rows. The component's mass is exact
+//! unless two filters cut it, or a filter selects part of a bin. A small result has few such
+//! uncertain components, and all are counted. If there are too many, a sample is counted, and its
+//! ratio of count to estimate scales the rest.
 
 use std::ops::Range;
 
-use super::Query;
-use super::tile::{Tile, sum};
+use super::query::Query;
+use super::tile::{ALWAYS_UNCERTAIN, FilterBits, Tile, filter_bit, sum};
 use crate::block::{Block, KeptCells, LANES, Lanes, Slices, TILE};
 use crate::columns::Segment;
 
@@ -19,7 +20,8 @@ struct Effort {
     sampled: f64,
 }
 
-/// A few rows decide a small result, while errors cancel out in a large one.
+/// Results below this many rows get more counting: a few rows change their q-error, while errors
+/// cancel out in a large result.
 const SMALL_RESULT: f64 = 400.0;
 const FOR_SMALL_RESULT: Effort = Effort {
     full: 96,
@@ -29,37 +31,25 @@ const FOR_LARGE_RESULT: Effort = Effort {
     full: 24,
     sampled: 6.0,
 };
-/// A block of so few components stays in the cache, and is always counted in full.
+/// A block of at most this rank stays in the CPU cache, so it is counted in full up to a higher
+/// limit.
 const SMALL_RANK: usize = 64;
-/// Components whose cells are being loaded while one is counted.
+/// How many components ahead cells are prefetched.
 const LOOKAHEAD: usize = 4;
-/// A larger component is left to the decomposition.
+/// A component with more cells is never counted, and keeps its estimated mass.
 const MAX_CELLS: u32 = 16 * LANES as u32;
-
-/// A bit for each filter that passes only some of a component's rows.
-pub(super) type Doubts = u32;
-/// Marks a mass as uncertain on its own.
-pub(super) const GUESSED: Doubts = 1 << 31;
-
-#[inline(always)]
-pub(super) fn doubt(position: usize) -> Doubts {
-    match position {
-        ..30 => 1 << position,
-        _ => 1 << 30 | GUESSED,
-    }
-}
 
 /// A component to count.
 #[derive(Clone, Copy)]
 struct Chosen {
     component: usize,
-    doubts: Doubts,
+    cut_by: FilterBits,
     mass: f64,
 }
 
 pub(super) struct Refinement {
-    /// Each filter's slot, doubt and segments of codes.
-    filters: Vec<(usize, Doubts, Range<usize>)>,
+    /// Each filter's slot, its bit, and its positions in [`Query::codes`].
+    filters: Vec<(usize, FilterBits, Range<usize>)>,
     /// For each living tile, a bit for each component that could be counted, and their mass.
     uncertain: Vec<(u32, f64)>,
     chosen: Vec<Chosen>,
@@ -88,7 +78,7 @@ impl Refinement {
                 .slot(filter.column)
                 .expect("the block was chosen for it");
             self.filters
-                .push((slot, doubt(position), filter.codes.clone()));
+                .push((slot, filter_bit(position), filter.codes.clone()));
         }
     }
 
@@ -135,14 +125,15 @@ impl Refinement {
         for index in 0..self.chosen.len() {
             let Chosen {
                 component,
-                doubts,
+                cut_by,
                 mass,
             } = self.chosen[index];
             self.prefetch(kept, index + LOOKAHEAD);
-            let rows = self.count(block, kept, component, doubts, &query.codes);
+            let rows = self.count(block, kept, component, cut_by, &query.codes);
             counted += rows;
             if mass < spacing {
-                // A draw that was expected to find less than a row says little.
+                // A component estimated at less than one row gives a noisy ratio, so it weighs
+                // less.
                 let weight = mass.min(1.0);
                 ratios += weight * rows / mass;
                 expected += weight;
@@ -163,15 +154,15 @@ impl Refinement {
         self.uncertain.clear();
         let (mut all_settled, mut all_uncertain, mut chunks) = (0.0, 0.0, 0);
         for &tile in alive {
-            let (Tile { masses, doubts }, cells) =
+            let (Tile { masses, cut_by }, cells) =
                 (&tiles[tile], &kept.cell_counts.as_chunks::<TILE>().0[tile]);
             let (mut settled, mut uncertain, mut bits) = ([0.0_f32; TILE], [0.0_f32; TILE], 0);
             for lane in 0..TILE {
-                let is_count = doubts[lane] & doubts[lane].wrapping_sub(1) == 0;
+                let is_exact = cut_by[lane] & cut_by[lane].wrapping_sub(1) == 0;
                 let is_marked =
-                    (masses[lane] > 0.0) & !is_count & (cells[lane].wrapping_sub(1) < MAX_CELLS);
+                    (masses[lane] > 0.0) & !is_exact & (cells[lane].wrapping_sub(1) < MAX_CELLS);
                 uncertain[lane] = if is_marked { masses[lane] } else { 0.0 };
-                settled[lane] = if is_count {
+                settled[lane] = if is_exact {
                     masses[lane].round_ties_even()
                 } else {
                     masses[lane] - uncertain[lane]
@@ -203,9 +194,9 @@ impl Refinement {
             while bits != 0 {
                 let lane = bits.trailing_zeros() as usize;
                 bits &= bits - 1;
-                let (mass, doubts) = (
+                let (mass, cut_by) = (
                     f64::from(tiles[tile].masses[lane]),
-                    tiles[tile].doubts[lane],
+                    tiles[tile].cut_by[lane],
                 );
                 if mass < spacing {
                     until_draw -= mass;
@@ -218,7 +209,7 @@ impl Refinement {
                 let component = tile * TILE + lane;
                 self.chosen.push(Chosen {
                     component,
-                    doubts,
+                    cut_by,
                     mass,
                 });
             }
@@ -226,15 +217,15 @@ impl Refinement {
         skipped
     }
 
-    /// Counting would wait for memory at every step, unless a component's cells were sent for
-    /// a few components ahead.
+    /// Prefetches the cells of the `index`th chosen component, so that counting them does not stall
+    /// on memory.
     #[inline(always)]
     fn prefetch(&self, kept: &KeptCells, index: usize) {
         let Some(chosen) = self.chosen.get(index) else {
             return;
         };
-        for (slot, doubt, _) in &self.filters {
-            if chosen.doubts & doubt & !GUESSED != 0 {
+        for (slot, filter_bit, _) in &self.filters {
+            if chosen.cut_by & filter_bit & !ALWAYS_UNCERTAIN != 0 {
                 kept.slices(*slot, chosen.component).prefetch();
             }
         }
@@ -247,16 +238,16 @@ impl Refinement {
         block: &Block,
         kept: &KeptCells,
         component: usize,
-        doubts: Doubts,
+        cut_by: FilterBits,
         codes: &[Segment],
     ) -> f64 {
         let cells = kept.cell_counts[component] as usize;
         let mut rows = 0.0;
         'chunks: for chunk in 0..cells.div_ceil(LANES) {
             let mut passing = first_lanes(cells - chunk * LANES);
-            let mut shared = Lanes::default();
-            for (slot, doubt, segments) in &self.filters {
-                if doubts & doubt & !GUESSED == 0 {
+            let mut weighted = Lanes::default();
+            for (slot, filter_bit, segments) in &self.filters {
+                if cut_by & filter_bit & !ALWAYS_UNCERTAIN == 0 {
                     continue;
                 }
                 let slices = kept.slices(*slot, component);
@@ -265,11 +256,11 @@ impl Refinement {
                     let matches = combine(passing, between(&slices, chunk, segment), |a, b| a & b);
                     selected = combine(selected, matches, |a, b| a | b);
                     if !segment.is_whole() {
-                        for_each_lane(combine(matches, shared, |a, b| a & !b), |lane| {
+                        for_each_lane(combine(matches, weighted, |a, b| a & !b), |lane| {
                             self.shares[lane] = 1.0;
                         });
                         for_each_lane(matches, |lane| self.shares[lane] *= segment.share as f32);
-                        shared = combine(shared, matches, |a, b| a | b);
+                        weighted = combine(weighted, matches, |a, b| a | b);
                     }
                 }
                 passing = selected;
@@ -280,15 +271,15 @@ impl Refinement {
 
             let counts = kept.slices(block.columns.len(), component);
             let weigh = |lanes: Lanes| {
-                let whole = ones(combine(lanes, shared, |a, b| a & !b));
+                let whole = ones(combine(lanes, weighted, |a, b| a & !b));
                 let mut rows = f64::from(whole);
-                let partial = combine(lanes, shared, |a, b| a & b);
+                let partial = combine(lanes, weighted, |a, b| a & b);
                 if !is_empty(partial) {
                     for_each_lane(partial, |lane| rows += f64::from(self.shares[lane]));
                 }
                 rows
             };
-            // A cell's count is one more than its bits say.
+            // Counts are stored minus one: add each passing cell once, then each bit of its count.
             for bit in 0..=counts.width {
                 rows += match bit.checked_sub(1) {
                     None => weigh(passing),

@@ -96,13 +96,13 @@ impl Region {
     }
 }
 
-/// Returns whether anything is left.
+/// Intersects `own` with `other`. Returns false if the result is empty.
 fn intersect(own: &mut Conjunction, other: &[(usize, ValueSet)]) -> bool {
     for (column, values) in other {
         match own.iter_mut().find(|(own, _)| own == column) {
             Some((_, own)) => *own = own.intersection(values),
             None => {
-                // Past one filter there will be several.
+                // A second filter usually means more, so allocate once for eight.
                 own.reserve(if own.len() == 1 { 7 } else { 1 });
                 own.push((*column, values.clone()));
             }

@@ -1,6 +1,7 @@
 //! Selection of blocks: the paper's Algorithm 2.
 
-/// Columns covered in earlier rounds only break ties, in favour of blocks that overlap.
+/// Scores from earlier rounds shrink by this factor, so they only break ties, in favour of blocks
+/// that overlap those already chosen.
 const DECAY: f64 = 0.01;
 
 #[derive(Default)]

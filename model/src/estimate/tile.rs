@@ -1,10 +1,24 @@
 //! The arithmetic on [`TILE`] components at a time, written as loops that become vector code.
 
-use super::refinement::{Doubts, GUESSED};
 use crate::block::TILE;
 
 /// Products never fall below this, so that zero keeps its meaning: no trained row matches.
 const LEAST_MASS: f32 = 1e-25;
+
+/// A set of filters, one bit each. A component's mass is uncertain if two or more bits are set in
+/// its `cut_by`: the filters that pass only some of its rows.
+pub(super) type FilterBits = u32;
+/// An extra bit, which makes a mass uncertain even if only one filter's bit is set.
+pub(super) const ALWAYS_UNCERTAIN: FilterBits = 1 << 31;
+
+/// The bit of the filter at `position`. Filters after the thirtieth share one.
+#[inline(always)]
+pub(super) fn filter_bit(position: usize) -> FilterBits {
+    match position {
+        ..30 => 1 << position,
+        _ => 1 << 30 | ALWAYS_UNCERTAIN,
+    }
+}
 
 #[derive(Clone, Copy, Default)]
 #[repr(align(64))]
@@ -21,7 +35,7 @@ pub(super) trait Product: Copy + Default {
         whole: &[u32; TILE],
         partial: Option<&[f32; TILE]>,
         totals: &[u32; TILE],
-        doubt: Doubts,
+        filter_bit: FilterBits,
     ) -> bool;
 
     fn mass(&self) -> f64;
@@ -35,7 +49,8 @@ impl Product for ExactTile {
     fn start(weights: &[f32; TILE], totals: &[u32; TILE]) -> Self {
         let mut masses = [0.0; TILE];
         for lane in 0..TILE {
-            // The totals are the weights in full precision, but for the padding.
+            // An exact block's totals equal its weights without the rounding to f32, except that
+            // padding has weight 0 and total 1.
             masses[lane] = if weights[lane] > 0.0 {
                 f64::from(signed(totals[lane]))
             } else {
@@ -51,7 +66,7 @@ impl Product for ExactTile {
         whole: &[u32; TILE],
         _: Option<&[f32; TILE]>,
         totals: &[u32; TILE],
-        _: Doubts,
+        _: FilterBits,
     ) -> bool {
         let mut left = 0;
         for lane in 0..TILE {
@@ -75,7 +90,7 @@ impl Product for ExactTile {
 #[repr(align(64))]
 pub(super) struct Tile {
     pub masses: [f32; TILE],
-    pub doubts: [Doubts; TILE],
+    pub cut_by: [FilterBits; TILE],
 }
 
 impl Product for Tile {
@@ -83,7 +98,7 @@ impl Product for Tile {
     fn start(weights: &[f32; TILE], _: &[u32; TILE]) -> Self {
         Self {
             masses: *weights,
-            doubts: [0; TILE],
+            cut_by: [0; TILE],
         }
     }
 
@@ -93,21 +108,25 @@ impl Product for Tile {
         whole: &[u32; TILE],
         partial: Option<&[f32; TILE]>,
         totals: &[u32; TILE],
-        doubt: Doubts,
+        filter_bit: FilterBits,
     ) -> bool {
         let mut rows = [0.0; TILE];
         for lane in 0..TILE {
             rows[lane] = signed(whole[lane]) as f32;
-            self.doubts[lane] |= if whole[lane] == totals[lane] {
+            self.cut_by[lane] |= if whole[lane] == totals[lane] {
                 0
             } else {
-                doubt
+                filter_bit
             };
         }
         if let Some(partial) = partial {
             for lane in 0..TILE {
                 rows[lane] += partial[lane];
-                self.doubts[lane] |= if partial[lane] > 0.0 { GUESSED } else { 0 };
+                self.cut_by[lane] |= if partial[lane] > 0.0 {
+                    ALWAYS_UNCERTAIN
+                } else {
+                    0
+                };
             }
         }
         let mut left = 0;

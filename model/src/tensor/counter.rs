@@ -4,13 +4,14 @@ use std::slice::ChunksExact;
 
 use hashbrown::HashTable;
 
-use super::Cells;
+use super::cells::{Cells, count};
+use crate::columns::hash_words;
 use crate::error::Result;
 use crate::monitor::Monitor;
 
-/// The index is sharded so that growing it never takes long, nor twice its memory.
+/// The index is sharded so that one resize is short and does not double the index's memory.
 const SHARDS: usize = 64;
-/// A component's rows are summed in 32 bits.
+/// Counts are scaled down to about this total, because a component's rows are summed in 32 bits.
 const MAX_ROWS: u64 = 1 << 30;
 /// Keys are added this many at a time, so that their cache misses overlap.
 pub(super) const BATCH: usize = 128;
@@ -28,7 +29,7 @@ impl Counter {
         }
     }
 
-    /// Appends to `keys` that of the cell whose codes are `code(slot, column)`.
+    /// Appends one cell's key to `keys`. `code(slot, column)` gives each of its codes.
     #[inline]
     pub fn pack(&self, keys: &mut Vec<u64>, code: impl Fn(usize, usize) -> usize) {
         let start = keys.len();
@@ -38,10 +39,10 @@ impl Counter {
         }
     }
 
-    /// Each of the packed `keys`, once its cell is on its way into the cache.
+    /// Prefetches the cell of each of the packed `keys`, then returns the keys one by one.
     pub fn prefetched<'k>(&self, keys: &'k [u64]) -> ChunksExact<'k, u64> {
         let keys = keys.chunks_exact(self.cells.stride - 1);
-        for hash in keys.clone().map(hash) {
+        for hash in keys.clone().map(hash_words) {
             if let Some(&id) = self.index[shard(hash)].iter_hash(hash).next() {
                 prefetch_index::prefetch_index(&self.cells.words, id as usize * self.cells.stride);
             }
@@ -52,7 +53,7 @@ impl Counter {
     #[inline]
     pub fn add_if_present(&mut self, key: &[u64], rows: u64) -> bool {
         let Self { cells, index } = self;
-        let hash = hash(key);
+        let hash = hash_words(key);
         let is_key = |&id: &u32| key.iter().zip(cells.get(id as usize)).all(|(a, b)| a == b);
         let Some(&id) = index[shard(hash)].find(hash, is_key) else {
             return false;
@@ -69,7 +70,7 @@ impl Counter {
 
     fn index_cell(&mut self, id: usize) {
         let cells = &self.cells;
-        let rehash = |&id: &u32| hash(&cells.get(id as usize)[..cells.stride - 1]);
+        let rehash = |&id: &u32| hash_words(&cells.get(id as usize)[..cells.stride - 1]);
         let hash = rehash(&(id as u32));
         self.index[shard(hash)].insert_unique(hash, id as u32, rehash);
     }
@@ -97,7 +98,7 @@ impl Counter {
         Ok(())
     }
 
-    /// The cells in the order of their hashes: a shuffle that the order of the rows leaves alone.
+    /// The cells sorted by hash, which shuffles them the same way whatever order the rows came in.
     pub fn finish(self, monitor: &dyn Monitor) -> Result<Cells> {
         let Self { cells, index, .. } = self;
         let scale = cells.rows().div_ceil(MAX_ROWS).max(1);
@@ -105,27 +106,21 @@ impl Counter {
         for shard in index {
             monitor.check()?;
             let key = |id: u32| &cells.get(id as usize)[..cells.stride - 1];
-            let mut order: Vec<_> = shard.into_iter().map(|id| (hash(key(id)), id)).collect();
+            let mut order: Vec<_> = shard
+                .into_iter()
+                .map(|id| (hash_words(key(id)), id))
+                .collect();
             order.sort_unstable_by(|a, b| a.0.cmp(&b.0).then_with(|| key(a.1).cmp(key(b.1))));
             for (_, id) in order {
                 words.extend_from_slice(key(id));
-                words.push(super::count(cells.get(id as usize)).div_ceil(scale));
+                words.push(count(cells.get(id as usize)).div_ceil(scale));
             }
         }
         Ok(Cells { words, ..cells })
     }
 }
 
-#[inline]
-pub(crate) fn hash(key: &[u64]) -> u64 {
-    let fold = |value: u64| {
-        let product = u128::from(value) * 0x9e37_79b9_7f4a_7c15;
-        (product >> 64) as u64 ^ product as u64
-    };
-    fold(key.iter().fold(1, |hash, word| fold(hash ^ word)))
-}
-
-/// The table itself uses a hash's lowest and highest bits.
+/// Takes middle bits, because `HashTable` uses a hash's lowest and highest ones.
 #[inline]
 fn shard(hash: u64) -> usize {
     (hash >> 40) as usize % SHARDS

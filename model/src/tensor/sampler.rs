@@ -3,12 +3,12 @@
 //! A row opens a cell only by chance, but every later row of an open cell is counted, so large
 //! cells stay nearly exact. The chance is higher for a row that holds a rare value.
 
+use super::cells::{Cells, Field, count};
 use super::counter::{BATCH, Counter};
-use super::{Cells, Field, count};
 use crate::error::Result;
 use crate::monitor::Monitor;
 
-/// Index bytes a cell, at the hash table's lowest load.
+/// Bytes of hash index for each cell, at the hash table's lowest load.
 const INDEX_BYTES: usize = 12;
 const MIN_CELLS: usize = 256;
 
@@ -17,21 +17,22 @@ pub(crate) struct Sampler<'a> {
     /// The keys of the rows that are yet to be counted.
     waiting: Vec<u64>,
     /// For each column and code, how many rows hold it.
-    commonness: &'a [Vec<f32>],
+    rows_per_code: &'a [Vec<f32>],
     capacity: usize,
-    /// A row's chance is this over the root of its rarest value's rows; none until cells overflow.
+    /// A row opens a new cell with probability `rate / sqrt_rarest_rows`. `None` until the cells
+    /// first exceed `capacity`; until then every row is counted.
     rate: Option<f64>,
     random: fastrand::Rng,
 }
 
 impl<'a> Sampler<'a> {
-    pub fn new(columns: &[usize], commonness: &'a [Vec<f32>], memory_bytes: usize) -> Self {
-        let cells = Cells::new(columns.iter().map(|&c| (c, commonness[c].len())));
+    pub fn new(columns: &[usize], rows_per_code: &'a [Vec<f32>], memory_bytes: usize) -> Self {
+        let cells = Cells::new(columns.iter().map(|&c| (c, rows_per_code[c].len())));
         let capacity = memory_bytes / (cells.stride * size_of::<u64>() + INDEX_BYTES);
         Self {
             counter: Counter::new(cells),
             waiting: Vec::new(),
-            commonness,
+            rows_per_code,
             capacity: capacity.clamp(MIN_CELLS, 1 << 28),
             rate: None,
             random: fastrand::Rng::with_seed(0),
@@ -63,8 +64,8 @@ impl<'a> Sampler<'a> {
         }
         if let Some(rate) = self.rate {
             let fields = &self.counter.cells.fields;
-            let ease = root_rows(fields, self.commonness, |f| f.code(key));
-            if self.random.f64() >= rate / ease {
+            let sqrt_rows = sqrt_rarest_rows(fields, self.rows_per_code, |f| f.code(key));
+            if self.random.f64() >= rate / sqrt_rows {
                 return Ok(());
             }
         }
@@ -75,22 +76,24 @@ impl<'a> Sampler<'a> {
         Ok(())
     }
 
-    /// Leaves the cells as if the lower rate had held from the first row.
+    /// Lowers the rate, and thins the cells as if that rate had applied from the first row.
     fn lower_rate(&mut self, monitor: &dyn Monitor) -> Result<()> {
         let fields = self.counter.cells.fields.clone();
-        let root_rows = |cell: &[u64]| root_rows(&fields, self.commonness, |f| f.code(cell));
+        let sqrt_rarest_rows =
+            |cell: &[u64]| sqrt_rarest_rows(&fields, self.rows_per_code, |f| f.code(cell));
         let before = self.rate.unwrap_or_else(|| {
-            // The highest rate that changes anything, as far as the first cells tell.
-            (self.counter.cells.iter().take(4096).map(root_rows)).fold(1.0, f64::max)
+            // Start from the rate below which rows begin to be dropped, estimated from the first
+            // cells.
+            (self.counter.cells.iter().take(4096).map(sqrt_rarest_rows)).fold(1.0, f64::max)
         });
         let (first_time, rate) = (self.rate.is_none(), before * 0.6);
         self.rate = Some(rate);
         let random = &mut self.random;
         let recount = |cell: &[u64]| {
-            let chance = (rate / root_rows(cell)).min(1.0);
+            let chance = (rate / sqrt_rarest_rows(cell)).min(1.0);
             let chance_before = match first_time {
                 true => 1.0,
-                false => (before / root_rows(cell)).min(1.0),
+                false => (before / sqrt_rarest_rows(cell)).min(1.0),
             };
             if random.f64() * chance_before < chance {
                 return count(cell);
@@ -108,7 +111,7 @@ impl<'a> Sampler<'a> {
         if let Some(rate) = self.rate {
             let fields = self.counter.cells.fields.clone();
             let with_missed_rows = |cell: &[u64]| {
-                let odds = root_rows(&fields, self.commonness, |f| f.code(cell)) / rate;
+                let odds = sqrt_rarest_rows(&fields, self.rows_per_code, |f| f.code(cell)) / rate;
                 count(cell) + ((odds - 1.0).max(0.0) + self.random.f64()) as u64
             };
             self.counter.recount(with_missed_rows, monitor)?;
@@ -117,8 +120,12 @@ impl<'a> Sampler<'a> {
     }
 }
 
-/// The square root of the rows that share a cell's rarest value.
-fn root_rows(fields: &[Field], commonness: &[Vec<f32>], code: impl Fn(&Field) -> usize) -> f64 {
-    let rows = fields.iter().map(|f| commonness[f.column][code(f)]);
+/// The square root of the row count of the cell's rarest code.
+fn sqrt_rarest_rows(
+    fields: &[Field],
+    rows_per_code: &[Vec<f32>],
+    code: impl Fn(&Field) -> usize,
+) -> f64 {
+    let rows = fields.iter().map(|f| rows_per_code[f.column][code(f)]);
     f64::from(rows.fold(f32::MAX, f32::min).sqrt())
 }

@@ -3,7 +3,8 @@
 use std::cmp::Ordering;
 
 use code_model::{
-    Estimator, Kind, Model, Options, Place, Region, Source, Span, TrainError, Unwatched, ValueSet,
+    Estimator, Kind, Lookup, Model, Options, Region, Source, TrainError, Unwatched, ValueRange,
+    ValueSet,
 };
 use fastrand::Rng;
 
@@ -180,12 +181,12 @@ impl Predicate {
             })
         };
         match self {
-            Self::Null(column) => Some(Region::column(*column, Span::NULL.into())),
+            Self::Null(column) => Some(Region::column(*column, ValueRange::NULL.into())),
             Self::Between(column, low, high) => {
-                let from = ValueSet::from(span(model, *column, *low).at_least());
+                let from = ValueSet::from(locate(model, *column, *low).at_least());
                 Some(Region::column(
                     *column,
-                    from.intersection(&span(model, *column, *high).at_most().into()),
+                    from.intersection(&locate(model, *column, *high).at_most().into()),
                 ))
             }
             Self::All(parts) => combine(parts, Region::everything(), Region::and),
@@ -195,13 +196,13 @@ impl Predicate {
     }
 }
 
-fn span(model: &Model, column: usize, value: u32) -> Span {
+fn locate(model: &Model, column: usize, value: u32) -> ValueRange {
     let number = |bytes: &[u8]| f64::from(u32::from_be_bytes(bytes.try_into().unwrap()));
     match model.columns()[column].locate(|stored| stored.cmp(&value.to_be_bytes())) {
-        Place::Stored(span) | Place::Absent(span) => span,
-        Place::Interval { code, below, above } => {
+        Lookup::Stored(range) | Lookup::Absent(range) => range,
+        Lookup::Interval { code, below, above } => {
             let (low, high) = (below.map_or(-1.0, number), above.map_or(1e10, number));
-            Span::inside(code, (f64::from(value) - low) / (high - low))
+            ValueRange::inside(code, (f64::from(value) - low) / (high - low))
         }
     }
 }

@@ -5,13 +5,15 @@ use std::sync::OnceLock;
 
 use pgrx::pg_sys::{self, Cost, Selectivity};
 
-use super::{Clause, Rel, Root};
+use super::clause::Clause;
+use super::rel::Rel;
+use super::root::Root;
 use crate::pg::expr::Expr;
 use crate::pg::list;
 
 /// One way to scan an index.
 #[derive(Clone, Copy)]
-pub struct IndexScan(pub(super) *mut pg_sys::IndexPath);
+pub struct IndexPath(pub(super) *mut pg_sys::IndexPath);
 
 /// An index's own cost function.
 #[derive(Clone, Copy)]
@@ -20,11 +22,12 @@ pub struct IndexCosting {
     original: pg_sys::amcostestimate_function,
 }
 
-/// Runs an index's own cost function, without its predicate if `true`, and lends its selectivity.
+/// Runs an index's own cost function. With `true`, a partial index's predicate is hidden from it.
+/// The last argument maps the selectivity that it returns.
 pub type RunCosting<'a> = dyn FnMut(IndexCosting, bool, &dyn Fn(f64) -> f64) + 'a;
 
 /// Must call the function that it is given exactly once.
-type Wrapper = fn(Rel, IndexScan, &mut RunCosting);
+type Wrapper = fn(Rel, IndexPath, &mut RunCosting);
 
 static WRAPPER: OnceLock<Wrapper> = OnceLock::new();
 
@@ -46,13 +49,13 @@ impl Rel {
 }
 
 impl IndexCosting {
-    pub fn is_for(self, scan: IndexScan) -> bool {
+    pub fn is_for(self, scan: IndexPath) -> bool {
         // SAFETY: the path is being costed.
         self.index == unsafe { (*scan.0).indexinfo }
     }
 }
 
-impl IndexScan {
+impl IndexPath {
     /// The clauses that the index tests, each with the position of its index column.
     pub fn clauses(self) -> Vec<(usize, Clause)> {
         // SAFETY: a path's IndexClauses hold RestrictInfos.
@@ -123,7 +126,7 @@ unsafe extern "C-unwind" fn cost_estimate(
                 .expect("it is set before any index is wrapped");
             wrapper(
                 Root::new(root).wrap((*index).rel),
-                IndexScan(path),
+                IndexPath(path),
                 &mut run,
             );
         });

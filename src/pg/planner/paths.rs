@@ -4,7 +4,8 @@ use std::ptr::null_mut;
 
 use pgrx::pg_sys::{self, NodeTag, Path};
 
-use super::{IndexScan, Rel};
+use super::index::IndexPath;
+use super::rel::Rel;
 use crate::pg::{compat, list};
 
 impl Rel {
@@ -63,7 +64,7 @@ impl Rel {
 
     /// Core multiplies the selectivities under a BitmapAnd. This asks `joint` in its place, and
     /// if that raises a cost, brings back the simpler paths that the combination had beaten.
-    pub fn recost_bitmap_intersections(self, joint: impl Fn(&[IndexScan]) -> Option<f64>) {
+    pub fn recost_bitmap_intersections(self, joint: impl Fn(&[IndexPath]) -> Option<f64>) {
         // SAFETY: tags are checked before casts, and nothing refers to these paths yet.
         unsafe {
             let paths = [self.info().pathlist, self.info().partial_pathlist]
@@ -147,7 +148,7 @@ impl Rel {
 /// `tree` is a bitmap heap path's qualification.
 unsafe fn correct_intersection(
     tree: *mut Path,
-    joint: &impl Fn(&[IndexScan]) -> Option<f64>,
+    joint: &impl Fn(&[IndexPath]) -> Option<f64>,
 ) -> bool {
     // SAFETY: tags are checked before casts.
     unsafe {
@@ -158,7 +159,7 @@ unsafe fn correct_intersection(
         let (mut scans, mut of_unions) = (Vec::new(), 1.0);
         for member in list::pointers::<Path>((*intersection).bitmapquals) {
             if (*member).type_ == NodeTag::T_IndexPath {
-                scans.push(IndexScan(member.cast()));
+                scans.push(IndexPath(member.cast()));
             } else {
                 let (mut cost, mut selectivity) = (0.0, 1.0);
                 pg_sys::cost_bitmap_tree_node(member, &mut cost, &mut selectivity);

@@ -4,7 +4,8 @@ use std::ptr::null_mut;
 
 use pgrx::pg_sys::{self, JoinType::JOIN_INNER, Oid};
 
-use super::{Clause, Root};
+use super::clause::Clause;
+use super::root::Root;
 use crate::pg::expr::Expr;
 use crate::pg::relation::Kind;
 use crate::pg::{Attno, compat, list, security, types};
@@ -26,6 +27,27 @@ impl EntryId {
 }
 
 impl Root {
+    /// The base relations and their children, each child after its parent.
+    pub fn rels(self) -> impl DoubleEndedIterator<Item = Rel> {
+        // SAFETY: the handle is valid.
+        let count = unsafe { (*self.0).simple_rel_array_size } as usize;
+        (1..count).filter_map(move |index| self.rel(index))
+    }
+
+    pub fn rel(self, index: usize) -> Option<Rel> {
+        // SAFETY: the index is checked against the array's size.
+        unsafe {
+            let root = &*self.0;
+            let is_inside = index < root.simple_rel_array_size as usize;
+            let rel = if is_inside {
+                *root.simple_rel_array.add(index)
+            } else {
+                null_mut()
+            };
+            (!rel.is_null()).then(|| self.wrap(rel))
+        }
+    }
+
     /// # Safety
     /// `rel` is a base relation of this root, or a child of one.
     pub(in crate::pg) unsafe fn wrap(self, rel: *mut pg_sys::RelOptInfo) -> Rel {

@@ -1,0 +1,52 @@
+//! A conjunction, as the codes and bins that it selects in each column.
+
+use std::ops::Range;
+
+use crate::columns::{Dictionary, Segment, ValueSet};
+
+/// A conjunction's filter on one column.
+#[derive(Debug, Clone)]
+pub(super) struct Filter {
+    pub column: usize,
+    pub selectivity: f64,
+    /// Its positions in [`Query::codes`] and [`Query::bins`].
+    pub codes: Range<usize>,
+    pub bins: Range<usize>,
+}
+
+/// The conjunction that is being estimated.
+#[derive(Default)]
+pub(super) struct Query {
+    /// The number of conjunctions in the region. They share one budget for counting cells.
+    pub terms: u32,
+    pub filters: Vec<Filter>,
+    pub codes: Vec<Segment>,
+    pub bins: Vec<Segment>,
+}
+
+impl Query {
+    /// Turns value sets into filters, rarest first, without those that every row passes.
+    pub fn prepare(&mut self, dictionaries: &[Dictionary], conjunction: &[(usize, ValueSet)]) {
+        self.filters.clear();
+        self.codes.clear();
+        self.bins.clear();
+        for (column, values) in conjunction {
+            let dictionary = &dictionaries[*column];
+            let (first_code, first_bin) = (self.codes.len(), self.bins.len());
+            let rows = dictionary.cover_codes(values, &mut self.codes);
+            let selectivity = rows / dictionary.rows().max(1) as f64;
+            if selectivity < 1.0 {
+                dictionary.cover_bins(&self.codes[first_code..], &mut self.bins);
+                self.filters.push(Filter {
+                    column: *column,
+                    selectivity,
+                    codes: first_code..self.codes.len(),
+                    bins: first_bin..self.bins.len(),
+                });
+            }
+        }
+        self.filters.sort_unstable_by(|a, b| {
+            (a.selectivity.total_cmp(&b.selectivity)).then(a.column.cmp(&b.column))
+        });
+    }
+}

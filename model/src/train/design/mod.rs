@@ -1,0 +1,50 @@
+//! Design: which blocks a model has, and how its bytes are spent on them.
+
+mod automatic;
+mod correlation;
+mod fitting;
+mod merging;
+mod paper;
+mod trainer;
+mod warm;
+mod workload;
+
+pub(crate) use trainer::Trainer;
+pub use warm::WarmStart;
+
+use crate::block::Block;
+use crate::error::Result;
+use correlation::Correlations;
+use workload::Workload;
+
+impl Trainer<'_> {
+    /// The blocks in their order, and their mean error on drawn queries.
+    pub fn fit_blocks(
+        &self,
+        bytes: usize,
+        warm: Option<&WarmStart>,
+    ) -> Result<(Vec<Block<'static>>, f64)> {
+        let correlations = Correlations::measure(self.table, self.monitor)?;
+        let workload = Workload::draw(self.table, &self.table.all.columns(), self.monitor)?;
+        let finish = |mut blocks: Vec<Block<'static>>| {
+            correlations.order(&mut blocks);
+            if !self.options.is_paper_design() {
+                automatic::prefer_precise(&mut blocks);
+            }
+            let error = workload.mean_error(&blocks, self.monitor)?;
+            Ok((blocks, error))
+        };
+        if let Some(warm) = warm
+            && let Some(blocks) = warm.refit(self, bytes)?
+        {
+            let (blocks, error) = finish(blocks)?;
+            if self.options.is_paper_design() || warm.accepts(error) {
+                return Ok((blocks, error));
+            }
+        }
+        finish(match self.options.is_paper_design() {
+            true => paper::fit(self, bytes)?,
+            false => automatic::fit(self, &correlations, &workload, bytes)?,
+        })
+    }
+}

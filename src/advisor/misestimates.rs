@@ -1,0 +1,154 @@
+//! Asks the planner about columns that go together, and reports where it misjudges them.
+
+use super::pairs::{Groups, Pair};
+use crate::columns::ColumnType;
+use crate::error;
+use crate::inspect::sample::Sample;
+use crate::inspect::{input, q_error};
+use crate::pg::attribute::Attribute;
+use crate::pg::memory::Scratch;
+use crate::pg::relation::{self, Lock, Relation};
+use crate::pg::value::{Value, rounded, row};
+use crate::pg::{Oid, interrupts, security, session, spi, text, transaction};
+
+const SAMPLE_ROWS: usize = 30_000;
+/// Rows looked at, summed over all pairs of a table's columns.
+const WORK: usize = 100_000_000;
+/// The strongest pairs are put to the planner.
+const CHECKED_PAIRS: usize = 24;
+/// The typical q-error from which a pair is worth reporting.
+const MIN_MISESTIMATE: f64 = 1.8;
+const REPORTED_PAIRS: usize = 12;
+
+const CANDIDATES: &str = "
+    SELECT c.oid FROM pg_class c JOIN pg_namespace n ON n.oid = c.relnamespace
+    WHERE c.relkind IN ('r', 'p', 'm') AND NOT c.relispartition
+      AND n.nspname NOT IN ('pg_catalog', 'information_schema', 'code_catalog')
+      AND has_schema_privilege(n.oid, 'USAGE') AND has_any_column_privilege(c.oid, 'SELECT')
+    ORDER BY c.oid";
+
+struct Advice {
+    relation: Oid,
+    rows: f64,
+    /// Pairs of columns with their typical q-error, worst first.
+    pairs: Vec<([String; 2], f64)>,
+}
+
+pub fn advise(min_rows: i64) -> Vec<Vec<Value>> {
+    let candidates = session::with_settings(&[(c"search_path", c"pg_catalog, pg_temp")], || {
+        spi::select(CANDIDATES)
+    });
+    let scratch = Scratch::new();
+    let examine = |oid: Oid| {
+        // In a subtransaction, so that one table's error does not hide the others' advice.
+        transaction::attempt(|| scratch.run(|| examine(oid, min_rows as f64))).unwrap_or_else(
+            |cause| {
+                error::notice(
+                    format!("skipping {}: {cause}", relation::visible_name(oid)),
+                    "The other tables are examined.",
+                );
+                None
+            },
+        )
+    };
+    let mut advice: Vec<Advice> = candidates
+        .iter()
+        .filter_map(|row| row[0].oid())
+        .filter_map(examine)
+        .collect();
+    let gain = |advice: &Advice| advice.pairs[0].1.ln() * advice.rows.max(2.0).ln();
+    advice.sort_by(|a, b| gain(b).total_cmp(&gain(a)));
+    advice.into_iter().map(Advice::into_row).collect()
+}
+
+impl Advice {
+    fn into_row(self) -> Vec<Value> {
+        let mut columns: Vec<String> = Vec::new();
+        for name in self.pairs.iter().flat_map(|(names, _)| names) {
+            if !columns.contains(name) {
+                columns.push(name.clone());
+            }
+        }
+        let describe = |(names, error): &([String; 2], f64)| {
+            let [a, b] = names.each_ref().map(|name| text::quote_identifier(name));
+            format!("{a} ~ {b}: {error:.1}x")
+        };
+        row![
+            self.relation,
+            self.rows as i64,
+            rounded(self.pairs[0].1, 10.0),
+            columns,
+            Vec::from_iter(self.pairs.iter().take(REPORTED_PAIRS).map(describe)),
+            format!("{};", error::training_call(self.relation)),
+        ]
+    }
+}
+
+fn examine(oid: Oid, min_rows: f64) -> Option<Advice> {
+    let (relation, user) = (Relation::peek(oid, Lock::Read)?, security::current_user());
+    if !relation.is_readable() || security::has_row_security(oid, user) {
+        return None;
+    }
+    let mut attributes = relation.attributes();
+    attributes.retain(|attribute| {
+        // Reading a container's literal runs the checks of any domain inside it.
+        security::may_select_column(oid, attribute.number, user)
+            && ColumnType::of(attribute).is_ok_and(|column| !column.is_container)
+    });
+    if attributes.len() < 2 {
+        return None;
+    }
+    // Planning runs functions of the owner's choice, and the caller did not pick this table.
+    security::as_owner_of_all_rows(relation.owner(), || {
+        misjudged_pairs(&relation, attributes, min_rows)
+    })
+}
+
+fn misjudged_pairs(
+    relation: &Relation,
+    attributes: Vec<Attribute>,
+    min_rows: f64,
+) -> Option<Advice> {
+    // The plan includes what extended statistics and models already correct.
+    let planned_rows = |predicate: &str| {
+        input::parse(relation, predicate)
+            .rewrite()
+            .planned_rows(None)
+    };
+    let rows = planned_rows("true");
+    if rows < min_rows {
+        return None;
+    }
+    let wanted = (2 * WORK / attributes.len().pow(2)).clamp(200, SAMPLE_ROWS);
+    let sample = Sample::take(relation, attributes, wanted);
+    let columns: Vec<Groups> = sample.columns.iter().map(Groups::new).collect();
+
+    let mut pairs = Vec::new();
+    for (position, a) in columns.iter().enumerate() {
+        interrupts::check();
+        pairs.extend(
+            columns[position + 1..]
+                .iter()
+                .filter_map(|b| Pair::new(a, b)),
+        );
+    }
+    pairs.sort_by(|a, b| b.strength.total_cmp(&a.strength));
+    let misestimate = |pair: &Pair| {
+        let mut logarithms = 0.0;
+        for &(groups, count) in &pair.combinations {
+            let clauses = [0, 1].map(|side| pair.columns[side].clause(groups[side]));
+            let planned = planned_rows(&clauses.join(" AND "));
+            logarithms += q_error(planned, count * rows / sample.rows as f64).ln();
+        }
+        let error = (logarithms / pair.combinations.len() as f64).exp();
+        (pair.columns.map(|groups| groups.column.name.clone()), error)
+    };
+    let mut pairs: Vec<_> = pairs.iter().take(CHECKED_PAIRS).map(misestimate).collect();
+    pairs.retain(|(_, error)| *error >= MIN_MISESTIMATE);
+    pairs.sort_by(|a, b| b.1.total_cmp(&a.1));
+    (!pairs.is_empty()).then_some(Advice {
+        relation: relation.oid(),
+        rows,
+        pairs,
+    })
+}

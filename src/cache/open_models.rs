@@ -1,0 +1,124 @@
+//! This backend's open models, and which model serves which table. Both follow the relation
+//! cache's invalidations, so a commit or rollback anywhere reaches them.
+
+use std::cell::RefCell;
+use std::rc::Rc;
+
+use rustc_hash::{FxHashMap, FxHashSet};
+
+use super::binding::Binding;
+use super::loaded_model::LoadedModel;
+use crate::catalog::{Busy, Catalog, shared_file};
+use crate::error;
+use crate::pg::sys_scan::Version;
+use crate::pg::{Oid, inheritance, relation, session, types};
+
+/// The error says what is wrong with the model.
+pub type Opened = Result<Rc<LoadedModel>, String>;
+
+#[derive(Default)]
+struct Cache {
+    models: FxHashMap<Oid, Option<Opened>>,
+    bindings: FxHashMap<Oid, Option<Rc<Binding>>>,
+    catalog: Option<Oid>,
+    invalidations: u64,
+
+    /// A model was invalidated since this backend last looked for leftover files.
+    has_lost_model: bool,
+    /// The broken models that this backend has warned of.
+    warned: FxHashSet<(Oid, Version)>,
+}
+
+thread_local! {
+    /// Never borrowed across a call into PostgreSQL, which could deliver an invalidation.
+    static CACHE: RefCell<Cache> = RefCell::default();
+}
+
+pub fn invalidate(relation: Option<Oid>) {
+    CACHE.with_borrow_mut(|cache| {
+        cache.invalidations += 1;
+        match relation.filter(|&relation| Some(relation) != cache.catalog) {
+            Some(relation) => {
+                cache.bindings.remove(&relation);
+                if let Some(Some(_)) = cache.models.remove(&relation) {
+                    cache.has_lost_model = true;
+                    let is_served =
+                        |binding: &Rc<Binding>| binding.loaded.record.relation == relation;
+                    cache
+                        .bindings
+                        .retain(|_, binding| binding.as_ref().is_some_and(|b| !is_served(b)));
+                }
+            }
+            None => {
+                cache.has_lost_model |= cache.models.values().any(Option::is_some);
+                cache.models.clear();
+                cache.bindings.clear();
+            }
+        }
+    });
+}
+
+/// Looks `relation` up in one of the cache's maps, or else loads it. What was loaded while an
+/// invalidation arrived may be out of date, and is not kept.
+fn remembered<T: Clone, E>(
+    map: fn(&mut Cache) -> &mut FxHashMap<Oid, T>,
+    relation: Oid,
+    load: impl FnOnce() -> Result<T, E>,
+) -> Result<T, E> {
+    let (known, before) =
+        CACHE.with_borrow_mut(|c| (map(c).get(&relation).cloned(), c.invalidations));
+    if let Some(known) = known {
+        return Ok(known);
+    }
+    let loaded = load()?;
+    CACHE.with_borrow_mut(|cache| {
+        if cache.invalidations == before {
+            map(cache).insert(relation, loaded.clone());
+        }
+    });
+    Ok(loaded)
+}
+
+/// The model that was trained on `relation` itself.
+pub fn model(catalog: &Catalog, relation: Oid) -> Option<Opened> {
+    let load = || {
+        CACHE.with_borrow_mut(|cache| cache.catalog = Some(catalog.oid()));
+        let found = catalog.read(relation, |entry| (entry.version, LoadedModel::open(entry)));
+        // On a standby, no backend commits the removal of a model, so its readers clean up.
+        let has_lost_model =
+            CACHE.with_borrow_mut(|cache| std::mem::take(&mut cache.has_lost_model));
+        if (has_lost_model || found.is_some()) && session::is_standby() {
+            shared_file::remove_all_but(&catalog.relations());
+        }
+        if let Some((version, Err(reason))) = &found
+            && CACHE.with_borrow_mut(|cache| cache.warned.insert((relation, *version)))
+        {
+            let name = relation::name(relation).unwrap_or_default();
+            error::warn(
+                format!("the model of \"{name}\" is not used: {reason}"),
+                format!("Replace it with {}.", error::training_call(relation)),
+            );
+        }
+        Ok::<_, std::convert::Infallible>(found.map(|(_, opened)| opened.map(Rc::new)))
+    };
+    let Ok(opened) = remembered(|cache| &mut cache.models, relation, load);
+    opened
+}
+
+/// The model that holds a table's rows: its own, or else its nearest ancestor's.
+pub fn binding(relation: Oid) -> Option<Rc<Binding>> {
+    if types::is_built_in(relation) {
+        return None;
+    }
+    let load = || -> Result<_, Busy> {
+        let Some(catalog) = Catalog::peek()? else {
+            return Ok(None);
+        };
+        let bind = |ancestor| Binding::new(model(&catalog, ancestor)?.ok()?, relation);
+        Ok(inheritance::with_ancestors(relation)
+            .into_iter()
+            .find_map(bind)
+            .map(Rc::new))
+    };
+    remembered(|cache| &mut cache.bindings, relation, load).ok()?
+}

@@ -1,0 +1,122 @@
+//! Functions that report on models, and change nothing.
+
+use super::argument::required;
+use crate::error::{self, INVALID_ARGUMENT};
+use crate::inspect::{self, Inspection, Line, Workload, input, inspect};
+use crate::pg::call::Reply;
+use crate::pg::relation::Relation;
+use crate::pg::value::{Value, row};
+use crate::{advisor, preload, settings};
+
+pub fn estimate(arguments: &[Value]) -> Reply {
+    let relation = open(&arguments[0]);
+    let predicate = input::parse(&relation, required("predicate", &arguments[1], Value::text));
+    let rows = inspect(&relation, &predicate, false).rows;
+    input::require_model(&relation);
+    Reply::Value(rows.into())
+}
+
+pub fn explain(arguments: &[Value]) -> Reply {
+    let relation = open(&arguments[0]);
+    let predicate = input::parse(&relation, required("predicate", &arguments[1], Value::text));
+    let Inspection {
+        rows, mut lines, ..
+    } = inspect(&relation, &predicate, true);
+    let mut remark = |rows: Option<f64>, note: String| {
+        lines.push(Line {
+            rows,
+            note,
+            ..Line::default()
+        })
+    };
+    if !settings::ENABLE.get() {
+        remark(
+            None,
+            "not used by the planner: code.enable is off".to_owned(),
+        );
+    }
+    if let Some(step) = preload::missing_step() {
+        remark(
+            None,
+            format!("not used by other connections: the library is not preloaded. {step}"),
+        );
+    }
+    remark(Some(rows), "estimate".to_owned());
+    let row = |(step, line): (usize, Line)| {
+        let given = Some(line.given).filter(|given| !given.is_empty());
+        row![
+            step,
+            line.relation,
+            line.clauses,
+            line.block,
+            given,
+            line.factor,
+            line.rows,
+            line.note
+        ]
+    };
+    Reply::Rows((1..).zip(lines).map(row).collect())
+}
+
+pub fn evaluate(arguments: &[Value]) -> Reply {
+    let relation = open(&arguments[0]);
+    input::require_model(&relation);
+    let workload = match arguments[1].array() {
+        Some(given) => {
+            let text = |text| required("a predicate", text, Value::text).to_owned();
+            Workload::Given(given.iter().map(text).collect())
+        }
+        None => Workload::Drawn(required("queries", &arguments[2], Value::int)),
+    };
+    let truths = arguments[3]
+        .array()
+        .map(|given| given_counts(given, arguments[1].array()));
+    Reply::Rows(inspect::evaluate(&relation, workload, truths))
+}
+
+pub fn advise(arguments: &[Value]) -> Reply {
+    let min_rows = required("min_rows", &arguments[0], Value::int);
+    if min_rows < 0 {
+        error::raise(
+            INVALID_ARGUMENT,
+            format!("min_rows {min_rows} is out of range"),
+            "Use 0 or more.",
+        );
+    }
+    Reply::Rows(advisor::advise(min_rows))
+}
+
+pub fn models(_: &[Value]) -> Reply {
+    Reply::Rows(inspect::views::models())
+}
+
+pub fn columns(_: &[Value]) -> Reply {
+    Reply::Rows(inspect::views::columns())
+}
+
+pub fn blocks(_: &[Value]) -> Reply {
+    Reply::Rows(inspect::views::blocks())
+}
+
+fn open(argument: &Value) -> Relation {
+    input::open(required("relation", argument, Value::oid))
+}
+
+fn given_counts(counts: &[Value], predicates: Option<&[Value]>) -> Vec<f64> {
+    let predicates = predicates.map_or(0, <[Value]>::len);
+    if counts.len() != predicates {
+        let message = format!(
+            "there are {} true counts for {predicates} predicates",
+            counts.len()
+        );
+        error::raise(
+            INVALID_ARGUMENT,
+            message,
+            "Give one for each predicate, or none.",
+        );
+    }
+    counts
+        .iter()
+        .map(|count| required("a true count", count, Value::int) as f64)
+        .collect()
+}

@@ -1,0 +1,198 @@
+//! The rows of `code_models`, `code_columns` and `code_blocks`.
+
+use code_model::{Dictionary, Kind};
+
+use super::input;
+use crate::cache::{self, LoadedModel};
+use crate::catalog::Catalog;
+use crate::columns::ColumnType;
+use crate::drift;
+use crate::pg::attribute::{self, Attribute};
+use crate::pg::relation::{self, Lock, Relation};
+use crate::pg::value::{Value, rounded, row};
+use crate::pg::{Attno, Oid, interrupts, security};
+
+/// What the current user may learn of a relation.
+struct Viewer {
+    relation: Oid,
+    user: Oid,
+}
+
+impl Viewer {
+    fn may_select(&self, column: Attno) -> bool {
+        security::may_select_column(self.relation, column, self.user)
+    }
+
+    /// A column that is gone, or the partition column, takes a grant on the whole table.
+    fn may_see(&self, loaded: &LoadedModel, column: usize) -> bool {
+        match loaded.record.attribute_number(column) {
+            Some(number) => self.may_select(number),
+            _ => security::may_select(self.relation, self.user),
+        }
+    }
+}
+
+/// Collects `rows` for each model of which the current user may see anything.
+fn each_model(
+    rows: impl Fn(&Catalog, &Viewer, Option<&LoadedModel>) -> Vec<Vec<Value>>,
+) -> Vec<Vec<Value>> {
+    let (catalog, user) = (Catalog::installed(Lock::Read), security::current_user());
+    let of_relation = |relation: Oid| {
+        interrupts::check();
+        let viewer = Viewer { relation, user };
+        let may_select_any = security::may_select(relation, user)
+            || catalog
+                .record(relation)?
+                .attribute_numbers()
+                .any(|number| viewer.may_select(number));
+        if !may_select_any
+            || relation::name(relation).is_none()
+            || security::has_row_security(relation, user)
+        {
+            return None;
+        }
+        let loaded = cache::model(&catalog, relation)?.ok();
+        if let Some(loaded) = loaded
+            .as_ref()
+            .filter(|s| s.record.definition.view_fingerprint.is_some())
+            && !input::sees_trained_rows(&Relation::peek(relation, Lock::Read)?, loaded)
+        {
+            return None;
+        }
+        Some(rows(&catalog, &viewer, loaded.as_deref()))
+    };
+    catalog
+        .relations()
+        .into_iter()
+        .filter_map(of_relation)
+        .flatten()
+        .collect()
+}
+
+pub fn models() -> Vec<Vec<Value>> {
+    each_model(|catalog, viewer, loaded| {
+        let may_see_all = |loaded: &LoadedModel| {
+            (0..loaded.columns.len())
+                .filter(|&c| !loaded.columns[c].is_partition())
+                .all(|c| viewer.may_see(loaded, c))
+        };
+        Vec::from_iter(
+            loaded
+                .is_none_or(may_see_all)
+                .then(|| model_row(catalog, viewer.relation))
+                .flatten(),
+        )
+    })
+}
+
+pub fn model_row(catalog: &Catalog, relation: Oid) -> Option<Vec<Value>> {
+    let loaded = cache::model(catalog, relation)?.ok();
+    let record = loaded
+        .as_ref()
+        .map(|loaded| loaded.record.clone())
+        .or_else(|| catalog.record(relation));
+    let (loaded, record) = (loaded.as_deref(), record.as_ref());
+    let status = loaded.and_then(drift::of_model);
+    let state = match (loaded, &status) {
+        (None, _) => "invalid",
+        (_, Some(status)) if status.is_stale => "stale",
+        _ => "ready",
+    };
+    Some(row![
+        relation,
+        loaded.map(|loaded| loaded.attributes().count()),
+        loaded.map(|loaded| loaded.model().blocks().len()),
+        loaded.map(LoadedModel::size_bytes),
+        loaded.map(|loaded| loaded.model().rows()),
+        record.map(|record| record.trained_at),
+        record.map(|record| rounded(record.definition.train_seconds, 1e3)),
+        status.map(|status| (status.changed * 1e4).ceil() / 1e4),
+        state,
+        loaded.and_then(|loaded| loaded.model().sample_rows()),
+        record.map(|record| record.definition.under_row_security),
+    ])
+}
+
+pub fn columns() -> Vec<Vec<Value>> {
+    each_model(|_, viewer, loaded| {
+        let Some(loaded) = loaded else {
+            return Vec::new();
+        };
+        let mut attributes = attribute::all_of(viewer.relation);
+        attributes.retain(|attribute| viewer.may_select(attribute.number));
+        attributes
+            .iter()
+            .map(|attribute| column_row(loaded, attribute))
+            .collect()
+    })
+}
+
+fn column_row(loaded: &LoadedModel, attribute: &Attribute) -> Vec<Value> {
+    let record = &loaded.record;
+    let position = record.position_of(attribute.number);
+    let dictionary = position
+        .filter(|&p| !loaded.columns[p].is_lost())
+        .map(|p| &loaded.model().columns()[p]);
+    let left_out = dictionary.is_none().then(|| {
+        let reason = match (position, &record.definition.arguments.columns) {
+            (Some(_), _) => "its type, collation or enum labels changed after training",
+            (None, Some(_)) => "it is not among the columns given to code_train",
+            (None, None) => "it was added after training",
+        };
+        ColumnType::of(attribute)
+            .err()
+            .unwrap_or_else(|| reason.to_owned())
+    });
+    row![
+        record.relation,
+        attribute.name(),
+        dictionary.map(encoding),
+        dictionary.map(|d| d.bins() - 1),
+        dictionary.map(|d| d.values().len()),
+        dictionary.map(Dictionary::distinct),
+        dictionary.map(|d| d.null_rows() as f64 / d.rows().max(1) as f64),
+        dictionary.map(Dictionary::size_bytes),
+        left_out,
+    ]
+}
+
+fn encoding(dictionary: &Dictionary) -> &'static str {
+    match dictionary.kind() {
+        _ if dictionary.is_complete() && !dictionary.is_binned() => "categories",
+        Kind::Continuous => "intervals",
+        Kind::Categorical => "categories with tail",
+    }
+}
+
+pub fn blocks() -> Vec<Vec<Value>> {
+    each_model(|_, viewer, loaded| {
+        let Some(loaded) = loaded else {
+            return Vec::new();
+        };
+        let is_visible =
+            |block: &code_model::Block| block.columns().iter().all(|&c| viewer.may_see(loaded, c));
+        let row = |(number, block): (usize, &code_model::Block)| {
+            let name = |&column: &usize| {
+                loaded
+                    .column_name(column)
+                    .unwrap_or_else(|| "(dropped)".to_owned())
+            };
+            row![
+                viewer.relation,
+                number,
+                Vec::from_iter(block.columns().iter().map(name)),
+                block.rank(),
+                block.importance(),
+                block.is_exact(),
+                block.size_bytes(),
+                block.fit_error(),
+                block.kept_cells(),
+            ]
+        };
+        (1..)
+            .zip(loaded.model().blocks())
+            .filter(|(_, block)| is_visible(block))
+            .map(row)
+            .collect()
+    })
+}

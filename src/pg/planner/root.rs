@@ -1,0 +1,112 @@
+//! One query level.
+
+use std::any::Any;
+use std::ffi::c_int;
+
+use pgrx::pg_sys::{self, NodeTag};
+use pgrx::{PgBox, PgMemoryContexts};
+
+use crate::pg::expr::Expr;
+use crate::pg::list;
+
+/// The state of planning one query level.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub struct Root(pub(super) *mut pg_sys::PlannerInfo);
+
+impl Root {
+    /// # Safety
+    /// `root` is the planner's.
+    pub(in crate::pg) unsafe fn new(root: *mut pg_sys::PlannerInfo) -> Self {
+        Self(root)
+    }
+
+    /// Just enough state to fold constants in `query`, as core sets up for CLUSTER.
+    ///
+    /// # Safety
+    /// `query` is valid.
+    pub(in crate::pg) unsafe fn standalone(query: *mut pg_sys::Query) -> Self {
+        // SAFETY: zeroed nodes are valid, as makeNode's are.
+        unsafe {
+            let mut root = PgBox::<pg_sys::PlannerInfo>::alloc_node(NodeTag::T_PlannerInfo);
+            root.glob =
+                PgBox::<pg_sys::PlannerGlobal>::alloc_node(NodeTag::T_PlannerGlobal).into_pg();
+            root.parse = query;
+            root.planner_cxt = pg_sys::CurrentMemoryContext;
+            Self(root.into_pg())
+        }
+    }
+
+    pub(in crate::pg) fn raw(self) -> *mut pg_sys::PlannerInfo {
+        self.0
+    }
+
+    /// Runs `cleanup`, which must not call PostgreSQL, when the planner's memory is freed. That
+    /// happens after an error too.
+    pub fn on_end(self, cleanup: impl FnOnce() + 'static) {
+        struct RunOnDrop<F: FnOnce()>(Option<F>);
+        impl<F: FnOnce()> Drop for RunOnDrop<F> {
+            fn drop(&mut self) {
+                self.0.take().into_iter().for_each(|cleanup| cleanup());
+            }
+        }
+        // SAFETY: the handle is valid.
+        let context = unsafe { (*self.0).planner_cxt };
+        PgMemoryContexts::For(context).leak_and_drop_on_delete(RunOnDrop(Some(cleanup)));
+    }
+
+    /// What the caller of the planner attached to this run, and to no run nested in it.
+    pub fn attachment<T: Any + Clone>(self) -> Option<T> {
+        // SAFETY: every root has a `glob`. Only `parameters_carrying` sets that fetch function,
+        // beside a pointer that outlives the run.
+        unsafe {
+            let parameters = (*(*self.0).glob).boundParams.as_ref()?;
+            let is_ours = parameters.paramFetch? as *const () == fetch_nothing as *const ();
+            let attachment = is_ours.then(|| *parameters.paramFetchArg.cast::<&dyn Any>())?;
+            attachment.downcast_ref().cloned()
+        }
+    }
+
+    /// Whether this query level or one above it reads a security-barrier view.
+    pub fn has_security_barrier(self) -> bool {
+        // SAFETY: each level's parent is being planned too, and range tables hold entries.
+        unsafe {
+            let levels = std::iter::successors(self.0.as_ref(), |root| root.parent_root.as_ref());
+            let mut entries = levels
+                .flat_map(|root| list::pointers::<pg_sys::RangeTblEntry>((*root.parse).rtable));
+            entries.any(|entry| (*entry).security_barrier)
+        }
+    }
+
+    /// Resolves bound parameters and stable functions, as selectivity estimators do.
+    pub fn fold(self, expr: Expr) -> Expr {
+        // SAFETY: both are valid, and the result is a new tree in the current context.
+        unsafe { Expr::new(pg_sys::estimate_expression_value(self.0, expr.raw())) }
+    }
+}
+
+/// An empty parameter list, which the planner hands on to the hooks and has no use for itself.
+///
+/// # Safety
+/// `attachment` outlives the run of the planner that gets the list.
+pub(in crate::pg) unsafe fn parameters_carrying(attachment: &&dyn Any) -> pg_sys::ParamListInfo {
+    // SAFETY: the list is new.
+    unsafe {
+        let parameters = pg_sys::makeParamList(0);
+        (*parameters).paramFetch = Some(fetch_nothing);
+        (*parameters).paramFetchArg = std::ptr::from_ref(attachment).cast_mut().cast();
+        parameters
+    }
+}
+
+/// Its address marks a list that carries an attachment. An empty list is never fetched from.
+#[inline(never)]
+unsafe extern "C-unwind" fn fetch_nothing(
+    _: pg_sys::ParamListInfo,
+    _: c_int,
+    _: bool,
+    workspace: *mut pg_sys::ParamExternData,
+) -> *mut pg_sys::ParamExternData {
+    // SAFETY: a fetch function is given a workspace to fill. A zeroed one is no valid parameter.
+    unsafe { workspace.write(pg_sys::ParamExternData::default()) };
+    workspace
+}

@@ -1,0 +1,154 @@
+//! Reads and writes a table as PostgreSQL does its own catalogs: with the latest committed
+//! snapshot, and with no SQL, privileges or triggers in between.
+
+use pgrx::pg_sys::{self, Datum, Oid};
+
+use super::Attno;
+use super::datum::Storage;
+use super::relation::Relation;
+use super::value::{self, Value};
+
+pub struct SysScan<'a> {
+    table: &'a Relation,
+    scan: pg_sys::SysScanDesc,
+    /// The scan may keep pointing at its key.
+    _key: Box<pg_sys::ScanKeyData>,
+}
+
+impl<'a> SysScan<'a> {
+    /// The rows whose OID-valued column equals the key, or all rows.
+    pub fn new(table: &'a Relation, index: Oid, key: Option<(Attno, Oid)>) -> Self {
+        let mut scan_key = Box::<pg_sys::ScanKeyData>::default();
+        // SAFETY: the key outlives the scan, which raises an error if the index lacks its column.
+        let scan = unsafe {
+            if let Some((column, oid)) = key {
+                let equal = pg_sys::BTEqualStrategyNumber as u16;
+                pg_sys::ScanKeyInit(
+                    &mut *scan_key,
+                    column,
+                    equal,
+                    pg_sys::F_OIDEQ.into(),
+                    oid.into(),
+                );
+            }
+            let (snapshot, keys) = (std::ptr::null_mut(), key.is_some().into());
+            pg_sys::systable_beginscan(
+                table.raw(),
+                index,
+                key.is_some(),
+                snapshot,
+                keys,
+                &mut *scan_key,
+            )
+        };
+        Self {
+            table,
+            scan,
+            _key: scan_key,
+        }
+    }
+
+    pub fn next(&mut self) -> Option<Tuple<'_>> {
+        // SAFETY: the scan is open, and its tuple is the table's and lasts until the next call.
+        unsafe {
+            let tuple = pg_sys::systable_getnext(self.scan);
+            (!tuple.is_null()).then(|| Tuple {
+                table: self.table,
+                columns: value::deform_tuple(tuple, self.table.descriptor()),
+                raw: tuple,
+            })
+        }
+    }
+}
+
+impl Drop for SysScan<'_> {
+    fn drop(&mut self) {
+        if !std::thread::panicking() {
+            // SAFETY: the scan is open.
+            unsafe { pg_sys::systable_endscan(self.scan) };
+        }
+    }
+}
+
+pub struct Tuple<'a> {
+    table: &'a Relation,
+    raw: pg_sys::HeapTuple,
+    columns: Vec<(Option<Datum>, Oid)>,
+}
+
+/// Identifies one version of a row.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub struct Version {
+    pub xmin: u32,
+    pub position: u64,
+}
+
+impl Tuple<'_> {
+    pub fn value(&self, column: usize) -> Value {
+        let (datum, type_id) = self.columns[column];
+        // SAFETY: the datum and its type come from one descriptor.
+        unsafe { Value::from_datum(datum, type_id) }
+    }
+
+    /// Lends a `bytea` column's content to `read`.
+    pub fn with_bytes<R>(&self, column: usize, read: impl FnOnce(&[u8]) -> R) -> R {
+        let (datum, type_id) = self.columns[column];
+        assert_eq!(type_id, pg_sys::BYTEAOID);
+        super::memory::Scratch::new().run(|| match &datum {
+            // SAFETY: it is a bytea, detoasted into a context that outlives `read`.
+            Some(datum) => read(unsafe { Storage::Varlena.bytes(datum) }),
+            None => read(&[]),
+        })
+    }
+
+    /// # Safety
+    /// `T` is the struct of this catalog's rows.
+    pub(super) unsafe fn fixed_part<T>(&self) -> &T {
+        // SAFETY: the caller vouches for the struct.
+        unsafe { &*pg_sys::GETSTRUCT(self.raw).cast() }
+    }
+
+    pub fn version(&self) -> Version {
+        // SAFETY: the tuple is the scan's current one.
+        unsafe {
+            Version {
+                xmin: (*(*self.raw).t_data).t_choice.t_heap.t_xmin.into(),
+                position: pgrx::itemptr::item_pointer_to_u64((*self.raw).t_self),
+            }
+        }
+    }
+
+    pub fn delete(&self) {
+        // SAFETY: the tuple is the scan's current one, in this table.
+        unsafe { pg_sys::CatalogTupleDelete(self.table.raw(), &raw mut (*self.raw).t_self) };
+    }
+
+    /// Replaces one column. The others are not copied, even if toasted.
+    pub fn update(&self, column: usize, value: &Value) {
+        let datum = |index: usize, type_id| match index == column {
+            true => value.to_datum(type_id),
+            false => self.columns[index].0,
+        };
+        // SAFETY: each datum is made for its column or taken from it.
+        unsafe {
+            let tuple = value::form_tuple(self.table.descriptor(), datum);
+            pg_sys::CatalogTupleUpdate(self.table.raw(), &raw mut (*self.raw).t_self, tuple);
+        }
+    }
+}
+
+/// Inserts a row of `values`, followed by one `bytea`.
+pub fn insert(table: &Relation, values: &[Value], bytes: Vec<u8>) {
+    super::memory::Scratch::new().run(|| {
+        let bytea = Datum::from(pgrx::rust_byte_slice_to_bytea(&bytes).into_pg());
+        drop(bytes);
+        let datum = |index: usize, type_id| match values.get(index) {
+            Some(value) => value.to_datum(type_id),
+            None => (type_id == pg_sys::BYTEAOID).then_some(bytea),
+        };
+        // SAFETY: each datum is made for its column's type.
+        unsafe {
+            pg_sys::CatalogTupleInsert(table.raw(), value::form_tuple(table.descriptor(), datum))
+        };
+    });
+}
