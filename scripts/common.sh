@@ -10,10 +10,11 @@ debian_major() {
     grep -x 15 <<<"$packages" || grep -Em1 '^1[678]$' <<<"$packages" || echo 15
 }
 
+# shellcheck disable=SC2034 # the other scripts read it
+supported_majors=(15 16 17 18)
 target=$PWD/target
 python=$target/venv/bin/python
-export PGRX_HOME=$target/pgrx
-export PATH=$target/tools/bin:$PATH:$HOME/.cargo/bin
+export PATH=$PATH:$HOME/.cargo/bin
 
 say() {
     printf '\n==> %s\n' "$*" >&2
