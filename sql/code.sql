@@ -1,6 +1,23 @@
 -- The extension's objects. A change here needs an upgrade script: see docs/contributing.md.
 
--- Internals. A model holds column values, so this schema is closed to everyone but its owner.
+-- Such a publication takes in every table that survives a crash, ours too, and a subscriber stops
+-- at a table that it lacks.
+DO $$
+DECLARE
+    publication name := (SELECT min(pubname) FROM pg_publication WHERE puballtables);
+BEGIN
+    IF publication IS NOT NULL
+       AND NOT coalesce(nullif(current_setting('code.allow_publication', true), '')::boolean, false)
+    THEN
+        RAISE 'publication "%" would send the extension''s tables to its subscribers', publication
+            USING ERRCODE = 'object_not_in_prerequisite_state',
+            DETAIL = 'It is for all tables, and a subscriber without the extension would stop replicating.',
+            HINT = 'Create the extension on each subscriber, then SET code.allow_publication = on '
+                   'and try again. Or publish TABLES IN SCHEMA in place of ALL TABLES.';
+    END IF;
+END $$;
+
+-- Internals. A model holds column values, so its table is closed to everyone but its owner.
 CREATE SCHEMA code_catalog;
 
 -- Like regclass, these hold numbers and print names, so that a dump finds its tables and columns.
@@ -9,8 +26,13 @@ CREATE FUNCTION code_catalog.relation_ref_in(cstring) RETURNS code_catalog.relat
     LANGUAGE c STABLE STRICT PARALLEL SAFE AS 'MODULE_PATHNAME', 'code_relation_ref_in';
 CREATE FUNCTION code_catalog.relation_ref_out(code_catalog.relation_ref) RETURNS cstring
     LANGUAGE c STABLE STRICT PARALLEL SAFE AS 'MODULE_PATHNAME', 'code_relation_ref_out';
+CREATE FUNCTION code_catalog.relation_ref_recv(internal) RETURNS code_catalog.relation_ref
+    LANGUAGE c STABLE STRICT PARALLEL SAFE AS 'MODULE_PATHNAME', 'code_relation_ref_in';
+CREATE FUNCTION code_catalog.relation_ref_send(code_catalog.relation_ref) RETURNS bytea
+    LANGUAGE c STABLE STRICT PARALLEL SAFE AS 'MODULE_PATHNAME', 'code_relation_ref_out';
 CREATE TYPE code_catalog.relation_ref (
-    INPUT = code_catalog.relation_ref_in, OUTPUT = code_catalog.relation_ref_out, LIKE = oid);
+    INPUT = code_catalog.relation_ref_in, OUTPUT = code_catalog.relation_ref_out,
+    RECEIVE = code_catalog.relation_ref_recv, SEND = code_catalog.relation_ref_send, LIKE = oid);
 CREATE CAST (code_catalog.relation_ref AS oid) WITHOUT FUNCTION AS IMPLICIT;
 
 CREATE TYPE code_catalog.column_ref;
@@ -18,8 +40,13 @@ CREATE FUNCTION code_catalog.column_ref_in(cstring) RETURNS code_catalog.column_
     LANGUAGE c STABLE STRICT PARALLEL SAFE AS 'MODULE_PATHNAME', 'code_column_ref_in';
 CREATE FUNCTION code_catalog.column_ref_out(code_catalog.column_ref) RETURNS cstring
     LANGUAGE c STABLE STRICT PARALLEL SAFE AS 'MODULE_PATHNAME', 'code_column_ref_out';
+CREATE FUNCTION code_catalog.column_ref_recv(internal) RETURNS code_catalog.column_ref
+    LANGUAGE c STABLE STRICT PARALLEL SAFE AS 'MODULE_PATHNAME', 'code_column_ref_in';
+CREATE FUNCTION code_catalog.column_ref_send(code_catalog.column_ref) RETURNS bytea
+    LANGUAGE c STABLE STRICT PARALLEL SAFE AS 'MODULE_PATHNAME', 'code_column_ref_out';
 CREATE TYPE code_catalog.column_ref (
-    INPUT = code_catalog.column_ref_in, OUTPUT = code_catalog.column_ref_out, LIKE = int8);
+    INPUT = code_catalog.column_ref_in, OUTPUT = code_catalog.column_ref_out,
+    RECEIVE = code_catalog.column_ref_recv, SEND = code_catalog.column_ref_send, LIKE = int8);
 
 CREATE TABLE code_catalog.models (
     relation   code_catalog.relation_ref   NOT NULL,
@@ -33,8 +60,34 @@ CREATE TABLE code_catalog.models (
 CREATE UNIQUE INDEX models_relation ON code_catalog.models (relation oid_ops, trained_at);
 ALTER TABLE code_catalog.models ALTER model SET STORAGE EXTERNAL,
     REPLICA IDENTITY USING INDEX models_relation;
-SELECT pg_catalog.pg_extension_config_dump('code_catalog.models',
-    $$WHERE relation::oid IN (SELECT oid FROM pg_catalog.pg_class WHERE relpersistence <> 't')$$);
+
+-- pg_dump reads and writes the models through this table, which is always empty. Anyone may read
+-- it, so a dump by a role that may not read the models succeeds, without them.
+CREATE TABLE code_catalog.dumped_models (LIKE code_catalog.models,
+    CONSTRAINT restore_needs_triggers_enabled CHECK (false));
+ALTER TABLE code_catalog.dumped_models REPLICA IDENTITY FULL;
+
+CREATE FUNCTION code_catalog.models_to_dump() RETURNS SETOF code_catalog.models
+    LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    IF has_table_privilege('code_catalog.models', 'SELECT') THEN
+        RETURN QUERY SELECT * FROM code_catalog.models
+        WHERE relation::oid IN (SELECT oid FROM pg_class WHERE relpersistence <> 't');
+    END IF;
+END $$;
+SELECT pg_catalog.pg_extension_config_dump('code_catalog.dumped_models',
+    'WHERE false UNION ALL SELECT * FROM code_catalog.models_to_dump()');
+
+-- It runs as the role that restores, which must be allowed to write the models.
+CREATE FUNCTION code_catalog.restore_model() RETURNS trigger
+    LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    INSERT INTO code_catalog.models VALUES (NEW.*);
+    RETURN NULL;
+END $$;
+CREATE TRIGGER restore_model BEFORE INSERT ON code_catalog.dumped_models
+    FOR EACH ROW EXECUTE FUNCTION code_catalog.restore_model();
+ALTER TABLE code_catalog.dumped_models ENABLE ALWAYS TRIGGER restore_model;
 
 -- ALTER DEFAULT PRIVILEGES may have opened them.
 DO $$
@@ -45,40 +98,48 @@ BEGIN
         SELECT DISTINCT CASE a.grantee WHEN 0 THEN 'PUBLIC' ELSE a.grantee::regrole::text END
         FROM pg_class c JOIN pg_namespace n ON n.oid = c.relnamespace,
              aclexplode(array_cat(c.relacl, n.nspacl)) a
-        WHERE c.oid = 'code_catalog.models'::regclass::oid AND a.grantee <> c.relowner
+        WHERE n.nspname = 'code_catalog' AND a.grantee <> c.relowner
     LOOP
-        EXECUTE format('REVOKE ALL ON code_catalog.models FROM %s', grantee);
+        EXECUTE format('REVOKE ALL ON ALL TABLES IN SCHEMA code_catalog FROM %s', grantee);
         EXECUTE format('REVOKE ALL ON SCHEMA code_catalog FROM %s', grantee);
     END LOOP;
 END $$;
-
-DO $$
-BEGIN
-    IF EXISTS (SELECT FROM pg_publication WHERE puballtables) THEN
-        RAISE WARNING 'a publication of all tables now includes code_catalog.models'
-            USING HINT = 'Create the extension on each subscriber before you train a model.';
-    END IF;
-END $$;
+GRANT USAGE ON SCHEMA code_catalog TO PUBLIC;
+GRANT SELECT, INSERT ON code_catalog.dumped_models TO PUBLIC;
 
 CREATE FUNCTION code_catalog.changed() RETURNS trigger
     LANGUAGE c AS 'MODULE_PATHNAME', 'code_catalog_changed';
-CREATE TRIGGER changed AFTER INSERT OR UPDATE OR DELETE OR TRUNCATE ON code_catalog.models
-    FOR EACH STATEMENT EXECUTE FUNCTION code_catalog.changed();
--- A logical subscriber fires only row triggers.
-CREATE TRIGGER replicated AFTER INSERT OR UPDATE OR DELETE ON code_catalog.models
+CREATE TRIGGER changed AFTER INSERT OR UPDATE OR DELETE ON code_catalog.models
     FOR EACH ROW EXECUTE FUNCTION code_catalog.changed();
-ALTER TABLE code_catalog.models ENABLE REPLICA TRIGGER replicated;
+CREATE TRIGGER truncated AFTER TRUNCATE ON code_catalog.models
+    FOR EACH STATEMENT EXECUTE FUNCTION code_catalog.changed();
+ALTER TABLE code_catalog.models ENABLE ALWAYS TRIGGER changed, ENABLE ALWAYS TRIGGER truncated;
 
--- In PL/pgSQL, so that dropping a table without a model never needs the library.
+CREATE FUNCTION code_catalog.forget(dropped oid[]) RETURNS void
+    LANGUAGE c STRICT AS 'MODULE_PATHNAME', 'code_forget';
+REVOKE ALL ON FUNCTION code_catalog.forget, code_catalog.changed FROM PUBLIC;
+
+-- In PL/pgSQL, so that dropping a table never needs the library.
 CREATE FUNCTION code_catalog.forget_dropped() RETURNS event_trigger
-    LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+    LANGUAGE plpgsql SECURITY DEFINER
+    SET search_path = pg_catalog, pg_temp SET lock_timeout = '100ms' AS $$
 DECLARE
     dropped oid[] := ARRAY(SELECT objid FROM pg_event_trigger_dropped_objects()
-                           WHERE classid = 'pg_class'::regclass AND objsubid = 0);
+        WHERE object_type IN ('table', 'foreign table', 'view', 'materialized view'));
 BEGIN
-    IF EXISTS (SELECT FROM code_catalog.models WHERE relation::oid = ANY (dropped)) THEN
-        DELETE FROM code_catalog.models WHERE relation::oid = ANY (dropped);
+    IF dropped = '{}' THEN
+        RETURN;
     END IF;
+    -- At the other levels, SQL would read an old snapshot, and could take predicate locks.
+    IF current_setting('transaction_isolation') = 'read committed' THEN
+        PERFORM FROM code_catalog.models WHERE relation::oid = ANY (dropped);
+        IF NOT FOUND THEN
+            RETURN;
+        END IF;
+    END IF;
+    PERFORM code_catalog.forget(dropped);
+EXCEPTION WHEN lock_not_available OR undefined_file THEN
+    -- The next training, or the background worker, removes what is left.
 END $$;
 CREATE EVENT TRIGGER code_forget_dropped ON sql_drop EXECUTE FUNCTION code_catalog.forget_dropped();
 ALTER EVENT TRIGGER code_forget_dropped ENABLE ALWAYS;
@@ -167,7 +228,15 @@ COMMENT ON FUNCTION code_catalog.relation_ref_in IS 'I/O';
 COMMENT ON FUNCTION code_catalog.relation_ref_out IS 'I/O';
 COMMENT ON FUNCTION code_catalog.column_ref_in IS 'I/O';
 COMMENT ON FUNCTION code_catalog.column_ref_out IS 'I/O';
-COMMENT ON FUNCTION code_catalog.changed IS 'makes every connection reread the models';
+COMMENT ON FUNCTION code_catalog.relation_ref_recv IS 'I/O';
+COMMENT ON FUNCTION code_catalog.relation_ref_send IS 'I/O';
+COMMENT ON FUNCTION code_catalog.column_ref_recv IS 'I/O';
+COMMENT ON FUNCTION code_catalog.column_ref_send IS 'I/O';
+COMMENT ON TABLE code_catalog.dumped_models IS 'carries the models in and out of dumps';
+COMMENT ON FUNCTION code_catalog.models_to_dump IS 'the models, if the current user may read them';
+COMMENT ON FUNCTION code_catalog.restore_model IS 'stores a model from a dump';
+COMMENT ON FUNCTION code_catalog.forget IS 'removes the models of those relations that are gone';
+COMMENT ON FUNCTION code_catalog.changed IS 'makes every connection reread a model';
 COMMENT ON FUNCTION code_catalog.forget_dropped IS 'removes the models of dropped relations';
 COMMENT ON FUNCTION code_catalog.model_rows IS 'rows of code_models';
 COMMENT ON FUNCTION code_catalog.column_rows IS 'rows of code_columns';

@@ -1,11 +1,12 @@
-//! Errors and notices, each with a hint.
+//! The extension's errors and notices.
 
-use pgrx::pg_sys::panic::ErrorReport;
-use pgrx::{PgLogLevel, PgSqlErrorCode};
+use pgrx::PgSqlErrorCode;
 
+use crate::pg::errors::{Level, Report};
 use crate::pg::relation::{self, Relation};
 use crate::pg::{Oid, text};
 
+const NO_ERROR: PgSqlErrorCode = PgSqlErrorCode::ERRCODE_SUCCESSFUL_COMPLETION;
 pub const INVALID_ARGUMENT: PgSqlErrorCode = PgSqlErrorCode::ERRCODE_INVALID_PARAMETER_VALUE;
 pub const NULL_ARGUMENT: PgSqlErrorCode = PgSqlErrorCode::ERRCODE_NULL_VALUE_NOT_ALLOWED;
 pub const SYNTAX: PgSqlErrorCode = PgSqlErrorCode::ERRCODE_SYNTAX_ERROR;
@@ -19,31 +20,34 @@ pub const WRONG_STATE: PgSqlErrorCode = PgSqlErrorCode::ERRCODE_OBJECT_NOT_IN_PR
 pub const IN_USE: PgSqlErrorCode = PgSqlErrorCode::ERRCODE_OBJECT_IN_USE;
 pub const DENIED: PgSqlErrorCode = PgSqlErrorCode::ERRCODE_INSUFFICIENT_PRIVILEGE;
 pub const PAST_LIMIT: PgSqlErrorCode = PgSqlErrorCode::ERRCODE_PROGRAM_LIMIT_EXCEEDED;
-pub const NO_MEMORY: PgSqlErrorCode = PgSqlErrorCode::ERRCODE_OUT_OF_MEMORY;
 pub const NO_RESOURCES: PgSqlErrorCode = PgSqlErrorCode::ERRCODE_INSUFFICIENT_RESOURCES;
 pub const CANCELLED: PgSqlErrorCode = PgSqlErrorCode::ERRCODE_QUERY_CANCELED;
 
 #[track_caller]
 pub fn raise(code: PgSqlErrorCode, message: impl Into<String>, hint: impl Into<String>) -> ! {
-    report(PgLogLevel::ERROR, code, message.into(), hint.into());
-    unreachable!("an error does not return")
+    Report::new(code, message.into(), Some(hint.into())).raise()
 }
 
 #[track_caller]
 pub fn warn(message: impl Into<String>, hint: impl Into<String>) {
     let code = PgSqlErrorCode::ERRCODE_WARNING;
-    report(PgLogLevel::WARNING, code, message.into(), hint.into());
+    Report::new(code, message.into(), Some(hint.into())).emit(Level::Warning);
 }
 
 #[track_caller]
 pub fn notice(message: impl Into<String>, hint: impl Into<String>) {
-    let code = PgSqlErrorCode::ERRCODE_SUCCESSFUL_COMPLETION;
-    report(PgLogLevel::NOTICE, code, message.into(), hint.into());
+    Report::new(NO_ERROR, message.into(), Some(hint.into())).emit(Level::Notice);
+}
+
+/// Tells the client how a long command is going.
+#[track_caller]
+pub fn announce(message: String) {
+    Report::new(NO_ERROR, message, None).emit(Level::Notice);
 }
 
 #[track_caller]
-fn report(level: PgLogLevel, code: PgSqlErrorCode, message: String, hint: String) {
-    (ErrorReport::new(code, message, "code").set_hint(hint)).report(level);
+pub fn log(message: String) {
+    Report::new(NO_ERROR, message, None).emit(Level::Log);
 }
 
 pub fn relation_is_gone(relation: Oid) -> ! {

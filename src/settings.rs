@@ -10,6 +10,8 @@ pub static AUTO_REFRESH: GucSetting<bool> = GucSetting::<bool>::new(true);
 pub static REFRESH_THRESHOLD: GucSetting<i32> = GucSetting::<i32>::new(50);
 pub static REFRESH_SCALE_FACTOR: GucSetting<f64> = GucSetting::<f64>::new(0.1);
 pub static STALE_FRACTION: GucSetting<f64> = GucSetting::<f64>::new(0.25);
+/// Only the extension's script reads it.
+static ALLOW_PUBLICATION: GucSetting<bool> = GucSetting::<bool>::new(false);
 static TRAIN_MEMORY: GucSetting<i32> = GucSetting::<i32>::new(1 << 20);
 static TRAIN_THREADS: GucSetting<i32> = GucSetting::<i32>::new(0);
 
@@ -88,6 +90,14 @@ pub fn define() {
         &REFRESH_SCALE_FACTOR,
         0.0,
         1.0,
+        GucContext::Suset,
+        GucFlags::default(),
+    );
+    GucRegistry::define_bool_guc(
+        c"code.allow_publication",
+        c"Lets the extension be created beside a publication of all tables.",
+        c"Each subscriber then needs the extension too.",
+        &ALLOW_PUBLICATION,
         GucContext::Suset,
         GucFlags::default(),
     );

@@ -1,16 +1,20 @@
 """What the cluster tests share."""
 
+import subprocess
 import time
 from contextlib import contextmanager
 from pathlib import Path
 
 import psycopg
+import pytest
+from psycopg.pq import DiagnosticField
 
 import throwaway
 from client import Client
 
 ROOT = Path(__file__).parent.parent
 PRELOADED = {"shared_preload_libraries": "code", "code.auto_refresh": "off", "autovacuum": "off"}
+EAGER = PRELOADED | {"code.auto_refresh": "on", "autovacuum_naptime": "1"}
 
 # 500 rows, which PostgreSQL takes for 25.
 TWINS = "a = 1 AND b = 1"
@@ -37,7 +41,25 @@ class Database(Client):
 
     def shared_files(self):
         oid = self.value("SELECT oid FROM pg_database WHERE datname = current_database()")
-        return sorted(self.cluster.data.glob(f"base/pgsql_tmp/pgsql_tmp_code.{oid}.*"))
+        return sorted(self.cluster.data.glob(f"base/{oid}/pgsql_tmp/code.*"))
+
+    def warnings(self):
+        return [(text, hint) for severity, text, hint in self.notices if severity == "WARNING"]
+
+    def error(self, statement):
+        """Every field of the statement's error."""
+        with pytest.raises(psycopg.Error) as caught:
+            self.run(statement)
+        return {field.name: caught.value.pgresult.error_field(field) for field in DiagnosticField}
+
+    def dump(self, *options):
+        command = ["pg_dump", *options]
+        return subprocess.check_output(command, env=self.cluster.environment(self.name))
+
+    def restore(self, script, *options):
+        command = ["psql", "-Xq", "-v", "ON_ERROR_STOP=1", *options]
+        environment = self.cluster.environment(self.name)
+        subprocess.run(command, env=environment, input=script, capture_output=True, check=True)
 
 
 def nodes(plan):

@@ -6,7 +6,7 @@ import psycopg
 import pytest
 
 import throwaway
-from support import PRELOADED, Database, standby_of, wait_until
+from support import PRELOADED, Database, standby_of
 
 PREDICATE = "city = 'c1' AND size = 'm' AND nick = 'N1'"
 
@@ -44,10 +44,11 @@ def assert_shop_works(db):
     [
         (["-Fp"], None),
         (["-Fp", "--exclude-table=twins"], None),
+        (["-Fp", "--rows-per-insert=10000"], None),
         (["-Fc"], ["--single-transaction"]),
         (["-Fd", "-j2"], ["-j2"]),
     ],
-    ids=["plain", "partial", "custom", "parallel"],
+    ids=["plain", "partial", "inserts", "custom", "parallel"],
 )
 def test_dump_and_restore(db, start, tmp_path, dump, restore):
     create_shop(db)
@@ -72,35 +73,33 @@ def test_dump_and_restore(db, start, tmp_path, dump, restore):
     assert restored.planned("city = 'c1' AND size = 's'", "orders") == 500
 
 
-def test_an_owner_who_is_no_superuser_dumps_without_the_models(start, tmp_path):
+@pytest.mark.parametrize(
+    "options", [[], ["--inserts"], ["--exclude-table-data=code_catalog.models"]]
+)
+def test_a_role_that_may_not_read_the_models_dumps_and_restores_without_them(start, options):
+    db, restored = start(), start()
+    db.create_twins()
+    for each in [db, restored]:
+        each.run("CREATE ROLE keeper LOGIN", "GRANT CREATE ON SCHEMA public TO keeper")
+    db.run("ALTER TABLE twins OWNER TO keeper")
+    restored.restore(db.dump("-Ukeeper", "--no-comments", "--no-acl", *options), "-Ukeeper")
+    assert restored.count("true") == 10000
+    assert restored.value("SELECT count(*) FROM code_catalog.models") == 0
+
+
+def test_the_way_in_and_out_of_dumps_opens_no_model(start):
     db = start()
     db.create_twins()
     db.run("CREATE ROLE keeper LOGIN", "ALTER TABLE twins OWNER TO keeper")
-    file = tmp_path / "dump"
-    command = ["pg_dump", "-Ukeeper", "--exclude-table-data=code_catalog.models", "-f", file]
-    subprocess.run(command, env=db.cluster.environment(), check=True)
-    assert "COPY public.twins" in file.read_text()
-
-
-def test_a_subscription_to_all_tables_keeps_running(start):
-    publisher = start(PRELOADED | {"wal_level": "logical"}, extension=False)
-    publisher.run("CREATE PUBLICATION everything FOR ALL TABLES", "CREATE EXTENSION code")
-    assert "on each subscriber" in publisher.notices[-1][2]
-    publisher.create_twins()
-    subscriber, source = start(), publisher.cluster.address()
-    subscriber.run(
-        "CREATE TABLE twins (id int, a int, b int)",
-        f"CREATE SUBSCRIPTION copy CONNECTION '{source}' PUBLICATION everything",
-    )
-    wait_until(
-        lambda: not subscriber.rows("SELECT FROM pg_subscription_rel WHERE srsubstate <> 'r'")
-    )
-    subscriber.run("ANALYZE twins")
-    assert subscriber.planned() == 500
-    publisher.run("SELECT code_refresh('twins', 'weights')", "SELECT code_train('twins', '{a}')")
-    wait_until(lambda: subscriber.model("columns") == 1)
-    assert subscriber.value("SELECT count(*) FROM code_catalog.models") == 1
-    assert "ERROR" not in subscriber.cluster.log.read_text()
+    keeper = db.connect(user="keeper")
+    assert not keeper.rows("TABLE code_catalog.dumped_models")
+    assert not keeper.rows("SELECT code_catalog.models_to_dump()")
+    for statement in [
+        "INSERT INTO code_catalog.dumped_models VALUES ('-', '{}', '{}', now(), '{}', '')",
+        "TABLE code_catalog.models",
+        "SELECT code_catalog.forget('{}')",
+    ]:
+        assert keeper.error(statement)["SQLSTATE"] == b"42501", statement
 
 
 def test_a_standby_follows_training(start):

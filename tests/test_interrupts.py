@@ -88,16 +88,33 @@ def test_little_memory_samples_and_says_so(db):
     assert db.planned() == pytest.approx(10000, rel=0.15)
 
 
-def test_a_system_that_refuses_memory_lowers_the_cap(trained):
-    def leave_room(megabytes):
-        pages = int(Path(f"/proc/{trained.pid}/statm").read_text().split()[0])
-        limit = pages * resource.getpagesize() + (megabytes << 20)
-        trained.run(f"COPY (SELECT) TO PROGRAM 'prlimit --pid {trained.pid} --as={limit}:; cat'")
+def limit_memory(admin, backend, megabytes):
+    """Leaves a backend so much more room than it has mapped. Only its own user may do that."""
+    pages = int(Path(f"/proc/{backend.pid}/statm").read_text().split()[0])
+    limit = pages * resource.getpagesize() + (megabytes << 20)
+    admin.run(f"COPY (SELECT) TO PROGRAM 'prlimit --pid {backend.pid} --as={limit}:; cat'")
 
+
+@pytest.mark.parametrize("phase", ["surveying values", "counting rows", "fitting blocks"])
+def test_memory_that_runs_out_midway_is_an_error(trained, phase):
+    trained.run("INSERT INTO twins SELECT a, b, d + i, c FROM twins, generate_series(1, 2) AS i")
+    trained.run("SELECT code_train('twins', '{a,b}')")
+    victim = trained.connect()
+    with ThreadPoolExecutor() as pool:
+        training = pool.submit(victim.run, ENDLESS)
+        wait_until(lambda: trained.rows("SELECT FROM code_progress WHERE  phase = %s", phase))
+        limit_memory(trained, victim, 0)
+        assert isinstance(
+            training.exception(), psycopg.errors.OutOfMemory | psycopg.errors.InsufficientResources
+        )
+    assert (victim.model("columns"), victim.planned()) == (2, 30000)
+
+
+def test_a_system_that_refuses_memory_lowers_the_cap(trained):
     trained.run("SET code.train_memory = '1TB'", "SET code.train_threads = 1")
-    leave_room(8)
+    limit_memory(trained, trained, 8)
     with pytest.raises(psycopg.errors.OutOfMemory):
         trained.run("SELECT code_train('twins')")
     assert_old_model(trained)
-    leave_room(85)
+    limit_memory(trained, trained, 90)
     assert trained.value("SELECT sample_rows FROM code_train('twins')") < 200000

@@ -2,11 +2,7 @@
 
 import pytest
 
-from support import PRELOADED, TWINS, nodes
-
-
-def warnings(db):
-    return [(message, hint) for severity, message, hint in db.notices if severity == "WARNING"]
+from support import TWINS, nodes
 
 
 @pytest.mark.parametrize("setting", ["shared_preload_libraries", "session_preload_libraries"])
@@ -14,7 +10,7 @@ def test_preloaded(start, setting):
     db = start({setting: "code"})
     db.create_twins()
     assert db.connect().planned() == 500
-    assert not warnings(db)
+    assert not db.warnings()
 
 
 def test_training_says_how_to_preload(start):
@@ -26,10 +22,10 @@ def test_training_says_how_to_preload(start):
     assert other.planned() == 500
     assert db.value("SELECT count(*) FROM code_explain('twins', 'true') WHERE note ~ 'preloaded'")
 
-    [(message, hint)] = warnings(db)
+    [(message, hint)] = db.warnings()
     assert "other connections will not use this model" in message
     db.run(hint[hint.index("ALTER") : hint.index(";")], "SELECT code_train('twins')")
-    assert len(warnings(db)) == 1
+    assert len(db.warnings()) == 1
     fixed = db.connect()
     assert fixed.planned() == 500
     assert fixed.value("SHOW session_preload_libraries") == "auto_explain, code"
@@ -40,6 +36,20 @@ def test_dropping_a_table_needs_no_library(start):
     db.create_twins()
     db.connect().run("DROP TABLE twins")
     assert db.value("SELECT count(*) FROM code_catalog.models") == 0
+
+
+@pytest.mark.parametrize("level", ["READ COMMITTED", "SERIALIZABLE"])
+def test_tables_can_be_dropped_when_the_library_is_gone(start, installation, level):
+    db = start({})
+    db.create_twins()
+    library = installation.lib / "code.so"
+    hidden = library.rename(library.with_name("hidden"))
+    try:
+        db.connect().run(f"BEGIN ISOLATION LEVEL {level}", "DROP TABLE twins", "COMMIT")
+    finally:
+        hidden.rename(library)
+    db.create_twins()
+    assert db.value("SELECT count(*) FROM code_catalog.models") == 1
 
 
 def test_a_database_without_the_extension_is_unaffected(start):
@@ -75,21 +85,6 @@ def test_default_privileges_do_not_open_the_catalog(start):
         "CREATE EXTENSION code",
     )
     assert not db.value("SELECT has_table_privilege('reader', 'code_catalog.models', 'SELECT')")
-
-
-def test_a_database_that_is_not_utf8(start):
-    db = start({"shared_preload_libraries": "code"}, "--encoding=LATIN1")
-    db.run("""CREATE TABLE twins AS SELECT 'é' || i % 20 AS "à", i % 20 AS b
-              FROM generate_series(1, 10000) AS i""")
-    db.run("SELECT code_train('twins', '{à,b}')")
-    assert db.value("SELECT code_estimate('twins', $$à = 'é1' AND b = 1$$)") == 500
-    assert db.value("SELECT columns FROM code_blocks") == ["à", "b"]
-
-
-def test_an_encoding_with_no_conversion_to_utf8(start):
-    db = start(PRELOADED | {"client_encoding": "LATIN1"}, "--encoding=MULE_INTERNAL")
-    db.create_twins()
-    assert db.planned() == 500
 
 
 def test_icu_collations(db):

@@ -1,5 +1,6 @@
 """Packages, upgrade scripts and the documentation's examples."""
 
+import gzip
 import json
 import re
 import tomllib
@@ -17,6 +18,13 @@ INTERFACE = """
            CASE classid WHEN 'pg_proc'::regclass THEN pg_get_functiondef(objid)
                         WHEN 'pg_class'::regclass THEN pg_get_viewdef(objid) END,
            (SELECT relacl::text FROM pg_class WHERE oid = objid),
+           (SELECT proacl::text FROM pg_proc WHERE oid = objid),
+           (SELECT nspacl::text FROM pg_namespace WHERE oid = objid),
+           (SELECT typreceive || ' ' || typsend FROM pg_type WHERE oid = objid),
+           (SELECT extcondition[array_position(extconfig, objid)] FROM pg_extension
+            WHERE extname = 'code'),
+           ARRAY(SELECT pg_get_triggerdef(oid) || tgenabled::text FROM pg_trigger
+                 WHERE tgrelid = objid ORDER BY tgname),
            ARRAY(SELECT attname || ' ' || atttypid::regtype FROM pg_attribute
                  WHERE attrelid = objid AND attnum > 0 AND NOT attisdropped ORDER BY attnum)
     FROM pg_depend WHERE deptype = 'e'
@@ -45,6 +53,60 @@ def test_each_release_upgrades_to_the_current_interface(db, release):
     )
 
 
+def restore_first_release(db):
+    """Loads a dump of generated tables that release 0.1.0 trained."""
+    db.restore(gzip.decompress((ROOT / "tests/released/dump-0.1.0.sql.gz").read_bytes()))
+
+
+def assert_first_release_serves(db):
+    assert (
+        db.planned("city = 'c1' AND size = 'm' AND nick = 'N1' AND tags = '{1}'", "orders") == 100
+    )
+    assert db.rows("SELECT relation::text, columns, state FROM code_models ORDER BY 1") == [
+        ("customers", 2, "ready"),
+        ("orders", 5, "ready"),
+    ]
+    assert db.planned(table="customers") == 100
+    assert not db.notices
+
+
+def test_a_dump_of_the_first_release_restores(start):
+    db = start(extension=False)
+    restore_first_release(db)
+    # Its row type has lost a field on the way, so those values are not read.
+    assert_first_release_serves(db)
+    db.run("SELECT code_refresh('customers', 'weights'), code_refresh('orders', 'weights')")
+    assert_first_release_serves(db.connect())
+
+
+def test_the_first_releases_catalog_serves_until_it_is_updated(start, installation):
+    db = start(extension=False)
+    script = installation.extension / "code--0.1.0.sql"
+    script.write_text((ROOT / "tests/released/code--0.1.0.sql").read_text())
+    db.run("CREATE EXTENSION code VERSION '0.1.0'")
+    script.unlink()
+    restore_first_release(db)
+    # As if this cluster had trained the model, under a snapshot in that release's form.
+    db.run(
+        """UPDATE code_catalog.models SET definition = definition::jsonb || jsonb_build_object(
+               'writer', ARRAY[(SELECT system_identifier FROM pg_control_system()), txid_current()],
+               'horizon', format('{"snapshot": {"next": %s, "running": [5, 4], "own": [0, 0],
+                                  "command": 0}}', txid_current())::jsonb)
+           WHERE relation::text = 'public.orders'"""
+    )
+    assert_first_release_serves(db)
+    db.create_twins()
+    assert db.connect().planned() == 500
+    db.run("DROP TABLE twins")
+
+    planner = db.connect()
+    assert_first_release_serves(planner)
+    db.run("ALTER EXTENSION code UPDATE")
+    assert_first_release_serves(planner)
+    db.run("UPDATE orders SET size = 's'")
+    assert db.model("state", "orders") == "stale"
+
+
 def test_a_change_without_an_upgrade_script_is_caught(db):
     script = (ROOT / "sql/code.sql").read_text().replace("DEFAULT 200", "DEFAULT 100")
     assert not is_upgraded_to_current(db, script, VERSION)
@@ -53,7 +115,6 @@ def test_a_change_without_an_upgrade_script_is_caught(db):
 def test_versions_agree():
     meta = json.loads((ROOT / "META.json").read_text())
     assert meta["version"] == meta["provides"]["code"]["version"] == VERSION
-    assert f"code--{VERSION}.sql" in [release.name for release in RELEASES]
 
 
 def test_the_debian_package_trains_and_plans(installation):

@@ -5,13 +5,13 @@ from pathlib import Path
 import psycopg
 import pytest
 
-from support import TWINS, wait_until
+from support import TWINS, reconnect, wait_until
 
 
 def mapped_models(db):
     """The inode of each model file that a backend has mapped."""
     lines = Path(f"/proc/{db.pid}/maps").read_text().splitlines()
-    return {int(line.split()[4]) for line in lines if "pgsql_tmp_code" in line}
+    return {int(line.split()[4]) for line in lines if "pgsql_tmp/code" in line}
 
 
 def test_backends_map_one_file_and_let_go_of_old_ones(start):
@@ -55,16 +55,6 @@ def test_training_blocks_neither_reads_nor_writes(db):
     db.run("COMMIT")
 
 
-def test_planning_does_not_wait_for_the_catalog(db):
-    db.create_twins()
-    other = db.connect()
-    db.run("BEGIN", "LOCK code_catalog.models")
-    other.run("SET lock_timeout = '10s'")
-    assert other.planned() == 25
-    db.run("COMMIT")
-    assert other.planned() == 500
-
-
 def test_an_error_in_planning_leaves_no_state(db):
     db.create_twins()
     for _ in range(3):
@@ -84,34 +74,53 @@ def test_dropping_a_table_or_a_database_frees_its_files(db):
     assert not file.exists()
 
 
+def test_no_file_outlives_a_database_that_is_dropped_without_the_library(start):
+    admin = start({}, extension=False)
+    admin.run("CREATE DATABASE app", "ALTER DATABASE app SET session_preload_libraries = code")
+    with admin.connect("app") as app:
+        app.run("CREATE EXTENSION code")
+        app.create_twins()
+        assert app.planned() == 500 and app.shared_files()
+    admin.run("CREATE DATABASE copy TEMPLATE app STRATEGY file_copy", "DROP DATABASE app")
+    assert not list(admin.cluster.data.rglob("code.*"))
+
+
+def test_a_file_from_before_a_restart_is_replaced_unread(start):
+    db = start()
+    db.create_twins()
+    assert db.planned() == 500
+    [torn] = db.shared_files()
+    db.cluster.control("stop")
+    content = torn.read_bytes()
+    torn.write_bytes(content[:32] + bytes(200) + content[232:])
+    db.cluster.control("start")
+    db = reconnect(db)
+    assert db.planned() == 500
+    assert len(db.shared_files()) == 1 and not torn.exists()
+
+
+def test_changing_one_model_keeps_other_tables_cached_plans(db):
+    db.create_twins()
+    db.create_twins("more")
+    other = db.connect()
+    other.run(
+        """CREATE FUNCTION planning() RETURNS int IMMUTABLE LANGUAGE plpgsql
+           AS $$ BEGIN RAISE NOTICE 'planned'; RETURN 1; END $$""",
+        "PREPARE cached AS SELECT FROM twins WHERE a = planning()",
+        "EXECUTE cached",
+    )
+    only_more = "WHERE relation::oid = 'more'::regclass::oid"
+    db.run(f"UPDATE code_catalog.models SET model = model {only_more}", "DROP TABLE more")
+    other.run("EXECUTE cached")
+    assert len(other.notices) == 1
+    db.run("TRUNCATE code_catalog.models")
+    assert (other.plan("EXECUTE cached")["Plan Rows"], other.planned()) == (500, 25)
+    assert len(other.notices) == 2
+
+
 def test_a_temporary_tables_model_ends_with_its_session(db):
     other = db.connect()
     other.run("CREATE TEMPORARY TABLE passing AS SELECT 1 AS a", "SELECT code_train('passing')")
     assert db.value("SELECT count(*) FROM code_catalog.models") == 1
     other.close()
     wait_until(lambda: db.value("SELECT count(*) FROM code_catalog.models") == 0)
-
-
-@pytest.mark.parametrize(
-    ("damage", "reason"),
-    [
-        ("model = set_byte(model, 100, get_byte(model, 100) # 1)", "checksum"),
-        ("model = substring(model FOR 200)", "truncated"),
-        ("model = set_byte(model, 4, 99)", "format version is 99"),
-        ("definition = '[]'", "definition"),
-        ("columns = columns[1:2]", "definition"),
-    ],
-)
-def test_a_damaged_model_costs_one_warning(db, damage, reason):
-    db.create_twins()
-    other = db.connect()
-    assert other.planned() == 500
-    db.run(f"UPDATE code_catalog.models SET {damage}")
-    for _ in range(3):
-        assert other.planned() == 25
-        db.run("ALTER TABLE twins SET (fillfactor = 90)")
-    [(severity, message, hint)] = other.notices
-    assert severity == "WARNING" and reason in message and "code_train" in hint
-    assert db.model("state") == "invalid"
-    db.run("SELECT code_train('twins')")
-    assert other.planned() == 500

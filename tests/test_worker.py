@@ -4,9 +4,8 @@ import re
 
 import pytest
 
-from support import PRELOADED, wait_until
+from support import EAGER, wait_until
 
-EAGER = PRELOADED | {"code.auto_refresh": "on", "autovacuum_naptime": "1"}
 GROWTH = "INSERT INTO twins SELECT i, 77, 77 FROM generate_series(1, 2000) AS i"
 
 

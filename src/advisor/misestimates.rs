@@ -9,7 +9,7 @@ use crate::pg::attribute::Attribute;
 use crate::pg::memory::Scratch;
 use crate::pg::relation::{self, Lock, Relation};
 use crate::pg::value::{Value, rounded, row};
-use crate::pg::{Oid, interrupts, security, session, spi, text, transaction};
+use crate::pg::{Oid, interrupts, security, session, spi, subtransaction, text};
 
 const SAMPLE_ROWS: usize = 30_000;
 /// Rows looked at, summed over all pairs of a table's columns.
@@ -40,16 +40,19 @@ pub fn advise(min_rows: i64) -> Vec<Vec<Value>> {
     });
     let scratch = Scratch::new();
     let examine = |oid: Oid| {
-        // In a subtransaction, so that one table's error does not hide the others' advice.
-        transaction::attempt(|| scratch.run(|| examine(oid, min_rows as f64))).unwrap_or_else(
-            |cause| {
-                error::notice(
-                    format!("skipping {}: {cause}", relation::visible_name(oid)),
-                    "The other tables are examined.",
-                );
-                None
-            },
-        )
+        let examine = || scratch.run(|| examine(oid, min_rows as f64));
+        // On a standby, a conflict with recovery would end the connection in a subtransaction.
+        if session::is_standby() {
+            return examine();
+        }
+        // One table's error must not hide the others' advice.
+        subtransaction::attempt(examine).unwrap_or_else(|cause| {
+            error::notice(
+                format!("skipping {}: {cause}", relation::visible_name(oid)),
+                "The other tables are examined.",
+            );
+            None
+        })
     };
     let mut advice: Vec<Advice> = candidates
         .iter()

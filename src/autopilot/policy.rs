@@ -13,6 +13,8 @@ const MAX_BACKOFF: Duration = Duration::from_secs(24 * 60 * 60);
 /// The refresh that the relation needs now, if any.
 pub fn due(relation: Oid) -> Option<Mode> {
     let catalog = Catalog::peek().ok()??;
+    // First, so that a model is reported even if it is too damaged to be trained again.
+    let opened = cache::model(&catalog, relation)?;
     let record = catalog.record(relation)?;
     let retry_at = record
         .definition
@@ -21,7 +23,7 @@ pub fn due(relation: Oid) -> Option<Mode> {
     if transaction::now() < retry_at || !Relation::peek(relation, Lock::Read)?.is_readable() {
         return None;
     }
-    let Ok(loaded) = cache::model(&catalog, relation)? else {
+    let Ok(loaded) = opened else {
         return Some(Mode::Full);
     };
     let status = drift::of_model(&loaded)?;

@@ -3,9 +3,10 @@
 use std::time::Duration;
 
 use super::policy::{backoff, due};
-use crate::catalog::Catalog;
+use crate::catalog::{Catalog, shared_file};
 use crate::error::{self, IN_USE};
 use crate::pg::relation::{self, Lock, Relation};
+use crate::pg::subtransaction::{self, Failure};
 use crate::pg::worker::worker_entry;
 use crate::pg::{Oid, session, transaction, worker};
 use crate::settings;
@@ -46,13 +47,17 @@ fn work(database: Oid) {
             .ok()
             .flatten()
             .filter(|_| settings::AUTO_REFRESH.get());
-        let relations = catalog.map_or_else(Vec::new, |catalog| catalog.relations());
+        let Some(catalog) = catalog else {
+            return Vec::new();
+        };
+        let relations = catalog.relations();
         if relations
             .iter()
             .any(|&relation| relation::name(relation).is_none())
         {
-            Catalog::installed(Lock::Write).remove_orphans();
+            Catalog::installed(Lock::Write).remove_gone(relations.iter().copied());
         }
+        shared_file::remove_all_but(&relations);
         relations
     });
     for relation in relations {
@@ -73,8 +78,17 @@ fn work(database: Oid) {
 
 fn refresh_if_due(oid: Oid) {
     // One relation's error must not keep the others from their turn.
-    let Ok(Some(mode)) = transaction::attempt(|| due(oid)) else {
-        return;
+    let mode = match subtransaction::attempt(|| due(oid)) {
+        Ok(Some(mode)) => mode,
+        Ok(None) => return,
+        Err(cause) => {
+            let name = relation::visible_name(oid);
+            let hint = format!("Replace it with {}.", error::training_call(oid));
+            return error::warn(
+                format!("could not check the model of {name}: {cause}"),
+                hint,
+            );
+        }
     };
     if !relation::try_lock(oid, Lock::Maintain) {
         return;
@@ -94,9 +108,11 @@ fn refresh_if_due(oid: Oid) {
             error::raise(IN_USE, GAVE_WAY, "It will be tried again.");
         }
     };
-    match transaction::attempt(|| refresh::refresh(&relation, mode, &courtesy)) {
-        Ok(()) => pgrx::log!("refreshed the model of {name}"),
-        Err(cause) if cause == GAVE_WAY => pgrx::log!("canceled the refresh of {name}: {cause}"),
+    match subtransaction::attempt(|| refresh::refresh(&relation, mode, &courtesy)) {
+        Ok(()) => error::log(format!("refreshed the model of {name}")),
+        Err(Failure::Error(cause)) if cause == GAVE_WAY => {
+            error::log(format!("canceled the refresh of {name}: {cause}"))
+        }
         Err(cause) => {
             record.definition.failures += 1;
             record.definition.failed_at = transaction::now();

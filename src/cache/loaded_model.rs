@@ -16,6 +16,14 @@ enum Bytes {
 }
 
 impl Bytes {
+    fn private(bytes: &[u8]) -> Result<Self, String> {
+        let mut copy = Vec::new();
+        copy.try_reserve_exact(bytes.len())
+            .map_err(|_| "out of memory")?;
+        copy.extend_from_slice(bytes);
+        Ok(Self::Private(copy))
+    }
+
     fn get(&self) -> &[u8] {
         match self {
             Self::Shared(bytes) => bytes,
@@ -57,9 +65,10 @@ impl LoadedModel {
                     || relation::is_temporary(record.relation);
                 let shared = (!is_private)
                     .then(|| shared_file::publish(record.relation, entry.version, bytes));
-                let bytes = shared
-                    .flatten()
-                    .map_or_else(|| Bytes::Private(bytes.to_vec()), Bytes::Shared);
+                let bytes = match shared.flatten() {
+                    Some(shared) => Bytes::Shared(shared),
+                    None => Bytes::private(bytes)?,
+                };
                 reopen(bytes).map_err(|error| error.to_string())
             })?,
         };

@@ -3,6 +3,7 @@
 
 use std::cell::RefCell;
 use std::rc::Rc;
+use std::time::Duration;
 
 use rustc_hash::{FxHashMap, FxHashSet};
 
@@ -10,8 +11,13 @@ use super::binding::Binding;
 use super::loaded_model::LoadedModel;
 use crate::catalog::{Busy, Catalog, shared_file};
 use crate::error;
+use crate::pg::subtransaction::{self, Failure};
 use crate::pg::sys_scan::Version;
+use crate::pg::time_limit::TimeAllowance;
 use crate::pg::{Oid, inheritance, relation, session, types};
+
+/// Checking the largest model takes about a second.
+const MAX_LOAD_TIME: Duration = Duration::from_secs(30);
 
 /// The error says what is wrong with the model.
 pub type Opened = Result<Rc<LoadedModel>, String>;
@@ -26,7 +32,7 @@ struct Cache {
     /// A model was invalidated since this backend last looked for leftover files.
     has_lost_model: bool,
     /// The broken models that this backend has warned of.
-    warned: FxHashSet<(Oid, Version)>,
+    warned: FxHashSet<(Oid, Option<Version>)>,
 }
 
 thread_local! {
@@ -81,28 +87,59 @@ fn remembered<T: Clone, E>(
 
 /// The model that was trained on `relation` itself.
 pub fn model(catalog: &Catalog, relation: Oid) -> Option<Opened> {
-    let load = || {
-        CACHE.with_borrow_mut(|cache| cache.catalog = Some(catalog.oid()));
-        let found = catalog.read(relation, |entry| (entry.version, LoadedModel::open(entry)));
+    try_model(catalog, relation)
+        .unwrap_or_else(|Busy| Some(Err("it cannot be read now".to_owned())))
+}
+
+fn try_model(catalog: &Catalog, relation: Oid) -> Result<Option<Opened>, Busy> {
+    remembered(
+        |cache| &mut cache.models,
+        relation,
+        || load(catalog, relation),
+    )
+}
+
+/// Whatever goes wrong here costs one warning, and never the user's query.
+fn load(catalog: &Catalog, relation: Oid) -> Result<Option<Opened>, Busy> {
+    let has_lost_model = CACHE.with_borrow_mut(|cache| {
+        cache.catalog = Some(catalog.oid());
+        std::mem::take(&mut cache.has_lost_model)
+    });
+    let mut version = None;
+    let attempted = subtransaction::attempt_within(&TimeAllowance::new(MAX_LOAD_TIME), || {
+        let found = catalog.read(relation, |entry| {
+            version = Some(entry.version);
+            LoadedModel::open(entry).map(Rc::new)
+        });
         // On a standby, no backend commits the removal of a model, so its readers clean up.
-        let has_lost_model =
-            CACHE.with_borrow_mut(|cache| std::mem::take(&mut cache.has_lost_model));
         if (has_lost_model || found.is_some()) && session::is_standby() {
             shared_file::remove_all_but(&catalog.relations());
         }
-        if let Some((version, Err(reason))) = &found
-            && CACHE.with_borrow_mut(|cache| cache.warned.insert((relation, *version)))
-        {
-            let name = relation::name(relation).unwrap_or_default();
-            error::warn(
+        found
+    });
+    let found = match attempted {
+        Ok(found) => found,
+        Err(Failure::Error(message)) => Some(Err(message)),
+        Err(Failure::OutOfTime | Failure::Parallel) => return Err(Busy),
+    };
+    // If not even the row could be found, the catalog is at fault, for every relation alike.
+    let subject = (version.map_or(catalog.oid(), |_| relation), version);
+    if let Some(Err(reason)) = &found
+        && CACHE.with_borrow_mut(|cache| cache.warned.insert(subject))
+    {
+        let name = relation::name(relation).unwrap_or_default();
+        match version {
+            Some(_) => error::warn(
                 format!("the model of \"{name}\" is not used: {reason}"),
                 format!("Replace it with {}.", error::training_call(relation)),
-            );
+            ),
+            None => error::warn(
+                format!("no model is used, because their catalog cannot be read: {reason}"),
+                "Try REINDEX TABLE code_catalog.models.",
+            ),
         }
-        Ok::<_, std::convert::Infallible>(found.map(|(_, opened)| opened.map(Rc::new)))
-    };
-    let Ok(opened) = remembered(|cache| &mut cache.models, relation, load);
-    opened
+    }
+    Ok(found)
 }
 
 /// The model that holds a table's rows: its own, or else its nearest ancestor's.
@@ -114,11 +151,14 @@ pub fn binding(relation: Oid) -> Option<Rc<Binding>> {
         let Some(catalog) = Catalog::peek()? else {
             return Ok(None);
         };
-        let bind = |ancestor| Binding::new(model(&catalog, ancestor)?.ok()?, relation);
-        Ok(inheritance::with_ancestors(relation)
-            .into_iter()
-            .find_map(bind)
-            .map(Rc::new))
+        for ancestor in inheritance::with_ancestors(relation) {
+            if let Some(Ok(loaded)) = try_model(&catalog, ancestor)?
+                && let Some(binding) = Binding::new(loaded, relation)
+            {
+                return Ok(Some(Rc::new(binding)));
+            }
+        }
+        Ok(None)
     };
     remembered(|cache| &mut cache.bindings, relation, load).ok()?
 }

@@ -4,7 +4,8 @@
 use code_model::Method;
 use serde::{Deserialize, Serialize};
 
-use crate::pg::transaction;
+use crate::pg::snapshot::Snapshot;
+use crate::pg::xid_set::XidSet;
 
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 pub struct Definition {
@@ -55,7 +56,14 @@ pub struct Baseline {
 #[derive(Debug, Clone, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum TrainingSnapshot {
-    Snapshot(transaction::Snapshot),
+    Snapshot {
+        #[serde(flatten)]
+        snapshot: Snapshot,
+        /// The IDs that inserted the rows on the sampled pages. A frozen row keeps its ID, and only
+        /// these tell it from a later row whose transaction has the same ID in a later epoch.
+        #[serde(default)]
+        inserters: Option<XidSet>,
+    },
     /// The transaction that restored the row. Those that restored the tables are unknown.
     Restored(u32),
 }

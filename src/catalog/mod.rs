@@ -7,5 +7,5 @@ pub mod references;
 pub mod shared_file;
 
 pub use definition::{Arguments, Baseline, Definition, TrainingSnapshot};
-pub use models::{Busy, Catalog, Entry, clean_up};
+pub use models::{Busy, Catalog, Entry, announce, clean_up};
 pub use record::Record;

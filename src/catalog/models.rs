@@ -2,18 +2,21 @@
 
 use std::cell::RefCell;
 
-use super::record::{self, DEFINITION, MODEL, RELATION, Record};
+use rustc_hash::FxHashSet;
+
+use super::record::{DEFINITION, MEMBERS, MODEL, RELATION, Record};
 use super::shared_file;
 use crate::pg::hooks::Dropped;
 use crate::pg::relation::{self, Lock, Relation};
 use crate::pg::sys_scan::{self, SysScan, Tuple, Version};
-use crate::pg::{Attno, Oid, session, transaction};
+use crate::pg::value::Value;
+use crate::pg::{Attno, Oid, interrupts, session, transaction};
 
 const SCHEMA: &str = "code_catalog";
 
 thread_local! {
     /// Temporary tables that this backend has trained. No event trigger fires when they expire.
-    static TEMPORARY: RefCell<Vec<Oid>> = const { RefCell::new(Vec::new()) };
+    static TEMPORARY: RefCell<FxHashSet<Oid>> = RefCell::default();
 }
 
 /// A row as it was found. The record is `None` if it cannot be read.
@@ -35,22 +38,45 @@ pub struct Busy;
 pub struct Catalog {
     table: Relation,
     index: Oid,
+    /// The indexes and the TOAST table. With these locked, reading waits for nothing.
+    _parts: Vec<Relation>,
 }
 
 impl Catalog {
     /// `None` if the extension is not installed in this database.
     pub fn open(lock: Lock) -> Option<Self> {
-        let (table, index) = Self::find()?;
-        Relation::open(table, lock).map(|table| Self { table, index })
+        loop {
+            // A part is missing only if it was replaced or dropped while we waited for its lock.
+            match Self::open_with(|part| Relation::open(part, lock)) {
+                Ok(catalog) => return catalog,
+                Err(Busy) => interrupts::check(),
+            }
+        }
     }
 
     /// For the planner, which must not wait and should hold no lock afterwards.
     pub fn peek() -> Result<Option<Self>, Busy> {
-        let open =
-            |(table, index)| Relation::peek(table, Lock::Read).map(|table| Self { table, index });
-        Self::find()
-            .map(|found| open(found).ok_or(Busy))
-            .transpose()
+        Self::open_with(|part| Relation::peek(part, Lock::Read))
+    }
+
+    fn open_with(open: impl Fn(Oid) -> Option<Relation>) -> Result<Option<Self>, Busy> {
+        let Some((table, index)) = Self::find() else {
+            return Ok(None);
+        };
+        let open = |part| open(part).ok_or(Busy);
+        let table = open(table)?;
+        let mut parts = vec![open(index)?];
+        if let Some(toast) = table.toast_table().map(open).transpose()? {
+            for index in toast.indexes() {
+                parts.push(open(index)?);
+            }
+            parts.push(toast);
+        }
+        Ok(Some(Self {
+            table,
+            index,
+            _parts: parts,
+        }))
     }
 
     /// For the SQL functions, which exist only beside it.
@@ -115,7 +141,7 @@ impl Catalog {
 
         sys_scan::insert(&self.table, &record.to_row(), model);
         if relation.is_temporary() {
-            TEMPORARY.with_borrow_mut(|tables| tables.push(relation.oid()));
+            TEMPORARY.with_borrow_mut(|tables| tables.insert(relation.oid()));
         }
         relation::invalidate(relation.oid());
         transaction::advance();
@@ -125,7 +151,7 @@ impl Catalog {
     pub fn redefine(&self, record: Record) {
         if let Some(tuple) = self.rows_of(record.relation).next() {
             tuple.update(DEFINITION, &record.to_row()[DEFINITION]);
-            announce(&tuple);
+            announce(|column| tuple.value(column));
         }
         transaction::advance();
     }
@@ -136,7 +162,7 @@ impl Catalog {
         let mut scan = self.rows_of(relation);
         while let Some(tuple) = scan.next() {
             tuple.delete();
-            announce(&tuple);
+            announce(|column| tuple.value(column));
             found = true;
         }
         drop(scan);
@@ -144,33 +170,44 @@ impl Catalog {
         found
     }
 
-    /// Removes the rows that a crash or a partial restore left without a relation.
-    pub fn remove_orphans(&self) {
-        let is_orphan = |&relation: &Oid| relation::name(relation).is_none();
-        for relation in self.relations().into_iter().filter(is_orphan) {
+    /// Removes the models of those of `relations` that no longer exist.
+    pub fn remove_gone(&self, relations: impl IntoIterator<Item = Oid>) {
+        for relation in relations
+            .into_iter()
+            .filter(|&oid| relation::name(oid).is_none())
+        {
             // Whoever gets the lock on the absent relation removes its row.
             if relation::try_lock(relation, Lock::Maintain) {
                 self.remove(relation);
             }
         }
     }
+
+    /// Removes the rows and files that a crash or a partial restore left without a relation.
+    pub fn remove_orphans(&self) {
+        self.remove_gone(self.relations());
+        shared_file::remove_all_but(&self.relations());
+    }
 }
 
-/// Tells every backend that the row is changing, and gives up its copy in shared memory.
-fn announce(tuple: &Tuple) {
-    record::tables_of(tuple).for_each(relation::invalidate);
-    tuple
-        .value(RELATION)
-        .oid()
-        .into_iter()
-        .for_each(shared_file::remove_at_commit);
+/// Tells every backend that a row is changing, and gives up its shared file.
+pub fn announce(value_of: impl Fn(usize) -> Value) {
+    let members = value_of(MEMBERS);
+    let members = members.array().unwrap_or_default();
+    members
+        .iter()
+        .filter_map(Value::oid)
+        .for_each(relation::invalidate);
+    if let Some(relation) = value_of(RELATION).oid() {
+        relation::invalidate(relation);
+        shared_file::remove_at_commit(relation);
+    }
 }
 
 /// Removes what a dropped object leaves where no event trigger sees it.
 pub fn clean_up(dropped: Dropped) {
     match dropped {
-        Dropped::Database(database) => shared_file::remove_database(database),
-        Dropped::Extension => shared_file::remove_database(session::database()),
+        Dropped::Extension => shared_file::remove_all_but(&[]),
         Dropped::Relation(relation) => {
             if TEMPORARY.with_borrow(|tables| tables.contains(&relation))
                 && let Some(catalog) = Catalog::open(Lock::Write)

@@ -5,13 +5,15 @@ use serde::{Deserialize, Serialize};
 use super::definition::{Definition, TrainingSnapshot};
 use super::references;
 use crate::columns::StoredColumn;
+use crate::columns::fingerprint::{UNPROVEN, upgrade};
+use crate::pg::attribute::Attribute;
 use crate::pg::sys_scan::Tuple;
 use crate::pg::value::{Value, row};
 use crate::pg::{Attno, Oid, session, transaction};
 
 pub(super) const RELATION: usize = 0;
 const COLUMNS: usize = 1;
-const MEMBERS: usize = 2;
+pub(super) const MEMBERS: usize = 2;
 const TRAINED_AT: usize = 3;
 pub(super) const DEFINITION: usize = 4;
 pub(super) const MODEL: usize = 5;
@@ -31,7 +33,7 @@ pub struct Record {
 /// field needs a default.
 #[derive(Serialize, Deserialize)]
 struct Json {
-    /// For each of the model's columns. Release 0.1.0 left it out.
+    /// For each of the model's columns. Only release 0.1.0 left it out.
     #[serde(default)]
     roles: Option<Vec<Role>>,
     /// For each attribute, as is the row's `columns`.
@@ -90,6 +92,7 @@ impl Record {
             definition.snapshot = TrainingSnapshot::Restored(xmin);
         }
 
+        let is_first_release = roles.is_none();
         // Release 0.1.0 put the attributes first, and then the partition if there were several.
         let roles = roles.unwrap_or_else(|| {
             let attributes = references.iter().map(|_| Role::Attribute);
@@ -97,18 +100,25 @@ impl Record {
                 .chain((members.len() > 1).then_some(Role::Partition))
                 .collect()
         });
-        let mut attributes = references
-            .iter()
-            .zip(fingerprints)
-            .map(|(reference, fingerprint)| {
-                let number = reference
-                    .int()
-                    .and_then(|r| references::column_number(relation, r));
-                StoredColumn::Attribute {
-                    number,
-                    fingerprint,
-                }
-            });
+        let mut attributes =
+            references
+                .iter()
+                .zip(fingerprints)
+                .map(|(reference, mut fingerprint)| {
+                    let number = reference
+                        .int()
+                        .and_then(|r| references::column_number(relation, r));
+                    if is_first_release {
+                        let attribute = number.and_then(|number| Attribute::find(relation, number));
+                        fingerprint = attribute.map_or(UNPROVEN, |attribute| {
+                            upgrade(fingerprint, &attribute, definition.is_restored())
+                        });
+                    }
+                    StoredColumn::Attribute {
+                        number,
+                        fingerprint,
+                    }
+                });
         let column = |role| match role {
             Role::Attribute => attributes.next(),
             Role::Partition => Some(StoredColumn::Partition),
@@ -153,13 +163,4 @@ impl Record {
             json
         ]
     }
-}
-
-/// The tables whose plans a row affects, even if the rest of it is damaged.
-pub(super) fn tables_of(tuple: &Tuple) -> impl Iterator<Item = Oid> {
-    let members = tuple.value(MEMBERS).array().unwrap_or_default().to_vec();
-    members
-        .into_iter()
-        .chain([tuple.value(RELATION)])
-        .filter_map(|table| table.oid())
 }

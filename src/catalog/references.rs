@@ -1,6 +1,7 @@
 //! The types `relation_ref` and `column_ref`. Like `regclass`, they hold numbers and print names,
 //! so they follow both renaming and restoring. Unlike it, they read an unknown name as "gone",
-//! so that a dump without some table still restores the other tables' models.
+//! so that a dump without some table still restores the other tables' models. Their binary form
+//! is the name too, since the numbers mean nothing to a subscriber.
 
 use crate::pg::attribute::{self, Attribute};
 use crate::pg::call::Reply;

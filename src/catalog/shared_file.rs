@@ -1,8 +1,9 @@
 //! One copy of each model for all backends.
 //!
 //! A library that is not in `shared_preload_libraries` gets no shared memory of its own, so the
-//! copy is a file that every backend maps. It lies among the temporary files, which backups skip
-//! and a restart removes. It is only a cache: whoever misses it writes it from the catalog.
+//! copy is a file that every backend maps. It is only a cache: whoever misses it writes it from the
+//! catalog. It holds column values, so it lies inside its database's directory, which DROP DATABASE
+//! removes whether or not this library is loaded, in a folder whose name makes backups skip it.
 
 use std::io::Write;
 use std::path::PathBuf;
@@ -13,19 +14,15 @@ use crate::pg::mapping::{self, Mmap};
 use crate::pg::sys_scan::Version;
 use crate::pg::{Oid, session};
 
-/// Relative to the data directory, where a backend runs.
-const DIRECTORY: &str = "base/pgsql_tmp";
-
-fn database_prefix(database: Oid) -> String {
-    format!("pgsql_tmp_code.{}.", database.to_u32())
+fn directory() -> PathBuf {
+    session::database_directory().join("pgsql_tmp")
 }
 
+const PREFIX: &str = "code.";
+
+/// Files are not synced, so those from before the server's start may be torn, and are never read.
 fn relation_prefix(relation: Oid) -> String {
-    format!(
-        "{}{}.",
-        database_prefix(session::database()),
-        relation.to_u32()
-    )
+    format!("{PREFIX}{}.{}.", session::server_start(), relation.to_u32())
 }
 
 fn name(relation: Oid, version: Version) -> String {
@@ -38,7 +35,7 @@ fn name(relation: Oid, version: Version) -> String {
 }
 
 fn path(name: &str) -> PathBuf {
-    [DIRECTORY, name].iter().collect()
+    directory().join(name)
 }
 
 pub fn map(relation: Oid, version: Version) -> Option<Mmap> {
@@ -66,25 +63,26 @@ pub fn remove_at_commit(relation: Oid) {
     });
 }
 
-pub fn remove_database(database: Oid) {
-    let prefix = database_prefix(database);
-    remove(|file| file.starts_with(&prefix));
-}
-
 /// Removes the files of this database's relations that have no model any more.
 pub fn remove_all_but(relations: &[Oid]) {
-    let prefix = database_prefix(session::database());
     let kept: Vec<String> = relations
         .iter()
         .map(|&relation| relation_prefix(relation))
         .collect();
-    remove(|file| file.starts_with(&prefix) && !kept.iter().any(|kept| file.starts_with(kept)));
+    remove(|file| !kept.iter().any(|kept| file.starts_with(kept)));
 }
 
-/// A file that cannot be removed now goes at the next restart.
+/// Also removes the files from before the server's start. One that cannot be removed now goes later.
 fn remove(is_unwanted: impl Fn(&str) -> bool) {
-    for file in std::fs::read_dir(DIRECTORY).into_iter().flatten().flatten() {
-        if file.file_name().to_str().is_some_and(&is_unwanted) {
+    let current = format!("{PREFIX}{}.", session::server_start());
+    let is_unwanted =
+        |name: &str| name.starts_with(PREFIX) && (!name.starts_with(&current) || is_unwanted(name));
+    for file in std::fs::read_dir(directory())
+        .into_iter()
+        .flatten()
+        .flatten()
+    {
+        if file.file_name().to_str().is_some_and(is_unwanted) {
             let _ = std::fs::remove_file(file.path());
         }
     }

@@ -4,21 +4,27 @@
 //! other is tried on each stored value.
 
 use std::cell::RefCell;
+use std::time::Duration;
 
 use code_model::ValueSet;
 use pgrx::pg_sys as oids;
 
 use super::evaluation::Evaluations;
+use super::folding::{self, Folded};
 use super::operand::Operand;
 use super::reason::Reason;
 use super::search::{Placements, Search};
 use crate::pg::expr::{Binary, Constant, Constants, Form};
 use crate::pg::planner::Root;
+use crate::pg::time_limit::TimeAllowance;
 use crate::pg::types::{self, Btree, Strategy};
-use crate::pg::{Oid, transaction};
+use crate::pg::{Oid, subtransaction};
 
 /// The most elements in an IN list or an array.
 const MAX_CONSTANTS: usize = 10_000;
+
+/// The processor time of one query level for functions that the query itself might never call.
+const MAX_TIME: Duration = Duration::from_millis(25);
 
 /// Casts that keep values apart and in order, and cannot fail.
 const ORDER_PRESERVING: [u32; 9] = [
@@ -45,10 +51,33 @@ pub struct Found {
 }
 
 /// What one run of the planner remembers of its comparisons.
-#[derive(Default)]
 pub struct Comparisons {
+    folded: Folded,
     placements: RefCell<Placements>,
     evaluations: Evaluations,
+    time: TimeAllowance,
+}
+
+impl Default for Comparisons {
+    fn default() -> Self {
+        Self {
+            folded: Folded::default(),
+            placements: RefCell::default(),
+            evaluations: Evaluations::default(),
+            time: TimeAllowance::new(MAX_TIME),
+        }
+    }
+}
+
+/// `operand operator constant`, or the same with an array of constants.
+#[derive(Clone, Copy)]
+pub struct Comparison {
+    pub operation: Binary,
+    /// The constant is on the left.
+    pub commuted: bool,
+    pub is_array: bool,
+    /// Core asks the operator for a selectivity, as it does except under a test such as IS UNKNOWN.
+    pub is_estimated_by_core: bool,
 }
 
 /// An operator as it relates to the column's order.
@@ -66,22 +95,27 @@ impl Comparisons {
         &self,
         root: Root,
         operand: &Operand,
-        operation: Binary,
-        commuted: bool,
-        is_array: bool,
+        comparison: Comparison,
         outcome: bool,
     ) -> Result<Found, Reason> {
+        let Comparison {
+            operation,
+            commuted,
+            is_array,
+            is_estimated_by_core,
+        } = comparison;
         let ordered = ordered(operand, operation, commuted);
         let other = if commuted {
             operation.left
         } else {
             operation.right
         };
-        let folded = match other.form() {
-            Form::Constant => other,
-            // Core may not have evaluated it, so its error is not the query's.
-            _ => transaction::attempt(|| root.fold(other)).map_err(|_| Reason::Failed)?,
-        };
+        let is_folded_by_core = matches!(other.form(), Form::Constant)
+            || (is_estimated_by_core
+                && (is_array || folding::is_folded_by_core(operation.operator)));
+        let folded = self
+            .folded
+            .value_of(root, other, is_folded_by_core, &self.time)?;
         let Constants {
             values: constants,
             has_null,
@@ -91,14 +125,16 @@ impl Comparisons {
         }
 
         let (values, has_absent) = match &ordered {
-            Some(ordered) if operand.column_type.is_container => {
-                transaction::attempt(|| self.search(operand, ordered, &constants, outcome))
-                    .map_err(|_| Reason::Failed)??
+            Some(ordered) if operand.column_type.may_fail_to_compare => {
+                subtransaction::attempt_within(&self.time, || {
+                    self.search(operand, ordered, &constants, outcome)
+                })??
             }
             Some(ordered) => self.search(operand, ordered, &constants, outcome)?,
             None => (
-                self.evaluations
-                    .values(operand, operation, commuted, &constants, outcome)?,
+                self.evaluations.values(
+                    operand, operation, commuted, &constants, outcome, &self.time,
+                )?,
                 false,
             ),
         };

@@ -1,6 +1,7 @@
 //! Tries an operator on each of a column's stored values.
 
 use std::cell::{Cell, RefCell};
+use std::time::{Duration, Instant};
 
 use code_model::ValueSet;
 use pgrx::pg_sys as oids;
@@ -11,12 +12,22 @@ use super::reason::Reason;
 use crate::pg::datum::{Function, Operation, Storage};
 use crate::pg::expr::{Binary, Constant};
 use crate::pg::memory::Scratch;
-use crate::pg::{Oid, interrupts, transaction, types};
+use crate::pg::time_limit::TimeAllowance;
+use crate::pg::{Oid, interrupts, subtransaction, types};
 
 /// The most calls of operators in planning one query level.
 const MAX_CALLS: usize = 20_000;
 /// Tests of a prefix that cost as much as one call.
 const PREFIXES_PER_CALL: usize = 16;
+/// How long a connection leaves an operator to PostgreSQL once it has run out of time on a column.
+const REST: Duration = Duration::from_secs(60);
+
+/// A model's column, its casts with their collations, and an operator.
+type Question = ((Oid, usize), Vec<(Oid, Oid)>, Oid);
+
+thread_local! {
+    static SLOW: RefCell<FxHashMap<Question, Instant>> = RefCell::default();
+}
 
 #[derive(PartialEq, Eq, Hash)]
 struct Key {
@@ -55,6 +66,7 @@ impl Evaluations {
         commuted: bool,
         constants: &[Constant],
         outcome: bool,
+        time: &TimeAllowance,
     ) -> Result<ValueSet, Reason> {
         let key = Key {
             column: (operand.model, operand.index),
@@ -66,13 +78,18 @@ impl Evaluations {
         if let Some(known) = self.known.borrow().get(&key) {
             return known.clone();
         }
-        let values = evaluate(operand, &key, &self.calls);
+        let values = evaluate(operand, &key, &self.calls, time);
         self.known.borrow_mut().insert(key, values.clone());
         values
     }
 }
 
-fn evaluate(operand: &Operand, key: &Key, calls: &Budget) -> Result<ValueSet, Reason> {
+fn evaluate(
+    operand: &Operand,
+    key: &Key,
+    calls: &Budget,
+    time: &TimeAllowance,
+) -> Result<ValueSet, Reason> {
     let Key {
         operator: (operator, collation, commuted),
         constants,
@@ -107,8 +124,13 @@ fn evaluate(operand: &Operand, key: &Key, calls: &Budget) -> Result<ValueSet, Re
         return Ok(ValueSet::default());
     };
 
+    let question = (key.column, casts.clone(), *operator);
+    let is_resting = |since: &Instant| since.elapsed() < REST;
+    if time.is_spent() || SLOW.with_borrow(|slow| slow.get(&question).is_some_and(is_resting)) {
+        return Err(Reason::TooSlow);
+    }
     // The query may never have given the operator these values, so an error is not its error.
-    let tried = transaction::attempt(|| {
+    let tried = subtransaction::attempt_within(time, || {
         let storage = [column_type.storage, Storage::of(first.type_id)];
         let function = Function::new(function, *collation);
         let mut operation = Operation::new(operand.cast_functions(), function, storage, *commuted);
@@ -128,7 +150,13 @@ fn evaluate(operand: &Operand, key: &Key, calls: &Budget) -> Result<ValueSet, Re
             Ok(values)
         }
     });
-    tried.map_err(|_| Reason::Failed)?
+    if time.is_spent() {
+        SLOW.with_borrow_mut(|slow| {
+            slow.retain(|_, since| is_resting(since));
+            slow.insert(question, Instant::now());
+        });
+    }
+    tried?
 }
 
 /// For `LIKE 'prefix%'`, the commonest pattern, the prefix and whether it is not `NOT LIKE`.

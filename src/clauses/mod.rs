@@ -3,6 +3,7 @@
 mod access;
 mod comparison;
 mod evaluation;
+mod folding;
 mod operand;
 mod reason;
 mod search;

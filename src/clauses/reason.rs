@@ -1,4 +1,7 @@
-/// Why a clause, or a whole table, is left to PostgreSQL.
+//! Why a clause, or a whole table, is left to PostgreSQL.
+
+use crate::pg::subtransaction::Failure;
+
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Reason {
     NoModel,
@@ -13,6 +16,7 @@ pub enum Reason {
     NotModelled,
     ValuesIncomplete,
     TooLarge,
+    TooSlow,
     Failed,
     Unseen,
     Drifted,
@@ -34,10 +38,20 @@ impl Reason {
             Self::NotModelled => "the column is not in the model",
             Self::ValuesIncomplete => "unsupported unless the model stores all the column's values",
             Self::TooLarge => "too many alternatives or values",
+            Self::TooSlow => "it takes too long on the stored values",
             Self::Failed => "it failed on a stored value",
             Self::Unseen => "the table has changed, and the model never saw the value",
             Self::Drifted => "newer statistics contradict the model on this column",
             Self::OppositeBound => "it pairs with a bound that PostgreSQL estimates",
+        }
+    }
+}
+
+impl From<Failure> for Reason {
+    fn from(failure: Failure) -> Self {
+        match failure {
+            Failure::OutOfTime => Self::TooSlow,
+            Failure::Error(_) | Failure::Parallel => Self::Failed,
         }
     }
 }

@@ -5,7 +5,7 @@ use code_model::{Region, ValueRange, ValueSet};
 use smallvec::SmallVec;
 
 use super::access::Access;
-use super::comparison::Comparisons;
+use super::comparison::{Comparison, Comparisons, Found};
 use super::operand::Operand;
 use super::reason::Reason;
 use crate::cache::Binding;
@@ -41,6 +41,8 @@ pub struct Translator<'a> {
 struct Walk<'a> {
     table: &'a Translator<'a>,
     leaves: usize,
+    /// Core may never look at the clauses under IS TRUE and its kin.
+    is_under_test: bool,
     notes: Translation,
 }
 
@@ -58,6 +60,7 @@ impl Translator<'_> {
         let mut walk = Walk {
             table: self,
             leaves: 0,
+            is_under_test: false,
             notes,
         };
         let region = walk.rows_where(clause, true)?;
@@ -92,14 +95,14 @@ impl<'a> Walk<'a> {
                 argument,
                 value: Some(value),
                 negated,
-            } => negate_if(outcome == negated, self.rows_where(argument, value)?),
+            } => negate_if(outcome == negated, self.rows_under_test(argument, value)?),
             Form::Is {
                 argument,
                 value: None,
                 negated,
             } => {
-                let mut known = self.rows_where(argument, true)?;
-                fits(known.or(&self.rows_where(argument, false)?))?;
+                let mut known = self.rows_under_test(argument, true)?;
+                fits(known.or(&self.rows_under_test(argument, false)?))?;
                 negate_if(outcome != negated, known)
             }
             Form::Column { .. } | Form::Relabel(_) => {
@@ -125,6 +128,13 @@ impl<'a> Walk<'a> {
             }
             Form::Function { .. } | Form::ToText(_) | Form::Other => Err(Reason::Unsupported),
         }
+    }
+
+    fn rows_under_test(&mut self, expr: Expr, outcome: bool) -> Result<Region, Reason> {
+        let outside = std::mem::replace(&mut self.is_under_test, true);
+        let region = self.rows_where(expr, outcome);
+        self.is_under_test = outside;
+        region
     }
 
     fn combine(
@@ -169,22 +179,9 @@ impl<'a> Walk<'a> {
         any: Option<bool>,
         outcome: bool,
     ) -> Result<Region, Reason> {
-        let (operand, commuted) = self.sides(operation, any.is_some())?;
         // One element decides for ANY by being true, and for ALL by being false.
         let decisive = any.unwrap_or(true);
-        let Translator {
-            root, comparisons, ..
-        } = self.table;
-        let found = comparisons.find(
-            *root,
-            &operand,
-            operation,
-            commuted,
-            any.is_some(),
-            decisive,
-        )?;
-        self.notes.has_unseen |= found.has_absent;
-        self.notes.is_plain &= found.is_plain;
+        let (operand, found) = self.find(operation, any.is_some(), decisive)?;
         Ok(
             match (outcome == decisive, found.constants, found.has_null) {
                 (true, ..) => self.leaf(&operand, found.values),
@@ -202,13 +199,7 @@ impl<'a> Walk<'a> {
     }
 
     fn not_distinct(&mut self, operation: Binary) -> Result<Region, Reason> {
-        let (operand, commuted) = self.sides(operation, false)?;
-        let Translator {
-            root, comparisons, ..
-        } = self.table;
-        let found = comparisons.find(*root, &operand, operation, commuted, false, true)?;
-        self.notes.has_unseen |= found.has_absent;
-        self.notes.is_plain &= found.is_plain;
+        let (operand, found) = self.find(operation, false, true)?;
         Ok(self.leaf(
             &operand,
             if found.has_null {
@@ -217,6 +208,29 @@ impl<'a> Walk<'a> {
                 found.values
             },
         ))
+    }
+
+    /// The column that `operation` reads, and its values that give `outcome`.
+    fn find(
+        &mut self,
+        operation: Binary,
+        is_array: bool,
+        outcome: bool,
+    ) -> Result<(Operand<'a>, Found), Reason> {
+        let (operand, commuted) = self.sides(operation, is_array)?;
+        let comparison = Comparison {
+            operation,
+            commuted,
+            is_array,
+            is_estimated_by_core: !self.is_under_test,
+        };
+        let found = self
+            .table
+            .comparisons
+            .find(self.table.root, &operand, comparison, outcome)?;
+        self.notes.has_unseen |= found.has_absent;
+        self.notes.is_plain &= found.is_plain;
+        Ok((operand, found))
     }
 
     fn leaf(&mut self, operand: &Operand, values: ValueSet) -> Region {

@@ -17,9 +17,11 @@ pub struct ColumnType {
     pub collation: Oid,
     pub storage: Storage,
     pub btree: Btree,
-    /// An array, range or row. Its parts can change without notice, and comparing it can fail.
+    /// An array, range or row. Its parts can change without notice.
     pub is_container: bool,
-    /// Equal for two columns whose stored values mean the same, in any cluster.
+    /// It is a container, or is compared by a function that may do anything.
+    pub may_fail_to_compare: bool,
+    /// Equal only for two columns whose stored values mean the same.
     pub fingerprint: u64,
     /// An enum's values are stored as their positions, which survive renaming and restoring.
     labels: Option<Labels>,
@@ -47,7 +49,8 @@ impl ColumnType {
             collation: attribute.collation,
             storage: Storage::of(type_id),
             btree,
-            is_container: matches!(shape, Shape::Container(_)),
+            is_container: shape.is_container(),
+            may_fail_to_compare: shape.is_container() || !types::is_harmless(btree.compare, false),
             fingerprint: fingerprint(type_id, attribute.collation),
             labels: match shape {
                 Shape::Enum(labels) => Some(Labels::new(&labels)),

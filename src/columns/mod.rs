@@ -1,7 +1,7 @@
 //! What a model's column is, and how its values are stored and ordered.
 
 mod column_type;
-mod fingerprint;
+pub mod fingerprint;
 mod model_column;
 mod order;
 

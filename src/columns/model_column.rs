@@ -3,6 +3,7 @@
 use code_model::Kind;
 
 use super::column_type::ColumnType;
+use super::fingerprint::UNPROVEN;
 use super::order::Comparator;
 use crate::pg::attribute::Attribute;
 use crate::pg::{Attno, Oid};
@@ -104,7 +105,7 @@ impl ModelColumn {
             },
             Self::Lost => StoredColumn::Attribute {
                 number: None,
-                fingerprint: 0,
+                fingerprint: UNPROVEN,
             },
             Self::Partition => StoredColumn::Partition,
         }

@@ -9,11 +9,14 @@ use rustc_hash::FxHashMap;
 use super::table::{self, Drift};
 use crate::cache::Binding;
 use crate::pg::relation::{Lock, Relation};
-use crate::pg::{Oid, transaction};
+use crate::pg::time_limit::TimeAllowance;
+use crate::pg::{Oid, subtransaction};
 
 /// How long a measurement is relied on, and how much longer for each of the model's members.
 const VALID_FOR: Duration = Duration::from_secs(1);
 const VALID_FOR_EACH_MEMBER: Duration = Duration::from_millis(20);
+/// A measurement takes well under a millisecond, unless something is wrong.
+const MAX_TIME: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Copy)]
 struct Measurement {
@@ -57,7 +60,7 @@ pub fn of_binding(binding: &Rc<Binding>, pages: u32) -> Option<Drift> {
         return earlier;
     }
     // An unreadable page is the executor's to report, if the query ever gets to it.
-    let measured = transaction::attempt(|| {
+    let measured = subtransaction::attempt_within(&TimeAllowance::new(MAX_TIME), || {
         let table = Relation::peek(binding.relation, Lock::Read)?;
         Some(table::of_member(
             &binding.loaded,

@@ -5,7 +5,7 @@ use crate::cache::LoadedModel;
 use crate::columns::ModelColumn;
 use crate::pg::predicate::Predicate;
 use crate::pg::relation::{Kind, Lock, Relation};
-use crate::pg::{inheritance, transaction};
+use crate::pg::{inheritance, subtransaction};
 use crate::settings;
 
 #[derive(Debug, Clone, Default)]
@@ -83,5 +83,5 @@ pub fn is_redefined(loaded: &LoadedModel, relation: &Relation) -> bool {
     // A view that can no longer be expanded must not hide the other models.
     relation.kind() == Kind::View
         && !definition.is_restored()
-        && transaction::attempt(|| view_fingerprint(relation)) != Ok(definition.view_fingerprint)
+        && subtransaction::attempt(|| view_fingerprint(relation)) != Ok(definition.view_fingerprint)
 }

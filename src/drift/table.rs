@@ -1,20 +1,15 @@
 //! How much one table has changed since its model was trained.
 
-use std::ops::Range;
-
+use super::page_sample::PageSample;
 use super::statistics::unexplained_share;
 use super::unseen_writes::UnseenWrites;
 use crate::cache::LoadedModel;
 use crate::catalog::Baseline;
-use crate::pg::pages::{self, Stamp, Write};
+use crate::pg::pages::{Stamp, Write};
 use crate::pg::relation::{Kind, Relation, Size};
 use crate::pg::statistics;
 use crate::settings;
 
-/// The pages sampled of one table. A model's members share `ALL_PAGES`, but each gets `MIN_PAGES`.
-const PAGES: u32 = 64;
-const ALL_PAGES: u32 = 512;
-const MIN_PAGES: u32 = 4;
 /// ANALYZE reads this many pages by default, and extrapolates the row count of a larger table.
 const ANALYZED_PAGES: u32 = 30_000;
 
@@ -48,32 +43,25 @@ pub fn of_member(
     let definition = &loaded.record.definition;
     let (baseline, size) = (definition.baselines[member], table.size());
     let is_probed = table.is_heap() && table.is_readable();
-    let budget = (ALL_PAGES / loaded.record.members.len() as u32).clamp(MIN_PAGES, PAGES);
-    let sample = if is_probed {
-        sample(baseline.pages, size.pages, budget)
-    } else {
-        Vec::new()
-    };
-    let unseen = UnseenWrites::new(&definition.snapshot, table, &sample);
+    let sample = PageSample::new(&loaded.record, member, table, size.pages);
+    let unseen = UnseenWrites::new(&definition.snapshot, &sample);
 
     let (mut added, mut removed) = (0.0, 0.0);
-    for &(page, weight) in &sample {
-        pages::stamps(table, page, |Stamp { inserted, deleted }| {
-            match (
-                unseen.is_new(inserted),
-                deleted.is_some_and(|write| unseen.is_new(write)),
-            ) {
-                (true, false) => added += weight,
-                (false, true) => removed += weight,
-                _ => {}
-            }
-        });
-    }
+    sample.for_each(|Stamp { inserted, deleted }, weight| {
+        match (
+            unseen.contains(inserted),
+            deleted.is_some_and(|write| unseen.contains(write)),
+        ) {
+            (true, false) => added += weight,
+            (false, true) => removed += weight,
+            _ => {}
+        }
+    });
     let column = loaded.attributes().next();
     let newer_analysis = column
         .and_then(|(_, column)| column.attribute.counterpart(table.oid()))
         .and_then(|column| statistics::analyzed_by(table.oid(), &column))
-        .filter(|&write| baseline.absorbed > 0.0 || unseen.is_new(write));
+        .filter(|&write| baseline.absorbed > 0.0 || unseen.contains(write));
 
     let (mut written, mut revealed) = (f64::max(added, removed), None);
     if let Some(analysis) = newer_analysis
@@ -128,24 +116,4 @@ fn present_rows(
     } else {
         baseline.rows
     }
-}
-
-/// Evenly spaced pages, each with the number of pages that it stands for.
-/// New rows gather on the last old page
-/// and after it, so those are sampled apart.
-fn sample(old_pages: u32, pages: u32, budget: u32) -> Vec<(u32, f64)> {
-    let end = old_pages.min(pages);
-    let strata = [
-        (0..end.saturating_sub(1), budget),
-        (end.saturating_sub(1)..end, 1),
-        (end..pages, budget / 4),
-    ];
-    let spread = |(stratum, wanted): (Range<u32>, u32)| {
-        let (length, wanted) = (stratum.len() as u64, wanted.min(stratum.len() as u32));
-        (0..u64::from(wanted)).map(move |step| {
-            let page = stratum.start + ((2 * step + 1) * length / (2 * u64::from(wanted))) as u32;
-            (page, length as f64 / f64::from(wanted))
-        })
-    };
-    strata.into_iter().flat_map(spread).collect()
 }

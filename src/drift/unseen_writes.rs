@@ -1,56 +1,118 @@
 //! Tells the writes that a model has seen from later ones.
 
-use crate::catalog::TrainingSnapshot;
-use crate::pg::pages::{self, Write};
-use crate::pg::relation::Relation;
-use crate::pg::transaction::{self, Snapshot};
+use std::cell::Cell;
+
+use super::page_sample::PageSample;
+use crate::catalog::{Record, TrainingSnapshot};
+use crate::pg::pages::{Fate, Write};
+use crate::pg::relation::{Lock, Relation};
+use crate::pg::snapshot::Snapshot;
+use crate::pg::transaction;
+use crate::pg::xid_set::XidSet;
 
 const FIRST_NORMAL_ID: u32 = 3;
+const MAX_INSERTER_RANGES: usize = 128;
 
-/// The transactions that the model has not seen.
+/// What later tells the rows that `snapshot` sees in a model's tables from all others.
+pub fn training_snapshot(snapshot: Snapshot, record: &Record) -> TrainingSnapshot {
+    let inserters_of = |(member, &table)| {
+        let mut inserters = Vec::new();
+        if let Some(table) = Relation::open(table, Lock::Read) {
+            let sample = PageSample::new(record, member, &table, table.size().pages);
+            sample.for_each(|stamp, _| inserters.push(stamp.inserted.xid));
+        }
+        inserters
+    };
+    let inserters = record.members.iter().enumerate().flat_map(inserters_of);
+    let inserters = Some(XidSet::covering(inserters, MAX_INSERTER_RANGES));
+    TrainingSnapshot::Snapshot {
+        snapshot,
+        inserters,
+    }
+}
+
 pub struct UnseenWrites<'a> {
-    next: u32,
-    /// How many IDs before `next` it ranges.
-    length: u32,
+    /// The next ID now, with its epoch.
+    now: u64,
+    /// No write from this ID on was seen.
+    first_unseen: u64,
     snapshot: Option<&'a Snapshot>,
+    /// `None` stands for any ID.
+    inserters: Option<&'a XidSet>,
+    /// The last transaction that was looked up, and whether it has aborted.
+    last_looked_up: Cell<(u32, bool)>,
 }
 
 impl<'a> UnseenWrites<'a> {
-    pub fn new(training: &'a TrainingSnapshot, table: &Relation, sample: &[(u32, f64)]) -> Self {
-        let full_next = transaction::next_id();
-        let next = full_next as u32;
-        let (length, snapshot) = match training {
-            TrainingSnapshot::Snapshot(snapshot) => {
-                let length = full_next.saturating_sub(snapshot.next).min(u32::MAX.into());
-                (length as u32, Some(snapshot))
+    pub fn new(training: &'a TrainingSnapshot, sample: &PageSample) -> Self {
+        let now = transaction::next_id();
+        let mut unseen = Self {
+            now,
+            first_unseen: 0,
+            snapshot: None,
+            inserters: None,
+            last_looked_up: Cell::default(),
+        };
+        match training {
+            TrainingSnapshot::Snapshot {
+                snapshot,
+                inserters,
+            } => {
+                unseen.first_unseen = snapshot.next;
+                (unseen.snapshot, unseen.inserters) = (Some(snapshot), inserters.as_ref());
             }
             // A restore loads each table in one transaction, before or after the model's.
             TrainingSnapshot::Restored(model) => {
-                let age = |xid: u32| next.wrapping_sub(xid);
-                let mut oldest = None;
-                for &(page, _) in sample {
-                    pages::stamps(table, page, |stamp| {
-                        oldest = oldest.max(Some(age(stamp.inserted.xid)));
-                    });
-                }
-                let last_load = age(*model).min(oldest.unwrap_or(u32::MAX));
-                (last_load.saturating_sub(1), None)
+                let mut oldest = None::<u64>;
+                sample.for_each(|stamp, _| {
+                    let id = unseen.with_epoch(stamp.inserted).unwrap_or(0);
+                    oldest = Some(oldest.map_or(id, |oldest| oldest.min(id)));
+                });
+                unseen.first_unseen = unseen.last_use_of(*model).max(oldest).unwrap_or(0) + 1;
             }
-        };
-        Self {
-            next,
-            length,
-            snapshot,
         }
+        unseen
     }
 
-    pub fn is_new(&self, Write { xid, command }: Write) -> bool {
+    pub fn contains(&self, write: Write) -> bool {
+        let Write { xid, command, fate } = write;
         let was_unfinished = |snapshot: &Snapshot| {
-            snapshot.running.contains(&xid)
-                || (snapshot.own.contains(&xid) && command >= Some(snapshot.command))
+            snapshot.running.contains(xid)
+                || (snapshot.own.contains(xid) && command >= Some(snapshot.command))
         };
-        xid >= FIRST_NORMAL_ID
-            && ((1..=self.length).contains(&self.next.wrapping_sub(xid))
-                || self.snapshot.is_some_and(was_unfinished))
+        let is_unseen = |id| id >= self.first_unseen || self.snapshot.is_some_and(was_unfinished);
+        self.with_epoch(write).is_some_and(is_unseen)
+            && (fate != Fate::Unknown || !self.has_aborted(xid))
+    }
+
+    /// The write's full ID, or `None` if it is from before the training but of no known epoch.
+    fn with_epoch(&self, Write { xid, fate, .. }: Write) -> Option<u64> {
+        if xid < FIRST_NORMAL_ID {
+            return None;
+        }
+        if fate != Fate::Frozen {
+            // VACUUM freezes a row before it is 2^31 IDs old. It may also be newer than `now`.
+            return self
+                .now
+                .checked_add_signed((xid.wrapping_sub(self.now as u32) as i32).into());
+        }
+        let was_there = self
+            .inserters
+            .is_none_or(|inserters| inserters.contains(xid));
+        self.last_use_of(xid)
+            .filter(|&id| id <= u32::MAX.into() || !was_there)
+    }
+
+    fn last_use_of(&self, xid: u32) -> Option<u64> {
+        self.now
+            .checked_sub((self.now as u32).wrapping_sub(xid).into())
+    }
+
+    fn has_aborted(&self, xid: u32) -> bool {
+        if self.last_looked_up.get().0 != xid {
+            self.last_looked_up
+                .set((xid, transaction::has_aborted(xid)));
+        }
+        self.last_looked_up.get().1
     }
 }

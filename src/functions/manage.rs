@@ -1,7 +1,7 @@
 //! Functions that change models.
 
 use super::argument::required;
-use crate::catalog::{Catalog, shared_file};
+use crate::catalog::{self, Catalog, shared_file};
 use crate::error::{self, DENIED};
 use crate::inspect::views;
 use crate::pg::call::Reply;
@@ -71,10 +71,23 @@ pub fn allow_row_security(arguments: &[Value]) -> Reply {
     model_row(&relation)
 }
 
-/// The trigger for rows that SQL writes: a restore, or the removal of a dropped table's model.
-pub fn catalog_changed(_: &[Value]) -> Reply {
-    relation::invalidate_all();
-    transaction::advance();
-    shared_file::remove_all_but(&Catalog::installed(Lock::Read).relations());
+/// The trigger for rows that SQL writes, as a restore or a subscription does.
+pub fn catalog_changed(rows: &[Value]) -> Reply {
+    for row in rows.iter().filter_map(Value::array) {
+        catalog::announce(|column| row[column].clone());
+    }
+    // A trigger on the whole statement is not told which rows have changed.
+    if rows.is_empty() {
+        relation::invalidate_all();
+        transaction::advance();
+        shared_file::remove_all_but(&Catalog::installed(Lock::Read).relations());
+    }
+    Reply::Value(Value::Null)
+}
+
+/// For the event trigger, whose own snapshot may be too old to see or delete a model.
+pub fn forget_dropped(arguments: &[Value]) -> Reply {
+    let dropped = arguments[0].array().unwrap_or_default();
+    Catalog::installed(Lock::Write).remove_gone(dropped.iter().filter_map(Value::oid));
     Reply::Value(Value::Null)
 }

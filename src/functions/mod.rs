@@ -14,6 +14,7 @@ sql_functions! {
     code_drop: pg_finfo_code_drop => manage::drop,
     code_allow_row_security: pg_finfo_code_allow_row_security => manage::allow_row_security,
     code_catalog_changed: pg_finfo_code_catalog_changed => manage::catalog_changed,
+    code_forget: pg_finfo_code_forget => manage::forget_dropped,
     code_estimate: pg_finfo_code_estimate => report::estimate,
     code_explain: pg_finfo_code_explain => report::explain,
     code_evaluate: pg_finfo_code_evaluate => report::evaluate,

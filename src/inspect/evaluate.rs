@@ -11,6 +11,7 @@ use crate::error::{self, DENIED, INVALID_ARGUMENT, PAST_LIMIT, WRONG_STATE};
 use crate::pg::memory::Scratch;
 use crate::pg::predicate::Predicate;
 use crate::pg::relation::{Lock, Relation};
+use crate::pg::text::abridged;
 use crate::pg::types::Strategy::{AtLeast, AtMost, Equal};
 use crate::pg::value::{Value, rounded, row};
 use crate::pg::{interrupts, security, session, spi};
@@ -48,7 +49,7 @@ pub fn evaluate(
         .zip(&texts)
         .find(|(predicate, _)| predicate.is_volatile())
     {
-        let message = format!("predicate \"{text:.200}\" is volatile");
+        let message = format!("predicate \"{}\" is volatile", abridged(text));
         error::raise(INVALID_ARGUMENT, message, "It has no one true count.");
     }
 

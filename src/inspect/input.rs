@@ -5,7 +5,8 @@ use crate::catalog::Catalog;
 use crate::error::{self, DENIED, PAST_LIMIT, SYNTAX, UNSUPPORTED, WRONG_KIND};
 use crate::pg::predicate::{Predicate, Refusal};
 use crate::pg::relation::{Kind, Lock, Relation};
-use crate::pg::{Oid, inheritance, security, transaction};
+use crate::pg::text::abridged;
+use crate::pg::{Oid, inheritance, security, subtransaction};
 
 const MAX_PREDICATE_BYTES: usize = 1 << 20;
 
@@ -48,7 +49,11 @@ pub fn parse(relation: &Relation, text: &str) -> Predicate {
             Refusal::Subquery => (UNSUPPORTED, "contains a subquery"),
         };
         let hint = "Give one boolean expression over the relation's columns, without WHERE.";
-        error::raise(code, format!("predicate \"{text:.200}\" {fault}"), hint)
+        error::raise(
+            code,
+            format!("predicate \"{}\" {fault}", abridged(text)),
+            hint,
+        )
     })
 }
 
@@ -80,5 +85,5 @@ pub fn sees_trained_rows(view: &Relation, loaded: &LoadedModel) -> bool {
             && !query.depends_on_session()
             && query.is_permitted(false)
     };
-    transaction::attempt(is_the_same_for_all) == Ok(true)
+    subtransaction::attempt(is_the_same_for_all) == Ok(true)
 }

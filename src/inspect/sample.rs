@@ -5,6 +5,7 @@ use std::convert::Infallible;
 use code_model::{Kind, MAX_VALUE_BYTES};
 
 use crate::columns::ColumnType;
+use crate::pg::allocator::Reserve;
 use crate::pg::attribute::Attribute;
 use crate::pg::memory::Scratch;
 use crate::pg::relation::{self, Lock, Relation};
@@ -23,6 +24,8 @@ pub const UNKNOWN: u32 = u32::MAX - 1;
 pub struct Sample {
     pub rows: usize,
     pub columns: Vec<SampledColumn>,
+    /// Covers the work on the sample too.
+    _reserve: Reserve,
 }
 
 pub struct SampledColumn {
@@ -44,6 +47,7 @@ impl Sample {
     /// At most `wanted` rows of those of `attributes` that have an order. The same table gives the
     /// same sample.
     pub fn take(relation: &Relation, attributes: Vec<Attribute>, wanted: usize) -> Self {
+        let _reserve = Reserve::new(MAX_BYTES).unwrap_or_else(|| interrupts::out_of_memory());
         let typed = attributes
             .into_iter()
             .filter_map(|a| Some((ColumnType::of(&a).ok()?, a)));
@@ -82,6 +86,7 @@ impl Sample {
             )
         };
         Self {
+            _reserve,
             rows: rows.len(),
             columns: types
                 .into_iter()

@@ -39,9 +39,7 @@ impl Attribute {
     }
 
     pub fn name(&self) -> String {
-        let name = [&self.raw_name[..], &[0]].concat();
-        // SAFETY: it is a C string from the catalog.
-        unsafe { text::from_server(name.as_ptr().cast()) }
+        text::from_bytes(&self.raw_name)
     }
 
     /// The column of the same name and type in a parent or child.

@@ -5,6 +5,7 @@ use std::ptr::null_mut;
 
 use pgrx::pg_sys::{self, Datum, FunctionCallInfo};
 
+use super::compat;
 use super::value::{self, Value};
 
 pub enum Reply {
@@ -28,7 +29,7 @@ macro_rules! sql_functions {
             fcinfo: pgrx::pg_sys::FunctionCallInfo,
         ) -> pgrx::pg_sys::Datum {
             // SAFETY: the function manager is the only caller.
-            unsafe { pgrx::pgrx_extern_c_guard(|| $crate::pg::call::dispatch(fcinfo, $function)) }
+            unsafe { $crate::pg::errors::guard(|| $crate::pg::call::dispatch(fcinfo, $function)) }
         }
     )*};
 }
@@ -51,7 +52,10 @@ pub unsafe fn dispatch(fcinfo: FunctionCallInfo, function: fn(&[Value]) -> Reply
         let arguments = (*fcinfo)
             .args
             .as_slice(count.min((*fcinfo).nargs.into()) as usize);
-        let arguments: Vec<Value> = arguments.iter().enumerate().map(argument).collect();
+        let arguments: Vec<Value> = match pgrx::called_as_trigger(fcinfo) {
+            true => trigger_rows(&*(*fcinfo).context.cast()),
+            false => arguments.iter().enumerate().map(argument).collect(),
+        };
         let tuple = |descriptor, row: &[Value]| {
             value::form_tuple(descriptor, |index, type_id| row[index].to_datum(type_id))
         };
@@ -72,13 +76,31 @@ pub unsafe fn dispatch(fcinfo: FunctionCallInfo, function: fn(&[Value]) -> Reply
                 )
             }
             Reply::Rows(rows) => {
-                pg_sys::InitMaterializedSRF(fcinfo, 0);
-                let result = &*(*fcinfo).resultinfo.cast::<pg_sys::ReturnSetInfo>();
+                let result = compat::materialize_result(fcinfo);
                 for row in rows {
                     pg_sys::tuplestore_puttuple(result.setResult, tuple(result.setDesc, &row));
                 }
                 Datum::null()
             }
         }
+    }
+}
+
+/// A row trigger's arguments: its one or two rows as arrays, with NULL in place of any `bytea`.
+///
+/// # Safety
+/// `trigger` is the running call's.
+unsafe fn trigger_rows(trigger: &pg_sys::TriggerData) -> Vec<Value> {
+    // SAFETY: the rows are null or of the trigger's relation, and each datum of its column's type.
+    unsafe {
+        let value = |(datum, type_id): (Option<Datum>, _)| {
+            Value::from_datum(datum.filter(|_| type_id != pg_sys::BYTEAOID), type_id)
+        };
+        let row = |tuple| {
+            let columns = value::deform_tuple(tuple, (*trigger.tg_relation).rd_att);
+            Value::Array(columns.into_iter().map(value).collect())
+        };
+        let rows = [trigger.tg_trigtuple, trigger.tg_newtuple].into_iter();
+        rows.filter(|tuple| !tuple.is_null()).map(row).collect()
     }
 }

@@ -1,10 +1,13 @@
 //! Expression trees, read as a Rust enum.
 
+use std::ffi::c_void;
+
 use pgrx::pg_sys::{self, NodeTag, Oid};
 
 use smallvec::{SmallVec, smallvec};
 
 use super::datum::{self, Storage};
+use super::errors::guard;
 use super::{Attno, list};
 
 /// A node of an analysed expression, in memory that outlasts the planning or call at hand.
@@ -206,6 +209,28 @@ impl Expr {
     pub fn may_leak(self) -> bool {
         // SAFETY: it is an expression.
         unsafe { pg_sys::contain_leaked_vars(self.0) }
+    }
+
+    /// Whether every function that it calls, to any depth, passes `test`.
+    pub fn calls_only(self, mut test: fn(Oid) -> bool) -> bool {
+        unsafe extern "C-unwind" fn fails(function: Oid, test: *mut c_void) -> bool {
+            // SAFETY: the context is the test, and this frame has nothing to drop.
+            unsafe { guard(|| !(*test.cast::<fn(Oid) -> bool>())(function)) }
+        }
+        unsafe extern "C-unwind" fn walk(node: *mut pg_sys::Node, test: *mut c_void) -> bool {
+            // SAFETY: the walker passes null or a node, and this frame has nothing to drop.
+            unsafe {
+                guard(|| {
+                    // A domain's checks are not in the tree, and may call anything.
+                    !node.is_null()
+                        && ((*node).type_ == NodeTag::T_CoerceToDomain
+                            || pg_sys::check_functions_in_node(node, Some(fails), test)
+                            || pg_sys::expression_tree_walker(node, Some(walk), test))
+                })
+            }
+        }
+        // SAFETY: it is an expression. The call is guarded, since an error jumps out of `walk`.
+        unsafe { !pg_sys::ffi::pg_guard_ffi_boundary(|| walk(self.0, (&raw mut test).cast())) }
     }
 
     /// A constant's value, or with `is_array` its elements. `None` if this is not a constant.

@@ -1,14 +1,14 @@
 //! Hooks and callbacks. Each is chained, and inert for a relation without a model.
 //!
 //! A hook's own frame has nothing to drop, so an error in an earlier hook jumps through it
-//! unchanged. Only our part runs under pgrx's guard.
+//! unchanged. Only our part runs under [`guard`].
 
 use std::ffi::{c_int, c_void};
 use std::sync::OnceLock;
 
 use pgrx::pg_sys::{self, Datum, Oid, SysCacheIdentifier};
-use pgrx::{pg_guard, pgrx_extern_c_guard};
 
+use super::errors::guard;
 use super::planner::{EntryId, Rel, Root};
 
 /// What the extension does on each event.
@@ -28,7 +28,7 @@ pub struct Handlers {
 
 pub enum Dropped {
     Relation(Oid),
-    Database(Oid),
+
     /// This extension.
     Extension,
 }
@@ -94,7 +94,7 @@ unsafe extern "C-unwind" fn relation_info(
             previous(root, relation, is_parent, rel);
         }
         if !is_parent {
-            pgrx_extern_c_guard(|| (handlers.relation_opened)(Root::new(root).wrap(rel), relation));
+            guard(|| (handlers.relation_opened)(Root::new(root).wrap(rel), relation));
         }
     }
 }
@@ -116,7 +116,7 @@ unsafe extern "C-unwind" fn relation_stats(
     unsafe {
         let outermost = pg_sys::set_rel_pathlist_hook;
         if outermost.is_some_and(|hook| hook as *const () == pathlist as *const ()) {
-            pgrx_extern_c_guard(|| (handlers.statistics_read)(Root::new(root), EntryId::of(entry)));
+            guard(|| (handlers.statistics_read)(Root::new(root), EntryId::of(entry)));
         }
         relation_stats.is_some_and(|previous| previous(root, entry, column, variable))
     }
@@ -133,7 +133,7 @@ unsafe extern "C-unwind" fn pathlist(
     } = installed();
     // SAFETY: the arguments are the planner's.
     unsafe {
-        pgrx_extern_c_guard(|| (handlers.paths_built)(Root::new(root).wrap(rel)));
+        guard(|| (handlers.paths_built)(Root::new(root).wrap(rel)));
         if let Some(previous) = pathlist {
             previous(root, rel, range_index, entry);
         }
@@ -158,9 +158,9 @@ unsafe extern "C-unwind" fn object_access(
             previous(access, class, object, part, argument);
         }
         if access == pg_sys::ObjectAccessType::OAT_DROP && part == 0 {
-            pgrx_extern_c_guard(|| match class {
+            guard(|| match class {
                 pg_sys::RelationRelationId => (handlers.dropping)(Dropped::Relation(object)),
-                pg_sys::DatabaseRelationId => (handlers.dropping)(Dropped::Database(object)),
+
                 pg_sys::ExtensionRelationId
                     if object == pg_sys::get_extension_oid(c"code".as_ptr(), true) =>
                 {
@@ -172,17 +172,17 @@ unsafe extern "C-unwind" fn object_access(
     }
 }
 
-#[pg_guard]
 unsafe extern "C-unwind" fn relation_changed(_argument: Datum, relation: Oid) {
-    (installed().handlers.invalidated)(super::types::valid(relation));
+    // SAFETY: this frame has nothing to drop.
+    unsafe { guard(|| (installed().handlers.invalidated)(super::types::valid(relation))) }
 }
 
-#[pg_guard]
 unsafe extern "C-unwind" fn enum_changed(_argument: Datum, _cache: c_int, _hash: u32) {
-    (installed().handlers.invalidated)(None);
+    // SAFETY: this frame has nothing to drop.
+    unsafe { guard(|| (installed().handlers.invalidated)(None)) }
 }
 
-#[pg_guard]
 unsafe extern "C-unwind" fn statistics_changed(_argument: Datum, _cache: c_int, _hash: u32) {
-    (installed().handlers.analyzed)();
+    // SAFETY: this frame has nothing to drop.
+    unsafe { guard(installed().handlers.analyzed) }
 }

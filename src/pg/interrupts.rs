@@ -4,14 +4,27 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::Duration;
 
-use pgrx::pg_sys;
+use pgrx::{PgSqlErrorCode, pg_sys};
+
+use super::allocator;
+use super::errors::Report;
 
 const POLL_INTERVAL: Duration = Duration::from_millis(20);
 
-/// Raises the error of a pending cancellation, or ends a terminated backend.
+/// Raises the error of a pending cancellation or a failed allocation, or ends a terminated backend.
 #[inline]
 pub fn check() {
     pg_sys::check_for_interrupts!();
+    if allocator::is_short() {
+        out_of_memory();
+    }
+}
+
+#[cold]
+pub fn out_of_memory() -> ! {
+    let hint = "Free some memory. For a training, lower code.train_memory or code.train_threads.";
+    let code = PgSqlErrorCode::ERRCODE_OUT_OF_MEMORY;
+    Report::new(code, "out of memory".to_owned(), Some(hint.to_owned())).raise()
 }
 
 /// Whether [`check`] is about to raise an error or end the backend.
@@ -20,6 +33,7 @@ pub fn is_stopping() -> bool {
     unsafe {
         (&raw const pg_sys::QueryCancelPending).read_volatile() != 0
             || (&raw const pg_sys::ProcDiePending).read_volatile() != 0
+            || allocator::is_short()
     }
 }
 

@@ -19,8 +19,9 @@ pub fn map_immutable(path: &Path) -> std::io::Result<Mmap> {
 /// Creates a file with the permissions of the data directory's other files, through the umask
 /// that the postmaster set.
 pub fn create(path: &Path) -> std::io::Result<File> {
+    // Only the last directory is made, so that nothing brings a dropped database's back.
     if let Some(directory) = path.parent() {
-        std::fs::create_dir_all(directory)?;
+        let _ = std::fs::create_dir(directory);
     }
     File::create(path)
 }

@@ -3,13 +3,15 @@
 //!
 //! Two facts hold throughout, and the `SAFETY` comments rely on them. This code runs on the
 //! backend's own thread, inside a transaction. And pgrx turns an error raised by a `pg_sys`
-//! function into a panic, so destructors run before the transaction aborts.
+//! function into a panic, so destructors run before the transaction aborts (see [`errors`]).
 #![allow(unsafe_code)]
 
+pub mod allocator;
 pub mod attribute;
 pub mod call;
 pub mod compat;
 pub mod datum;
+pub mod errors;
 pub mod expr;
 pub mod hooks;
 pub mod inheritance;
@@ -25,14 +27,18 @@ pub mod relation;
 pub mod scan;
 pub mod security;
 pub mod session;
+pub mod snapshot;
 pub mod spi;
 pub mod statistics;
+pub mod subtransaction;
 pub mod sys_scan;
 pub mod text;
+pub mod time_limit;
 pub mod transaction;
 pub mod types;
 pub mod value;
 pub mod worker;
+pub mod xid_set;
 
 pub use pgrx::pg_sys::Oid;
 

@@ -10,6 +10,17 @@ pub struct Write {
     pub xid: u32,
     /// Its number in the transaction. A row has room for one, and a standby is not sent it.
     pub command: Option<u32>,
+    pub fate: Fate,
+}
+
+/// What the row's header knows of a write's transaction.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Fate {
+    /// Nobody has looked yet, or it is still running.
+    Unknown,
+    Committed,
+    /// It committed so long ago that its ID may since have been used again.
+    Frozen,
 }
 
 #[derive(Debug, Clone, Copy)]
@@ -18,29 +29,63 @@ pub struct Stamp {
     pub deleted: Option<Write>,
 }
 
-impl Stamp {
-    pub(super) fn of(tuple: &pg_sys::HeapTupleHeaderData) -> Self {
-        const LIVE: u32 =
-            pg_sys::HEAP_XMAX_INVALID | pg_sys::HEAP_XMAX_LOCK_ONLY | pg_sys::HEAP_XMAX_IS_MULTI;
-        // SAFETY: the unions hold plain integers.
-        let (fields, command) =
-            unsafe { (tuple.t_choice.t_heap, tuple.t_choice.t_heap.t_field3.t_cid) };
-        let flags = u32::from(tuple.t_infomask);
-        let (is_live, command) = (
-            flags & LIVE != 0,
-            (flags & pg_sys::HEAP_COMBOCID == 0).then_some(command),
-        );
+impl Write {
+    pub(super) fn insertion_of(tuple: &pg_sys::HeapTupleHeaderData) -> Self {
+        let (fields, command) = transaction_fields(tuple);
         Self {
-            inserted: Write {
-                xid: fields.t_xmin.into(),
-                command: command.filter(|_| is_live),
+            xid: fields.t_xmin.into(),
+            command: command.filter(|_| !is_deleted(tuple)),
+            fate: match u32::from(tuple.t_infomask) & pg_sys::HEAP_XMIN_FROZEN {
+                pg_sys::HEAP_XMIN_FROZEN => Fate::Frozen,
+                pg_sys::HEAP_XMIN_COMMITTED => Fate::Committed,
+                _ => Fate::Unknown,
             },
-            deleted: (!is_live).then_some(Write {
-                xid: fields.t_xmax.into(),
-                command,
-            }),
         }
     }
+
+    /// # Safety
+    /// The row's page is locked, so that its multixact cannot be removed.
+    unsafe fn deletion_of(tuple: &pg_sys::HeapTupleHeaderData) -> Option<Self> {
+        let (fields, command) = transaction_fields(tuple);
+        is_deleted(tuple).then(|| Self {
+            xid: u32::from(match has_flag(tuple, pg_sys::HEAP_XMAX_IS_MULTI) {
+                // SAFETY: the row has a multixact that does more than lock it, and is only read.
+                true => unsafe {
+                    pg_sys::HeapTupleGetUpdateXid(std::ptr::from_ref(tuple).cast_mut())
+                },
+                false => fields.t_xmax,
+            }),
+            command,
+            fate: match has_flag(tuple, pg_sys::HEAP_XMAX_COMMITTED) {
+                true => Fate::Committed,
+                false => Fate::Unknown,
+            },
+        })
+    }
+}
+
+fn has_flag(tuple: &pg_sys::HeapTupleHeaderData, flags: u32) -> bool {
+    u32::from(tuple.t_infomask) & flags != 0
+}
+
+fn is_deleted(tuple: &pg_sys::HeapTupleHeaderData) -> bool {
+    !has_flag(
+        tuple,
+        pg_sys::HEAP_XMAX_INVALID | pg_sys::HEAP_XMAX_LOCK_ONLY,
+    )
+}
+
+/// The row's transaction IDs, and its command unless one transaction both wrote and deleted it.
+fn transaction_fields(
+    tuple: &pg_sys::HeapTupleHeaderData,
+) -> (pg_sys::HeapTupleFields, Option<u32>) {
+    // SAFETY: the unions hold plain integers.
+    let (fields, command) =
+        unsafe { (tuple.t_choice.t_heap, tuple.t_choice.t_heap.t_field3.t_cid) };
+    (
+        fields,
+        (!has_flag(tuple, pg_sys::HEAP_COMBOCID)).then_some(command),
+    )
 }
 
 /// Visits the row versions on `page`, less those known to be rolled back. Reads no user data.
@@ -67,7 +112,10 @@ pub fn stamps(heap: &Relation, page: u32, mut visit: impl FnMut(Stamp)) {
                 if u32::from(tuple.t_infomask) & pg_sys::HEAP_XMIN_FROZEN
                     != pg_sys::HEAP_XMIN_INVALID
                 {
-                    visit(Stamp::of(tuple));
+                    visit(Stamp {
+                        inserted: Write::insertion_of(tuple),
+                        deleted: Write::deletion_of(tuple),
+                    });
                 }
             }
         }

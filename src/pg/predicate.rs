@@ -4,9 +4,9 @@ use std::any::Any;
 use std::ffi::{CStr, CString, c_void};
 use std::ptr::null_mut;
 
-use pgrx::pg_guard;
 use pgrx::pg_sys::{self, NodeTag, Oid};
 
+use super::errors::{self, guard};
 use super::expr::Expr;
 use super::planner::{self, Root};
 use super::relation::Relation;
@@ -29,9 +29,20 @@ impl Predicate {
     /// The result lives in the current memory context.
     pub fn parse(relation: &Relation, text: &str) -> Result<Self, Refusal> {
         let text = text::to_server(text);
+        let analyzed = errors::catch(|| Self::analyze(relation, &text));
+        let query = analyzed.unwrap_or_else(|error| error.positioned_in(&text).raise())?;
+        let relation = relation.oid();
+        Ok(Self {
+            query,
+            relation,
+            text,
+        })
+    }
+
+    fn analyze(relation: &Relation, text: &CStr) -> Result<*mut pg_sys::Query, Refusal> {
         // SAFETY: this mode yields one RawStmt that holds a SelectStmt. The rest follows
         // transformSelectStmt, for one relation that is open and locked.
-        let query = unsafe {
+        unsafe {
             let statements =
                 pg_sys::raw_parser(text.as_ptr(), pg_sys::RawParseMode::RAW_PARSE_PLPGSQL_EXPR);
             let statement = list::pointers::<pg_sys::RawStmt>(statements).next();
@@ -65,14 +76,8 @@ impl Predicate {
             (*query).jointree = pg_sys::makeFromExpr((*state).p_joinlist, clause);
             compat::take_range_table(query, state);
             pg_sys::free_parsestate(state);
-            query
-        };
-        let relation = relation.oid();
-        Ok(Self {
-            query,
-            relation,
-            text,
-        })
+            Ok(query)
+        }
     }
 
     fn clause(&self) -> *mut pg_sys::Node {
@@ -239,27 +244,27 @@ unsafe fn only_expression(select: &pg_sys::SelectStmt) -> Option<*mut pg_sys::No
     }
 }
 
-#[pg_guard]
 unsafe extern "C-unwind" fn has_subquery(node: *mut pg_sys::Node, context: *mut c_void) -> bool {
     // SAFETY: the walker passes null or a raw parse node.
     unsafe {
-        !node.is_null()
-            && ((*node).type_ == NodeTag::T_SubLink
-                || pg_sys::raw_expression_tree_walker(node, Some(has_subquery), context))
+        guard(|| {
+            !node.is_null()
+                && ((*node).type_ == NodeTag::T_SubLink
+                    || pg_sys::raw_expression_tree_walker(node, Some(has_subquery), context))
+        })
     }
 }
 
-#[pg_guard]
 unsafe extern "C-unwind" fn is_denied(node: *mut pg_sys::Node, raise: *mut c_void) -> bool {
     // SAFETY: the walker passes null or a node, and the context is a bool.
     unsafe {
-        match node.as_ref().map(|node| node.type_) {
+        guard(|| match node.as_ref().map(|node| node.type_) {
             None => false,
             Some(NodeTag::T_Query) => {
                 !compat::check_permissions(node.cast(), *raise.cast())
                     || pg_sys::query_tree_walker(node.cast(), Some(is_denied), raise, 0)
             }
             Some(_) => pg_sys::expression_tree_walker(node, Some(is_denied), raise),
-        }
+        })
     }
 }

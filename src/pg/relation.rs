@@ -6,7 +6,7 @@ use pgrx::pg_sys::{self, Oid, SysCacheIdentifier};
 
 use super::attribute::Attribute;
 use super::types::{cached, valid};
-use super::{compat, session, text};
+use super::{compat, list, session, text};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Kind {
@@ -151,6 +151,15 @@ impl Relation {
         unsafe { compat::attributes(self.descriptor()) }
             .filter_map(Attribute::new)
             .collect()
+    }
+
+    pub fn toast_table(&self) -> Option<Oid> {
+        valid(self.class().reltoastrelid)
+    }
+
+    pub fn indexes(&self) -> Vec<Oid> {
+        // SAFETY: the relation is open, and the list of OIDs is a copy.
+        unsafe { list::oids(pg_sys::RelationGetIndexList(self.raw())) }
     }
 
     pub fn size(&self) -> Size {

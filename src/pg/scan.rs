@@ -8,7 +8,7 @@ use super::attribute::Attribute;
 use super::datum::{Storage, is_toasted};
 use super::memory::Scratch;
 use super::relation::Relation;
-use super::{interrupts, spi, types};
+use super::{interrupts, spi, transaction, types};
 
 /// The wanted columns of the current row.
 pub struct Tuple {
@@ -45,7 +45,7 @@ impl Tuple {
 }
 
 /// Scans a table through its access method, in physical order, under the active snapshot. Like
-/// ANALYZE, it checks no privileges and applies no policies.
+/// ANALYZE, it checks no privileges, applies no policies and takes no predicate locks.
 pub fn table<E>(
     table: &Relation,
     columns: &[Attribute],
@@ -64,7 +64,14 @@ pub fn table<E>(
     unsafe {
         let slot = pg_sys::table_slot_create(table.raw(), null_mut());
         let snapshot = pg_sys::GetActiveSnapshot();
-        let scan = pg_sys::table_beginscan_strat(table.raw(), snapshot, 0, null_mut(), true, false);
+        // Only a scan under an MVCC snapshot takes predicate locks.
+        let tests_each = transaction::is_serializable();
+        let scanned = if tests_each {
+            &raw mut pg_sys::SnapshotAnyData
+        } else {
+            snapshot
+        };
+        let scan = pg_sys::table_beginscan_strat(table.raw(), scanned, 0, null_mut(), true, false);
         while result.is_ok()
             && pg_sys::table_scan_getnextslot(
                 scan,
@@ -73,6 +80,9 @@ pub fn table<E>(
             )
         {
             interrupts::check();
+            if tests_each && !pg_sys::table_tuple_satisfies_snapshot(table.raw(), slot, snapshot) {
+                continue;
+            }
             pg_sys::slot_getsomeattrs(slot, last.into());
             for (datum, column) in tuple.datums.iter_mut().zip(columns) {
                 let index = column.number as usize - 1;

@@ -1,6 +1,8 @@
 //! This backend's database and settings.
 
-use std::ffi::CStr;
+use std::ffi::{CStr, OsStr};
+use std::os::unix::ffi::OsStrExt;
+use std::path::PathBuf;
 
 use pgrx::pg_sys::{self, Oid};
 
@@ -14,6 +16,18 @@ pub fn database() -> Oid {
 pub fn database_name() -> String {
     // SAFETY: it returns a C string or null.
     unsafe { text::from_nullable(pg_sys::get_database_name(database())) }.unwrap_or_default()
+}
+
+/// Relative to the data directory, where a backend runs.
+pub fn database_directory() -> PathBuf {
+    // SAFETY: it is set once, to a C string, when the backend connects to a database.
+    OsStr::from_bytes(unsafe { CStr::from_ptr(pg_sys::DatabasePath) }.to_bytes()).into()
+}
+
+/// When the postmaster started, in microseconds.
+pub fn server_start() -> i64 {
+    // SAFETY: it is set once, before any backend starts.
+    unsafe { pg_sys::PgStartTime }
 }
 
 /// Differs between clusters, and is the same on a primary and its standbys.

@@ -4,7 +4,7 @@ use pgrx::pg_sys::{self, Oid, SysCacheIdentifier};
 
 use super::attribute::Attribute;
 use super::datum::Storage;
-use super::pages::{Stamp, Write};
+use super::pages::Write;
 use super::types;
 
 // From pg_statistic_d.h, which pgrx does not bind for every version.
@@ -34,7 +34,7 @@ fn with_row<R>(
 pub fn analyzed_by(table: Oid, column: &Attribute) -> Option<Write> {
     // SAFETY: the row is pinned while it is read.
     with_row(table, column, |row| unsafe {
-        Stamp::of(&*(*row).t_data).inserted
+        Write::insertion_of(&*(*row).t_data)
     })
 }
 

@@ -1,5 +1,8 @@
 //! Reads and writes a table as PostgreSQL does its own catalogs: with the latest committed
 //! snapshot, and with no SQL, privileges or triggers in between.
+//!
+//! A scan under that snapshot would take predicate locks on a table that is no system catalog, and
+//! could fail a serializable transaction. So it fetches every row version, and tests each itself.
 
 use pgrx::pg_sys::{self, Datum, Oid};
 
@@ -11,6 +14,7 @@ use super::value::{self, Value};
 pub struct SysScan<'a> {
     table: &'a Relation,
     scan: pg_sys::SysScanDesc,
+    snapshot: pg_sys::Snapshot,
     /// The scan may keep pointing at its key.
     _key: Box<pg_sys::ScanKeyData>,
 }
@@ -20,7 +24,7 @@ impl<'a> SysScan<'a> {
     pub fn new(table: &'a Relation, index: Oid, key: Option<(Attno, Oid)>) -> Self {
         let mut scan_key = Box::<pg_sys::ScanKeyData>::default();
         // SAFETY: the key outlives the scan, which raises an error if the index lacks its column.
-        let scan = unsafe {
+        let (scan, snapshot) = unsafe {
             if let Some((column, oid)) = key {
                 let equal = pg_sys::BTEqualStrategyNumber as u16;
                 pg_sys::ScanKeyInit(
@@ -31,19 +35,22 @@ impl<'a> SysScan<'a> {
                     oid.into(),
                 );
             }
-            let (snapshot, keys) = (std::ptr::null_mut(), key.is_some().into());
-            pg_sys::systable_beginscan(
+            let snapshot = pg_sys::RegisterSnapshot(pg_sys::GetCatalogSnapshot(table.oid()));
+            let (all_versions, keys) = (&raw mut pg_sys::SnapshotAnyData, key.is_some().into());
+            let scan = pg_sys::systable_beginscan(
                 table.raw(),
                 index,
                 key.is_some(),
-                snapshot,
+                all_versions,
                 keys,
                 &mut *scan_key,
-            )
+            );
+            (scan, snapshot)
         };
         Self {
             table,
             scan,
+            snapshot,
             _key: scan_key,
         }
     }
@@ -51,7 +58,16 @@ impl<'a> SysScan<'a> {
     pub fn next(&mut self) -> Option<Tuple<'_>> {
         // SAFETY: the scan is open, and its tuple is the table's and lasts until the next call.
         unsafe {
-            let tuple = pg_sys::systable_getnext(self.scan);
+            let mut tuple = pg_sys::systable_getnext(self.scan);
+            while !tuple.is_null()
+                && !pg_sys::table_tuple_satisfies_snapshot(
+                    self.table.raw(),
+                    (*self.scan).slot,
+                    self.snapshot,
+                )
+            {
+                tuple = pg_sys::systable_getnext(self.scan);
+            }
             (!tuple.is_null()).then(|| Tuple {
                 table: self.table,
                 columns: value::deform_tuple(tuple, self.table.descriptor()),
@@ -64,8 +80,11 @@ impl<'a> SysScan<'a> {
 impl Drop for SysScan<'_> {
     fn drop(&mut self) {
         if !std::thread::panicking() {
-            // SAFETY: the scan is open.
-            unsafe { pg_sys::systable_endscan(self.scan) };
+            // SAFETY: the scan is open, and the snapshot registered.
+            unsafe {
+                pg_sys::systable_endscan(self.scan);
+                pg_sys::UnregisterSnapshot(self.snapshot);
+            }
         }
     }
 }

@@ -1,27 +1,33 @@
-//! Text between Rust's UTF-8 and the database's encoding. ASCII is not converted, since not every
-//! encoding has a conversion.
+//! The database's text as Rust strings.
+//!
+//! Not every encoding converts to UTF-8, and not all that do convert back. So nothing is converted:
+//! outside a UTF-8 database, each byte is held as the character of the same number. The extension's
+//! own words are ASCII, which every server encoding shares.
 
 use std::ffi::{CStr, CString, c_char};
 
 use pgrx::pg_sys;
 
-const UTF8: i32 = pg_sys::pg_enc::PG_UTF8 as i32;
+/// The most bytes of a user's text that a message quotes.
+const QUOTED_BYTES: i32 = 200;
+
+fn is_utf8() -> bool {
+    // SAFETY: it reads a variable that always has a value.
+    unsafe { pg_sys::GetDatabaseEncoding() == pg_sys::pg_enc::PG_UTF8 as i32 }
+}
+
+pub(super) fn from_bytes(bytes: &[u8]) -> String {
+    match bytes.is_ascii() || is_utf8() {
+        true => String::from_utf8_lossy(bytes).into_owned(),
+        false => bytes.iter().copied().map(char::from).collect(),
+    }
+}
 
 /// # Safety
 /// `text` is a C string in the database's encoding.
 pub(super) unsafe fn from_server(text: *const c_char) -> String {
-    // SAFETY: the caller vouches for the string, and the conversion returns another.
-    unsafe {
-        let mut text = CStr::from_ptr(text);
-        if !text.to_bytes().is_ascii() {
-            text = CStr::from_ptr(pg_sys::pg_server_to_any(
-                text.as_ptr(),
-                text.count_bytes() as i32,
-                UTF8,
-            ));
-        }
-        text.to_string_lossy().into_owned()
-    }
+    // SAFETY: the caller vouches for the string.
+    from_bytes(unsafe { CStr::from_ptr(text) }.to_bytes())
 }
 
 /// # Safety
@@ -32,15 +38,24 @@ pub(super) unsafe fn from_nullable(text: *const c_char) -> Option<String> {
 }
 
 pub(super) fn to_server(text: &str) -> CString {
-    let text = CString::new(text).expect("PostgreSQL's text has no NUL");
-    if text.as_bytes().is_ascii() {
-        return text;
-    }
-    // SAFETY: the length is the string's, and the conversion returns a C string.
-    unsafe {
-        let converted = pg_sys::pg_any_to_server(text.as_ptr(), text.count_bytes() as i32, UTF8);
-        CStr::from_ptr(converted).to_owned()
-    }
+    let mut bytes: Vec<u8> = match text.is_ascii() || is_utf8() {
+        true => text.into(),
+        false => text
+            .chars()
+            .map(|c| u8::try_from(c).unwrap_or(b'?'))
+            .collect(),
+    };
+    bytes.retain(|&byte| byte != 0);
+    CString::new(bytes).expect("no NUL is left")
+}
+
+/// The start of a text that may be long, cut between two of the database's characters.
+pub fn abridged(text: &str) -> String {
+    let text = to_server(text);
+    let length = text.count_bytes().try_into().unwrap_or(i32::MAX);
+    // SAFETY: the length is at most the string's, and so is the result.
+    let kept = unsafe { pg_sys::pg_mbcliplen(text.as_ptr(), length, QUOTED_BYTES) };
+    from_bytes(&text.as_bytes()[..kept as usize])
 }
 
 pub fn quote_identifier(name: &str) -> String {

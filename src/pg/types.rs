@@ -154,8 +154,33 @@ pub enum Shape {
     Scalar(Vec<u8>),
     /// With its labels in order.
     Enum(Vec<Oid>),
-    /// An array, range or row, with the types inside it.
-    Container(Vec<Oid>),
+    /// An array or range, with the type inside it.
+    Collection(Oid),
+    /// With its fields, dropped ones too.
+    Row(Vec<Field>),
+}
+
+pub struct Field {
+    /// `None` once it is dropped. Older values still hold its bytes.
+    pub type_id: Option<Oid>,
+    pub collation: Oid,
+    pub length: i16,
+    pub alignment: u8,
+}
+
+impl Shape {
+    /// Whether its values hold values of other types, and those types' OIDs.
+    pub fn is_container(&self) -> bool {
+        matches!(self, Self::Collection(_) | Self::Row(_))
+    }
+
+    pub fn parts(&self) -> Vec<Oid> {
+        match self {
+            Self::Collection(part) => vec![*part],
+            Self::Row(fields) => fields.iter().filter_map(|field| field.type_id).collect(),
+            Self::Scalar(_) | Self::Enum(_) => Vec::new(),
+        }
+    }
 }
 
 /// The type below all domains.
@@ -171,22 +196,24 @@ pub fn shape(type_id: Oid) -> Shape {
         let row = cached(SysCacheIdentifier::TYPEOID, [type_id.into()], read);
         match row.expect("a column's type exists") {
             (pg_sys::TYPTYPE_ENUM, _) => Shape::Enum(enum_labels(type_id)),
-            (pg_sys::TYPTYPE_RANGE, _) => {
-                Shape::Container(vec![pg_sys::get_range_subtype(type_id)])
-            }
+            (pg_sys::TYPTYPE_RANGE, _) => Shape::Collection(pg_sys::get_range_subtype(type_id)),
             (pg_sys::TYPTYPE_MULTIRANGE, _) => {
-                Shape::Container(vec![pg_sys::get_multirange_range(type_id)])
+                Shape::Collection(pg_sys::get_multirange_range(type_id))
             }
             (pg_sys::TYPTYPE_COMPOSITE, _) => {
                 let descriptor = pg_sys::lookup_rowtype_tupdesc_copy(type_id, -1);
-                let types = compat::attributes(descriptor)
-                    .filter_map(|a| valid(a.atttypid))
-                    .collect();
+                let field = |a: &pg_sys::FormData_pg_attribute| Field {
+                    type_id: valid(a.atttypid),
+                    collation: a.attcollation,
+                    length: a.attlen,
+                    alignment: a.attalign as u8,
+                };
+                let fields = compat::attributes(descriptor).map(field).collect();
                 pg_sys::FreeTupleDesc(descriptor);
-                Shape::Container(types)
+                Shape::Row(fields)
             }
             (_, name) => match valid(pg_sys::get_element_type(type_id)) {
-                Some(element) => Shape::Container(vec![element]),
+                Some(element) => Shape::Collection(element),
                 None => Shape::Scalar(name),
             },
         }
@@ -220,6 +247,32 @@ fn enum_labels(type_id: Oid) -> Vec<Oid> {
 pub fn type_name(type_id: Oid) -> String {
     // SAFETY: it returns a C string, or raises an error.
     unsafe { text::from_server(pg_sys::format_type_with_typemod(type_id, -1)) }
+}
+
+/// The C function that builds a type's values, and the file that holds it.
+pub fn implementation(type_id: Oid) -> [String; 2] {
+    let (mut input, mut parameter) = (Oid::INVALID, Oid::INVALID);
+    let cache = SysCacheIdentifier::PROCOID;
+    // SAFETY: catalog look-ups. Both columns are text, and are copied while the row is pinned.
+    unsafe {
+        pg_sys::getTypeInputInfo(type_id, &mut input, &mut parameter);
+        let read = |row| {
+            [pg_sys::Anum_pg_proc_prosrc, pg_sys::Anum_pg_proc_probin].map(|column| {
+                let mut is_null = false;
+                let value = pg_sys::SysCacheGetAttr(cache as i32, row, column as i16, &mut is_null);
+                match is_null {
+                    true => String::new(),
+                    false => text::from_server(pg_sys::text_to_cstring(value.cast_mut_ptr())),
+                }
+            })
+        };
+        cached_tuple(cache, [input.into()], read).unwrap_or_default()
+    }
+}
+
+pub fn belongs_to_an_extension(type_id: Oid) -> bool {
+    // SAFETY: a catalog look-up.
+    valid(unsafe { pg_sys::getExtensionOfObject(pg_sys::TypeRelationId, type_id) }).is_some()
 }
 
 pub fn output_function(type_id: Oid) -> Oid {

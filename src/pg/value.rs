@@ -104,6 +104,14 @@ impl Value {
         unsafe {
             match (type_id, Storage::of(type_id)) {
                 (pg_sys::BOOLOID, _) => Self::Bool(datum.value() as u8 != 0),
+                // Only a type's receive function takes this. Its message is read as text.
+                (pg_sys::INTERNALOID, _) => {
+                    let message = datum.cast_mut_ptr::<pg_sys::StringInfoData>();
+                    let left = (*message).len - (*message).cursor;
+                    Self::Text(text::from_server(pg_sys::pq_getmsgtext(
+                        message, left, &mut 0,
+                    )))
+                }
                 (pg_sys::INT4OID, _) => Self::Int((datum.value() as i32).into()),
                 (pg_sys::FLOAT8OID, _) => Self::Float(f64::from_bits(datum.value() as u64)),
                 (_, Storage::ByValue(4)) => Self::Int((datum.value() as u32).into()),
@@ -132,6 +140,16 @@ impl Value {
             (Self::Text(value), _) if [pg_sys::TEXTOID, pg_sys::JSONOID].contains(&type_id) => {
                 // SAFETY: it copies a C string, and json is stored as text.
                 Datum::from(unsafe { pg_sys::cstring_to_text(text::to_server(value).as_ptr()) })
+            }
+            // Only a type's send function returns this. Its text is in the client's encoding.
+            (Self::Text(value), _) if type_id == pg_sys::BYTEAOID => {
+                let (value, mut message) = (text::to_server(value), Default::default());
+                // SAFETY: this is `textsend`'s sequence, and the length is the string's.
+                Datum::from(unsafe {
+                    pg_sys::pq_begintypsend(&mut message);
+                    pg_sys::pq_sendtext(&mut message, value.as_ptr(), value.count_bytes() as i32);
+                    pg_sys::pq_endtypsend(&mut message)
+                })
             }
             (Self::Array(values), Storage::Varlena) => array(values, type_id),
             _ => panic!("{self:?} is not a value of type {type_id:?}"),

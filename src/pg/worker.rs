@@ -21,7 +21,7 @@ macro_rules! worker_entry {
         unsafe extern "C-unwind" fn $symbol(argument: pgrx::pg_sys::Datum) {
             let argument = pgrx::pg_sys::Oid::from(argument.value() as u32);
             // SAFETY: only the postmaster's child calls it, on its main thread.
-            unsafe { pgrx::pgrx_extern_c_guard(|| $function(argument)) }
+            unsafe { $crate::pg::errors::guard(|| $function(argument)) }
         }
     };
 }

@@ -232,7 +232,10 @@ impl Names<'_> {
         let Ok(lists) = serde_json::from_str::<Vec<Vec<String>>>(json) else {
             error::raise(
                 INVALID_ARGUMENT,
-                format!("{argument} is not an array of arrays of column names: {json:.200}"),
+                format!(
+                    "{argument} is not an array of arrays of column names: {}",
+                    text::abridged(json)
+                ),
                 "For example: '[[\"a\", \"b\"], [\"c\", \"d\"]]'.",
             );
         };

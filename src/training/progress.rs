@@ -6,8 +6,9 @@ use std::time::{Duration, Instant};
 
 use code_model::Monitor;
 
+use crate::error;
 use crate::pg::progress::Report;
-use crate::pg::{Oid, interrupts, relation};
+use crate::pg::{Oid, allocator, interrupts, relation};
 
 /// A training that has taken this long announces each further phase.
 const QUIET_FOR: Duration = Duration::from_secs(3);
@@ -60,10 +61,8 @@ impl<'a> Progress<'a> {
                 Phase::Fitting => "fitting blocks",
                 Phase::Storing => "storing the model",
             };
-            pgrx::notice!(
-                "training \"{}\": {activity}",
-                relation::name(self.relation).unwrap_or_default()
-            );
+            let name = relation::name(self.relation).unwrap_or_default();
+            error::announce(format!("training \"{name}\": {activity}"));
         }
         self.give_way();
     }
@@ -95,7 +94,7 @@ impl Signals {
 
 impl Monitor for Signals {
     fn cancelled(&self) -> bool {
-        self.stop.load(Relaxed)
+        self.stop.load(Relaxed) || allocator::is_short()
     }
 
     fn fitted(&self, done: usize, total: usize) {

@@ -3,13 +3,13 @@
 use super::target::check_trainable;
 use super::train::train;
 use crate::cache::{self, LoadedModel};
-use crate::catalog::{Catalog, Record, TrainingSnapshot};
+use crate::catalog::{Catalog, Record};
 use crate::columns::ColumnType;
 use crate::drift::{self, Status};
 use crate::error::{self, INVALID_ARGUMENT, WRONG_STATE};
 use crate::pg::attribute::Attribute;
 use crate::pg::relation::{Kind, Lock, Relation};
-use crate::pg::{security, spi, transaction};
+use crate::pg::{security, snapshot, spi};
 
 /// With fewer rows unlearned, `auto` only rescales.
 const MINOR_FRACTION: f64 = 0.01;
@@ -110,7 +110,7 @@ pub fn refresh(relation: &Relation, mode: Mode, courtesy: &dyn Fn()) {
 fn rescale(relation: &Relation, loaded: &LoadedModel) {
     check_trainable(relation);
     let mut record = loaded.record.clone();
-    transaction::with_snapshot(|snapshot| {
+    snapshot::with_fresh(|snapshot| {
         let members = record.members.iter().zip(&mut record.definition.baselines);
         for (member, (&oid, baseline)) in members.enumerate() {
             let Some(table) = Relation::open(oid, Lock::Read) else {
@@ -126,7 +126,7 @@ fn rescale(relation: &Relation, loaded: &LoadedModel) {
             (baseline.rows, baseline.pages, baseline.counted_rows) =
                 (rows, size.pages, size.counted_rows);
         }
-        record.definition.snapshot = TrainingSnapshot::Snapshot(snapshot);
+        record.definition.snapshot = drift::training_snapshot(snapshot, &record);
     });
     record.definition.view_fingerprint = drift::view_fingerprint(relation);
     Catalog::installed(Lock::Write).redefine(record);

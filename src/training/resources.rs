@@ -1,36 +1,38 @@
 //! A training's memory and threads.
 
 use super::progress::{Phase, Progress, Signals};
-use crate::error::{self, NO_MEMORY, NO_RESOURCES};
+use crate::error::{self, NO_RESOURCES};
+use crate::pg::allocator::Reserve;
 use crate::pg::interrupts;
 use crate::settings;
 
-const THREAD_RESERVE: usize = 72 << 20;
+/// The addresses that a thread takes for its stack and its arena of the heap.
+const BYTES_PER_THREAD: usize = 72 << 20;
+/// What a training needs to stop, whatever its cap.
+const STOPPING_BYTES: usize = 4 << 20;
 
-/// `code.train_memory`, or less if the system would refuse that much. A failed allocation in Rust
-/// ends the process, and with it the server's other connections.
-pub fn granted_memory() -> usize {
-    // Growing a vector, and each thread's arena, reserve more than they use.
-    let reserve = settings::train_threads() * THREAD_RESERVE;
-    let is_granted = |bytes: usize| {
-        let mut probe = Vec::<u8>::new();
-        std::hint::black_box(&mut probe)
-            .try_reserve_exact(2 * bytes + reserve)
-            .is_ok()
-    };
-    let halves = std::iter::successors(Some(settings::train_memory_bytes()), |bytes| {
-        Some(bytes / 2)
-    });
-    let mut candidates = halves.take_while(|&bytes| bytes >= settings::MIN_TRAIN_MEMORY);
-    candidates
-        .find(|&bytes| is_granted(bytes))
-        .unwrap_or_else(|| {
-            error::raise(
-                NO_MEMORY,
-                "out of memory for training",
-                "Lower code.train_threads, or free some memory.",
-            )
+/// The memory that a training may use.
+pub struct Memory {
+    pub bytes: usize,
+    _reserve: Reserve,
+}
+
+impl Memory {
+    /// `code.train_memory`, halved until the system would grant it.
+    pub fn claim() -> Self {
+        let claim = |bytes: usize| {
+            let _reserve = Reserve::new(bytes + STOPPING_BYTES)?;
+            // Twice, because a vector that grows takes more addresses than it fills.
+            let addresses = 2 * bytes + settings::train_threads() * BYTES_PER_THREAD;
+            Reserve::new(addresses).map(|_probe| Self { bytes, _reserve })
+        };
+        std::iter::successors(Some(settings::train_memory_bytes()), |bytes| {
+            Some(bytes / 2)
         })
+        .take_while(|&bytes| bytes >= settings::MIN_TRAIN_MEMORY)
+        .find_map(claim)
+        .unwrap_or_else(|| interrupts::out_of_memory())
+    }
 }
 
 pub fn on_threads<R: Send>(progress: &Progress, job: impl FnOnce(&Signals) -> R + Send) -> R {

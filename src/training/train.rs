@@ -4,17 +4,17 @@ use code_model::{Options, TrainError, WarmStart};
 
 use super::arguments;
 use super::progress::{PendingInterrupts, Phase, Progress};
-use super::resources::{granted_memory, on_threads};
+use super::resources::{Memory, on_threads};
 use super::source::{self, Source};
 use super::target::check_trainable;
 use crate::cache::LoadedModel;
-use crate::catalog::{Arguments, Catalog, Definition, Record, TrainingSnapshot};
+use crate::catalog::{Arguments, Catalog, Definition, Record};
 use crate::columns::{ModelColumn, ModelledAttribute};
 use crate::drift;
 use crate::error::{self, CANCELLED, INVALID_ARGUMENT, PAST_LIMIT};
 use crate::pg::attribute::Attribute;
 use crate::pg::relation::{Lock, Relation};
-use crate::pg::{Attno, interrupts, memory, security, transaction};
+use crate::pg::{Attno, interrupts, memory, security, snapshot, transaction};
 
 /// Trains and stores a model. `earlier` is continued from if it has the same columns.
 pub fn train(
@@ -24,12 +24,15 @@ pub fn train(
     courtesy: &dyn Fn(),
 ) {
     check_trainable(relation);
+    let granted = Memory::claim();
     let progress = Progress::start(relation.oid(), courtesy);
     let (mut record, model) = security::as_owner(relation.owner(), || {
-        transaction::with_snapshot(|snapshot| {
+        snapshot::with_fresh(|snapshot| {
             let attributes = modelled_attributes(relation, arguments);
-            let (mut record, model) = fit(relation, arguments, attributes, earlier, &progress);
-            record.definition.snapshot = TrainingSnapshot::Snapshot(snapshot);
+            let (mut record, model) = fit(
+                relation, arguments, attributes, earlier, &granted, &progress,
+            );
+            record.definition.snapshot = drift::training_snapshot(snapshot, &record);
             (record, model)
         })
     });
@@ -82,6 +85,7 @@ fn fit(
     arguments: &Arguments<Attno>,
     attributes: Vec<ModelledAttribute>,
     earlier: Option<&LoadedModel>,
+    granted: &Memory,
     progress: &Progress,
 ) -> (Record, Vec<u8>) {
     let numbers: Vec<Attno> = attributes
@@ -96,6 +100,7 @@ fn fit(
     let source = Source::new(members, &columns, progress);
     let options = options(
         &arguments,
+        granted,
         columns.iter().position(ModelColumn::is_partition),
     );
     let width = columns.len();
@@ -136,10 +141,14 @@ fn fit(
 }
 
 /// Every block holds the partition column, so that it can answer for each member.
-fn options(arguments: &Arguments<usize>, partition_column: Option<usize>) -> Options {
+fn options(
+    arguments: &Arguments<usize>,
+    granted: &Memory,
+    partition_column: Option<usize>,
+) -> Options {
     Options {
         max_bytes: arguments.max_bytes,
-        memory_bytes: granted_memory(),
+        memory_bytes: granted.bytes,
         block_size: arguments.block_size,
         cover: arguments.cover,
         merged: arguments.merged.clone(),

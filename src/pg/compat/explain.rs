@@ -3,9 +3,9 @@
 use std::ffi::c_char;
 use std::sync::OnceLock;
 
-use pgrx::pg_guard;
 use pgrx::pg_sys::{self, NodeTag};
 
+use crate::pg::errors::guard;
 use crate::pg::list;
 
 static PREVIOUS: OnceLock<pg_sys::explain_per_node_hook_type> = OnceLock::new();
@@ -30,7 +30,6 @@ fn extension_id() -> i32 {
     unsafe { pg_sys::GetExplainExtensionId(c"code".as_ptr()) }
 }
 
-#[pg_guard]
 unsafe extern "C-unwind" fn set_option(
     state: *mut pg_sys::ExplainState,
     option: *mut pg_sys::DefElem,
@@ -38,12 +37,15 @@ unsafe extern "C-unwind" fn set_option(
 ) {
     // SAFETY: EXPLAIN passes its state and the option. Any pointer but null stands for "on".
     unsafe {
-        let flag = if pg_sys::defGetBoolean(option) {
-            state.cast()
-        } else {
-            std::ptr::null_mut()
-        };
-        pg_sys::SetExplainExtensionState(state, extension_id(), flag);
+        guard(|| {
+            let is_on = pg_sys::defGetBoolean(option);
+            let flag = if is_on {
+                state.cast()
+            } else {
+                std::ptr::null_mut()
+            };
+            pg_sys::SetExplainExtensionState(state, extension_id(), flag);
+        });
     }
 }
 
@@ -59,12 +61,13 @@ unsafe extern "C-unwind" fn explain_node(
         if let Some(Some(previous)) = PREVIOUS.get() {
             previous(node, ancestors, relationship, plan_name, state);
         }
-        mark_scan((*node).plan, state);
+        guard(|| mark_scan((*node).plan, state));
     }
 }
 
-#[pg_guard]
-unsafe extern "C-unwind" fn mark_scan(plan: *mut pg_sys::Plan, state: *mut pg_sys::ExplainState) {
+/// # Safety
+/// Both are EXPLAIN's.
+unsafe fn mark_scan(plan: *mut pg_sys::Plan, state: *mut pg_sys::ExplainState) {
     use NodeTag::*;
     const SCANS: [NodeTag; 7] = [
         T_SeqScan,

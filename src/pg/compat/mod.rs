@@ -116,3 +116,33 @@ pub(super) unsafe fn add_tid_paths(
         }
     }
 }
+
+/// Mirrors `InitMaterializedSRF`, which 15.0 exports under another name.
+///
+/// # Safety
+/// `fcinfo` is that of a running call, which outlives `'a`.
+pub(super) unsafe fn materialize_result<'a>(
+    fcinfo: pg_sys::FunctionCallInfo,
+) -> &'a pg_sys::ReturnSetInfo {
+    use pg_sys::SetFunctionReturnMode::{SFRM_Materialize, SFRM_Materialize_Random};
+    // SAFETY: the tag is checked, and the executor reads the result in the query's memory.
+    unsafe {
+        let result = (*fcinfo)
+            .resultinfo
+            .cast::<pg_sys::ReturnSetInfo>()
+            .as_mut();
+        let result = result.filter(|result| {
+            result.type_ == pg_sys::NodeTag::T_ReturnSetInfo
+                && result.allowedModes as u32 & SFRM_Materialize != 0
+        });
+        let result = result.expect("the caller accepts a set");
+        let _restore = super::memory::Restore::current();
+        pg_sys::CurrentMemoryContext = (*result.econtext).ecxt_per_query_memory;
+        pg_sys::get_call_result_type(fcinfo, std::ptr::null_mut(), &mut result.setDesc);
+        assert!(!result.setDesc.is_null(), "the function must return rows");
+        let is_random = result.allowedModes as u32 & SFRM_Materialize_Random != 0;
+        result.setResult = pg_sys::tuplestore_begin_heap(is_random, false, pg_sys::work_mem);
+        result.returnMode = SFRM_Materialize;
+        result
+    }
+}

@@ -8,6 +8,7 @@ use pgrx::pg_sys::{self, Cost, Selectivity};
 use super::clause::Clause;
 use super::rel::Rel;
 use super::root::Root;
+use crate::pg::errors::guard;
 use crate::pg::expr::Expr;
 use crate::pg::list;
 
@@ -95,7 +96,7 @@ unsafe extern "C-unwind" fn cost_estimate(
     // SAFETY: the arguments are cost_index's, and go unchanged to the function that it would have
     // called. After an error the planner's state is discarded, so nothing needs restoring.
     unsafe {
-        pgrx::pgrx_extern_c_guard(|| {
+        guard(|| {
             let index = (*path).indexinfo;
             let mut run =
                 |costing: IndexCosting, hide_predicate: bool, adjust: &dyn Fn(f64) -> f64| {

@@ -1,0 +1,61 @@
+//! The pages of a table that stand for all of it.
+
+use std::ops::Range;
+
+use crate::catalog::Record;
+use crate::pg::pages::{self, Stamp};
+use crate::pg::relation::Relation;
+
+/// The pages sampled of one table. A model's members share `ALL_PAGES`, but each gets `MIN_PAGES`.
+const PAGES: u32 = 64;
+const ALL_PAGES: u32 = 512;
+const MIN_PAGES: u32 = 4;
+
+pub struct PageSample<'a> {
+    table: &'a Relation,
+    /// Each with the number of pages that it stands for. Empty if the table is no heap to read.
+    pages: Vec<(u32, f64)>,
+}
+
+impl<'a> PageSample<'a> {
+    /// For one of a model's members, which now has `pages`.
+    pub fn new(record: &Record, member: usize, table: &'a Relation, pages: u32) -> Self {
+        let budget = (ALL_PAGES / record.members.len() as u32).clamp(MIN_PAGES, PAGES);
+        let pages = match table.is_heap() && table.is_readable() {
+            true => choose(record.definition.baselines[member].pages, pages, budget),
+            false => Vec::new(),
+        };
+        Self { table, pages }
+    }
+
+    pub fn len(&self) -> usize {
+        self.pages.len()
+    }
+
+    /// Visits each row version, with the number of rows that it stands for.
+    pub fn for_each(&self, mut visit: impl FnMut(Stamp, f64)) {
+        for &(page, weight) in &self.pages {
+            pages::stamps(self.table, page, |stamp| visit(stamp, weight));
+        }
+    }
+}
+
+/// Evenly spaced, so that no long run of pages is missed, as it could be by core's `BlockSampler`.
+/// New rows gather on the last old page
+/// and after it, so those are sampled apart.
+fn choose(old_pages: u32, pages: u32, budget: u32) -> Vec<(u32, f64)> {
+    let end = old_pages.min(pages);
+    let strata = [
+        (0..end.saturating_sub(1), budget),
+        (end.saturating_sub(1)..end, 1),
+        (end..pages, budget / 4),
+    ];
+    let spread = |(stratum, wanted): (Range<u32>, u32)| {
+        let (length, wanted) = (stratum.len() as u64, wanted.min(stratum.len() as u32));
+        (0..u64::from(wanted)).map(move |step| {
+            let page = stratum.start + ((2 * step + 1) * length / (2 * u64::from(wanted))) as u32;
+            (page, length as f64 / f64::from(wanted))
+        })
+    };
+    strata.into_iter().flat_map(spread).collect()
+}

@@ -1,0 +1,95 @@
+//! Work whose failure must not be the failure of the user's statement.
+
+use pgrx::PgSqlErrorCode::*;
+use pgrx::pg_sys;
+
+use super::errors::{self, Error};
+use super::interrupts;
+use super::memory::Restore;
+use super::time_limit::{TimeAllowance, TimeLimit};
+
+#[derive(Debug, PartialEq, Eq)]
+pub enum Failure {
+    /// With the error's message.
+    Error(String),
+    OutOfTime,
+    /// No subtransaction can start during a parallel operation.
+    Parallel,
+}
+
+impl std::fmt::Display for Failure {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter) -> std::fmt::Result {
+        formatter.write_str(match self {
+            Self::Error(message) => message,
+            Self::OutOfTime => "it took too long",
+            Self::Parallel => "a parallel operation is in progress",
+        })
+    }
+}
+
+/// Runs `work`, and undoes it if it fails. A cancellation is raised all the same.
+///
+/// On a standby, a conflict with recovery meanwhile ends the connection, as it does in any
+/// subtransaction. Planning therefore uses [`attempt_within`].
+pub fn attempt<R>(work: impl FnOnce() -> R) -> Result<R, Failure> {
+    refuse_if_parallel()?;
+    run(work).map_err(unless_cancelled)
+}
+
+/// Like [`attempt`], but it stops `work` once the allowance is spent, and holds a conflict with
+/// recovery back until the subtransaction is over.
+pub fn attempt_within<R>(
+    allowance: &TimeAllowance,
+    work: impl FnOnce() -> R,
+) -> Result<R, Failure> {
+    refuse_if_parallel()?;
+    let mut limit = TimeLimit::start(allowance).ok_or(Failure::OutOfTime)?;
+    let result = run(|| limit.enforce(work));
+    let was_stopped = limit.end();
+    let result =
+        result.map_err(
+            |error| match was_stopped && error.has_code(ERRCODE_QUERY_CANCELED) {
+                true => Failure::OutOfTime,
+                false => unless_cancelled(error),
+            },
+        );
+    interrupts::check();
+    result
+}
+
+fn refuse_if_parallel() -> Result<(), Failure> {
+    // SAFETY: it reads backend-local state.
+    match unsafe { pg_sys::IsInParallelMode() } {
+        true => Err(Failure::Parallel),
+        false => Ok(()),
+    }
+}
+
+fn unless_cancelled(error: Error) -> Failure {
+    // A conflict with recovery arrives as a serialization failure.
+    if error.has_code(ERRCODE_QUERY_CANCELED) || error.has_code(ERRCODE_T_R_SERIALIZATION_FAILURE) {
+        error.raise();
+    }
+    Failure::Error(error.message())
+}
+
+fn run<R>(work: impl FnOnce() -> R) -> Result<R, Error> {
+    let context = Restore::current();
+    // SAFETY: this is PL/pgSQL's sequence for a block with an EXCEPTION clause.
+    let (owner, holdoff) = unsafe {
+        let saved = (pg_sys::CurrentResourceOwner, pg_sys::InterruptHoldoffCount);
+        pg_sys::BeginInternalSubTransaction(std::ptr::null());
+        saved
+    };
+    context.now();
+    let result = errors::catch(work);
+    // SAFETY: the subtransaction begun above is the current one again.
+    unsafe {
+        match result {
+            Ok(_) => pg_sys::ReleaseCurrentSubTransaction(),
+            Err(_) => pg_sys::RollbackAndReleaseCurrentSubTransaction(),
+        }
+        (pg_sys::CurrentResourceOwner, pg_sys::InterruptHoldoffCount) = (owner, holdoff);
+    }
+    result
+}
