@@ -63,6 +63,12 @@ impl Options {
         (self.max_bytes.min(self.memory_bytes / 6)).min(MAX_MODEL_BYTES)
     }
 
+    /// The most heap that training plans to hold. The rest of the cap is for the allocator's
+    /// overhead and the caller's own process.
+    pub(crate) fn heap_bytes(&self) -> usize {
+        self.memory_bytes / 4 * 3
+    }
+
     /// The attributes to cover: each merged group, and each column that is neither merged nor
     /// pinned.
     pub(crate) fn attributes(&self, columns: usize) -> Vec<Vec<usize>> {

@@ -3,11 +3,11 @@
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::dictionary::{Dictionary, Kind};
-use super::values::{Interner, Order, Values};
+use super::values::{Index, Order, Values};
 
 pub(crate) struct Coder {
     dictionary: Dictionary<'static>,
-    stored: Interner,
+    index: Index,
     /// The survey's estimate of each code's rows, starting at code 1.
     expected_rows: Vec<u64>,
     rows: Vec<u64>,
@@ -18,13 +18,13 @@ pub(crate) struct Coder {
 impl Coder {
     pub(super) fn new(
         kind: Kind,
-        values: Values<'static>,
+        mut values: Values<'static>,
         complete: bool,
         one_spelling: bool,
         expected_rows: Vec<u64>,
     ) -> Self {
-        let mut stored = Interner::default();
-        (0..values.len()).for_each(|index| stored.insert(values.get(index)));
+        values.shrink_to_fit();
+        let index = Index::of(&values);
         let intervals = if complete { 0 } else { values.len() + 1 };
         Self {
             dictionary: Dictionary {
@@ -34,7 +34,7 @@ impl Coder {
                 values,
                 ..Dictionary::default()
             },
-            stored,
+            index,
             rows: vec![0; 1 + expected_rows.len()],
             expected_rows,
             sketches: vec![Sketch::EMPTY; intervals],
@@ -45,17 +45,30 @@ impl Coder {
         self.dictionary.complete
     }
 
-    /// The survey's estimate of each code's rows, in a table of `rows` rows.
-    pub fn rows_per_code(&self, rows: u64) -> Vec<f32> {
-        let known: u64 = self.expected_rows.iter().sum();
+    /// About the memory of the dictionary that it will give.
+    pub fn dictionary_bytes(&self) -> usize {
+        size_of::<Dictionary>()
+            + self.dictionary.size_bytes()
+            + size_of_val(&*self.rows)
+            + self.sketches.len() * size_of::<f32>()
+    }
+
+    pub fn held_bytes(&self) -> usize {
+        self.dictionary_bytes() + self.index.heap_bytes() + size_of_val(&*self.sketches)
+    }
+
+    /// The survey's estimate of each code's rows, in a table of `rows` rows. It can be taken once.
+    pub fn take_rows_per_code(&mut self, rows: u64) -> Vec<f32> {
+        let expected_rows = std::mem::take(&mut self.expected_rows);
+        let known: u64 = expected_rows.iter().sum();
         // A quantile's code has few rows, but the value is no rarer than those around it. The floor
         // keeps the sampler from favouring it.
         let floor = match self.is_complete() {
             true => 1,
-            false => (known / self.expected_rows.len() as u64).max(1),
+            false => (known / expected_rows.len() as u64).max(1),
         };
         std::iter::once(rows.saturating_sub(known).max(1))
-            .chain(self.expected_rows.iter().map(|&rows| rows.max(floor)))
+            .chain(expected_rows.iter().map(|&rows| rows.max(floor)))
             .map(|rows| rows as f32)
             .collect()
     }
@@ -63,9 +76,11 @@ impl Coder {
     /// Counts `value` and returns its code.
     #[inline]
     pub fn add(&mut self, value: Option<&[u8]>, order: &impl Order) -> u16 {
-        let code = value.map_or(0, |value| match self.stored.find(value) {
-            Some(index) => self.dictionary.code_of(index),
-            None => self.search(value, order),
+        let code = value.map_or(0, |value| {
+            match self.index.find(&self.dictionary.values, value) {
+                Some(index) => self.dictionary.code_of(index),
+                None => self.search(value, order),
+            }
         });
         self.rows[code] += 1;
         code as u16

@@ -37,6 +37,10 @@ pub(crate) struct Survey {
 }
 
 impl Survey {
+    /// What a survey may hold beyond the memory it is given: its least sample, one value more,
+    /// and the extremes.
+    pub const MAX_EXCESS_BYTES: usize = 9 * MAX_VALUE_BYTES;
+
     pub fn new(memory_bytes: usize) -> Self {
         Self {
             seen: Interner::default(),
@@ -100,6 +104,14 @@ impl Survey {
         self.seen.values.bytes.len() + self.counts.len() * per_value
     }
 
+    pub fn held_bytes(&self) -> usize {
+        let extremes: usize = self.extremes.iter().flatten().map(Vec::capacity).sum();
+        size_of::<Self>()
+            + self.seen.heap_bytes()
+            + self.counts.capacity() * size_of::<u64>()
+            + extremes
+    }
+
     /// The size of a dictionary that stores every value seen.
     pub fn wanted_bytes(&self) -> usize {
         self.bytes(COMPLETE_BYTES)
@@ -144,6 +156,7 @@ impl Survey {
         if !complete {
             expected_rows.push(skipped << self.level);
         }
+        expected_rows.shrink_to_fit();
         let one_spelling = sorted.len() == self.counts.len();
         Coder::new(kind, stored, complete, one_spelling, expected_rows)
     }
@@ -210,8 +223,15 @@ impl Survey {
 fn widen(extremes: &mut Option<[Vec<u8>; 2]>, value: &[u8], order: &impl Order) {
     let [least, greatest] = extremes.get_or_insert_with(|| [value.to_vec(), value.to_vec()]);
     if order(value, greatest).is_gt() {
-        value.clone_into(greatest);
+        replace(greatest, value);
     } else if order(value, least).is_lt() {
-        value.clone_into(least);
+        replace(least, value);
     }
+}
+
+/// Like `clone_into`, but without doubling the capacity.
+fn replace(extreme: &mut Vec<u8>, value: &[u8]) {
+    extreme.clear();
+    extreme.reserve_exact(value.len());
+    extreme.extend_from_slice(value);
 }

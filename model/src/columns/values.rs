@@ -31,8 +31,18 @@ impl Values<'_> {
     }
 
     pub fn push(&mut self, value: &[u8]) {
-        self.bytes.to_mut().extend_from_slice(value);
+        let bytes = self.bytes.to_mut();
+        // Grow by a quarter: long values are most of a survey's memory, and doubling wastes half.
+        if bytes.len() + value.len() > bytes.capacity() {
+            bytes.reserve_exact(value.len() + bytes.len() / 4);
+        }
+        bytes.extend_from_slice(value);
         self.ends.to_mut().push(self.bytes.len() as u32);
+    }
+
+    pub fn shrink_to_fit(&mut self) {
+        self.bytes.to_mut().shrink_to_fit();
+        self.ends.to_mut().shrink_to_fit();
     }
 
     /// Binary search, where `probe` orders a stored value against the one sought.
@@ -54,31 +64,76 @@ impl Values<'_> {
     }
 }
 
+/// Finds the position of a value in a [`Values`], which its owner passes in.
+#[derive(Default)]
+pub(super) struct Index(HashTable<Entry>);
+
+/// A [`Key`] and its position. As a tuple it would be padded to a third more.
+struct Entry {
+    words: [u64; 2],
+    length: u32,
+    id: u32,
+}
+
+impl Entry {
+    #[inline(always)]
+    fn key(&self) -> Key {
+        let Self { words, length, .. } = *self;
+        Key { words, length }
+    }
+}
+
+impl Index {
+    pub fn of(values: &Values) -> Self {
+        let mut index = Self(HashTable::with_capacity(values.len()));
+        (0..values.len()).for_each(|id| index.insert(values.get(id), id));
+        index
+    }
+
+    #[inline(always)]
+    pub fn find(&self, values: &Values, value: &[u8]) -> Option<usize> {
+        let key = Key::of(value);
+        let found = self.0.iter_hash(key.hash()).find(|entry| {
+            entry.key() == key
+                && (value.len() <= Key::EXACT_BYTES || values.get(entry.id as usize) == value)
+        });
+        Some(found?.id as usize)
+    }
+
+    pub fn heap_bytes(&self) -> usize {
+        self.0.allocation_size()
+    }
+
+    fn insert(&mut self, value: &[u8], id: usize) {
+        let (Key { words, length }, id) = (Key::of(value), id as u32);
+        let entry = Entry { words, length, id };
+        (self.0).insert_unique(entry.key().hash(), entry, |entry| entry.key().hash());
+    }
+}
+
 /// Numbers byte strings in the order they are first seen.
 #[derive(Default)]
 pub(super) struct Interner {
     pub values: Values<'static>,
-    index: HashTable<(Key, u32)>,
+    index: Index,
 }
 
 impl Interner {
     #[inline(always)]
     pub fn find(&self, value: &[u8]) -> Option<usize> {
-        let key = Key::of(value);
-        let mut candidates = self.index.iter_hash(key.hash());
-        let found = candidates.find(|&&(other, id)| {
-            other == key
-                && (value.len() <= Key::EXACT_BYTES || self.values.get(id as usize) == value)
-        });
-        Some(found?.1 as usize)
+        self.index.find(&self.values, value)
     }
 
     /// Adds a value that `find` does not know.
     pub fn insert(&mut self, value: &[u8]) {
-        let (key, id) = (Key::of(value), self.values.len() as u32);
+        self.index.insert(value, self.values.len());
         self.values.push(value);
-        self.index
-            .insert_unique(key.hash(), (key, id), |(key, _)| key.hash());
+    }
+
+    pub fn heap_bytes(&self) -> usize {
+        let Values { bytes, ends } = &self.values;
+        // An upper bound, given how `Values::push` grows each array.
+        bytes.len() + bytes.len() / 4 + 2 * size_of_val(&**ends) + self.index.heap_bytes()
     }
 }
 

@@ -5,7 +5,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::codec;
-use crate::arrays::{Reader, Writer};
+use crate::arrays::{PART_BYTES, Reader, Writer};
 use crate::block::{Block, KeptCells};
 use crate::columns::{Dictionary, Kind};
 use crate::error::{FormatError, ensure};
@@ -48,8 +48,17 @@ struct StoredBlock {
 
 /// Returns the arrays, after `start` zero bytes for the header, and the metadata.
 pub(super) fn write(mut model: Model, start: usize) -> (Vec<u8>, Vec<u8>) {
+    // Reserved at once, because growing would hold the bytes up to three times over.
+    let size = model
+        .columns
+        .iter()
+        .map(Dictionary::size_bytes)
+        .sum::<usize>()
+        + model.blocks.iter().map(Block::size_bytes).sum::<usize>();
+    let mut bytes = Vec::with_capacity(size + size / 32 + 2 * PART_BYTES);
+    bytes.resize(start, 0);
     let mut writer = Writer {
-        bytes: vec![0; start],
+        bytes,
         lengths: Vec::new(),
     };
     model.arrays(&mut writer).expect("writing cannot fail");

@@ -19,13 +19,16 @@ pub(super) const BATCH: usize = 128;
 pub(super) struct Counter {
     pub cells: Cells,
     index: Vec<HashTable<u32>>,
+    max_cells: usize,
 }
 
 impl Counter {
-    pub fn new(cells: Cells) -> Self {
+    /// `max_cells` is the most that it will be asked to hold.
+    pub fn new(cells: Cells, max_cells: usize) -> Self {
         Self {
             index: vec![HashTable::new(); SHARDS],
             cells,
+            max_cells,
         }
     }
 
@@ -52,7 +55,7 @@ impl Counter {
 
     #[inline]
     pub fn add_if_present(&mut self, key: &[u64], rows: u64) -> bool {
-        let Self { cells, index } = self;
+        let Self { cells, index, .. } = self;
         let hash = hash_words(key);
         let is_key = |&id: &u32| key.iter().zip(cells.get(id as usize)).all(|(a, b)| a == b);
         let Some(&id) = index[shard(hash)].find(hash, is_key) else {
@@ -63,6 +66,13 @@ impl Counter {
     }
 
     pub fn insert(&mut self, key: &[u64], rows: u64) {
+        let Cells { words, stride, .. } = &mut self.cells;
+        // Doubling near the limit would overshoot it, and hold the old copy meanwhile. So the last
+        // step is taken early, and goes exactly to the limit.
+        let limit = self.max_cells * *stride;
+        if words.len() + *stride > words.capacity() && words.len() >= limit / 8 {
+            words.reserve_exact(limit.saturating_sub(words.len()));
+        }
         self.cells.words.extend_from_slice(key);
         self.cells.words.push(rows);
         self.index_cell(self.cells.len() - 1);

@@ -6,22 +6,25 @@ use crate::error::Result;
 use crate::monitor::Monitor;
 
 impl Cells {
-    /// Sums out all but `columns`, passing each code through `recode(slot, code)`. Gives up as
-    /// soon as the result has more than `limit` cells.
+    /// Sums out all but `columns` from the first `prefix` cells, passing each code through
+    /// `recode(slot, code)`. Gives up as soon as the result has more than `limit` cells.
     pub fn project(
         &self,
+        prefix: usize,
         columns: &[usize],
         recode: impl Fn(usize, usize) -> usize,
         limit: usize,
         monitor: &dyn Monitor,
     ) -> Result<Option<Cells>> {
         let from: Vec<Field> = columns.iter().filter_map(|&c| self.field(c)).collect();
-        let mut counter = Counter::new(Cells {
+        let empty = Cells {
             unseen_share: self.unseen_share,
             ..Cells::new(from.iter().map(|f| (f.column, f.mask as usize + 1)))
-        });
+        };
+        let prefix = prefix.min(self.len());
+        let mut counter = Counter::new(empty, prefix.min(limit.saturating_add(BATCH)));
         let mut keys = Vec::new();
-        for batch in self.words.chunks(BATCH * self.stride) {
+        for batch in self.words[..prefix * self.stride].chunks(BATCH * self.stride) {
             monitor.check()?;
             let cells = batch.chunks_exact(self.stride);
             keys.clear();

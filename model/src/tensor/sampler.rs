@@ -29,11 +29,12 @@ impl<'a> Sampler<'a> {
     pub fn new(columns: &[usize], rows_per_code: &'a [Vec<f32>], memory_bytes: usize) -> Self {
         let cells = Cells::new(columns.iter().map(|&c| (c, rows_per_code[c].len())));
         let capacity = memory_bytes / (cells.stride * size_of::<u64>() + INDEX_BYTES);
+        let capacity = capacity.clamp(MIN_CELLS, 1 << 28);
         Self {
-            counter: Counter::new(cells),
+            counter: Counter::new(cells, capacity + 1),
             waiting: Vec::new(),
             rows_per_code,
-            capacity: capacity.clamp(MIN_CELLS, 1 << 28),
+            capacity,
             rate: None,
             random: fastrand::Rng::with_seed(0),
         }

@@ -3,10 +3,17 @@
 use std::cmp::Ordering;
 
 use crate::columns::{Coder, Dictionary, Kind, Survey};
-use crate::error::Result;
+use crate::error::{Result, TrainError};
 use crate::monitor::Monitor;
 use crate::options::Options;
 use crate::tensor::{Cells, Sampler};
+
+/// With less heap than this for each column, not even the least dictionaries, cells and samples fit.
+const MIN_COLUMN_BYTES: usize = 2048;
+/// What the samplers hold for each column beside their cells: fields, and a batch of rows.
+const SAMPLER_COLUMN_BYTES: usize = 256;
+/// Correlated pairs name their columns in 16 bits.
+const MAX_COLUMNS: usize = 1 << 16;
 
 pub trait Row {
     /// A column's value as bytes, or `None` for NULL.
@@ -58,8 +65,8 @@ pub fn encode(
 ) -> Result<EncodedTable> {
     let (mut coders, rows) = survey(source, options, monitor)?;
     let rows_per_code: Vec<_> = coders
-        .iter()
-        .map(|coder| coder.rows_per_code(rows))
+        .iter_mut()
+        .map(|coder| coder.take_rows_per_code(rows))
         .collect();
     let all: Vec<usize> = (0..coders.len()).collect();
     let mut complete = all.clone();
@@ -68,8 +75,7 @@ pub fn encode(
         true => vec![all, complete],
         false => vec![all],
     };
-    // A third, because fitting also holds a copy of the tensor and the hash index that builds it.
-    let memory_bytes = options.memory_bytes / 3 / tensors.len();
+    let memory_bytes = tensor_bytes(options, &coders, &rows_per_code) / tensors.len();
     let mut samplers: Vec<_> = (tensors.iter())
         .map(|columns| Sampler::new(columns, &rows_per_code, memory_bytes))
         .collect();
@@ -94,6 +100,9 @@ pub fn encode(
         samplers.iter_mut().try_for_each(|s| s.add(&codes, monitor))
     })?;
 
+    // Free the coders' indexes first, because finishing a tensor copies it.
+    let mut dictionaries: Vec<_> = coders.into_iter().map(Coder::finish).collect();
+    dictionaries.shrink_to_fit();
     let mut fewest_counted = seen;
     let mut finish = |sampler: Sampler| -> Result<Cells> {
         let (mut cells, counted) = sampler.finish(monitor)?;
@@ -106,12 +115,27 @@ pub fn encode(
     let all = finish(samplers.remove(0))?;
     let complete = samplers.pop().map(finish).transpose()?;
     Ok(EncodedTable {
-        dictionaries: coders.into_iter().map(Coder::finish).collect(),
+        dictionaries,
         all,
         complete,
         rows: seen,
         sample_rows: (fewest_counted < seen).then_some(fewest_counted),
     })
+}
+
+/// The memory for the tensors: a third of the cap, because fitting also holds a copy of one and the
+/// hash index that builds it. Many columns can leave less than that.
+fn tensor_bytes(options: &Options, coders: &[Coder], rows_per_code: &[Vec<f32>]) -> usize {
+    let expected: usize = rows_per_code.iter().map(|rows| size_of_val(&**rows)).sum();
+    let left = |bytes: fn(&Coder) -> usize| {
+        let held = coders.iter().map(bytes).sum::<usize>() + coders.len() * SAMPLER_COLUMN_BYTES;
+        options.heap_bytes().saturating_sub(held + expected)
+    };
+    // A tensor takes up to a quarter more while it grows, and is copied when it is finished.
+    let (growing, finished) = (left(Coder::held_bytes), left(Coder::dictionary_bytes));
+    (options.memory_bytes / 3)
+        .min(growing / 5 * 4)
+        .min(finished / 2)
 }
 
 fn survey(
@@ -120,9 +144,20 @@ fn survey(
     monitor: &dyn Monitor,
 ) -> Result<(Vec<Coder>, u64)> {
     let kinds = source.kinds();
+    let too_small = || TrainError::TooSmall {
+        limit: options.model_bytes(),
+    };
+    if kinds.len() > MAX_COLUMNS.min(options.heap_bytes() / MIN_COLUMN_BYTES) {
+        return Err(too_small());
+    }
     let order = |column| move |a: &[u8], b: &[u8]| source.compare(column, a, b);
     let memory_bytes = options.memory_bytes / 4 / kinds.len().max(1);
     let mut surveys: Vec<_> = kinds.iter().map(|_| Survey::new(memory_bytes)).collect();
+    // A survey cannot shrink below a few values. Where that could pass the cap, it depends on the
+    // values' lengths, so the memory is watched.
+    let may_overflow =
+        kinds.len() * (2 * memory_bytes + Survey::MAX_EXCESS_BYTES) > options.heap_bytes();
+    let mut held: usize = surveys.iter().map(Survey::held_bytes).sum();
     let mut rows = 0;
     source.scan(|row| {
         rows += 1;
@@ -130,7 +165,14 @@ fn survey(
             if row.is_too_long(column) {
                 survey.add_long();
             } else if let Some(value) = row.value(column) {
+                let before = may_overflow.then(|| survey.held_bytes());
                 survey.add(value, &order(column));
+                if let Some(before) = before {
+                    held = held - before + survey.held_bytes();
+                    if held > options.heap_bytes() / 8 * 7 {
+                        return Err(too_small());
+                    }
+                }
             }
         }
         Ok(())

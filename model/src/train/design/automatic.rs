@@ -28,12 +28,17 @@ pub(super) fn prefer_precise(blocks: &mut [Block]) {
 
 pub(super) fn fit(
     trainer: &Trainer,
-    correlations: &Correlations,
     workload: &Workload,
     bytes: usize,
 ) -> Result<Vec<Block<'static>>> {
+    let correlations = Correlations::measure(trainer)?;
     let mut attributes = trainer.options.attributes(trainer.table.dictionaries.len());
-    attributes.retain(|a| a.len() > 1 || !is_independent_key(trainer, correlations, a[0]));
+    attributes.retain(|a| a.len() > 1 || !is_independent_key(trainer, &correlations, a[0]));
+    let clusters: Vec<_> = (correlations
+        .into_clusters(&attributes, MAX_WIDTH)
+        .into_iter())
+    .map(|cluster| trainer.options.with_pinned(cluster))
+    .collect();
     let narrow = merging::exact_candidates(trainer, &attributes)?;
     let predicted: usize = narrow
         .iter()
@@ -42,9 +47,6 @@ pub(super) fn fit(
     let wide_bytes = bytes - predicted.min(bytes / NARROW_DIVISOR);
 
     let everything = trainer.options.with_pinned(attributes.concat());
-    let clusters: Vec<_> = (correlations.clusters(&attributes, MAX_WIDTH).into_iter())
-        .map(|cluster| trainer.options.with_pinned(cluster))
-        .collect();
     let largest = clusters.iter().map(Vec::len).max().unwrap_or(0);
     // Pairs can miss a dependence among three columns, so one block of all is tried as well.
     let mut designs = Vec::new();
@@ -156,7 +158,7 @@ fn fit_wide(
         } else if columns.len() == table.dictionaries.len() {
             trainer.fit_measured(columns, all_queries, share)?
         } else {
-            let queries = Workload::draw(table, columns, trainer.monitor)?;
+            let queries = Workload::draw(trainer, columns)?;
             trainer.fit_measured(columns, &queries, share)?
         };
         claims -= claim;

@@ -1,12 +1,15 @@
 //! Pairwise correlation: the paper's Algorithm 1, and clusters of columns that go together.
 
-use ndarray::Array2;
+use std::cmp::Ordering;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
 use rayon::prelude::*;
 
+use super::threads;
+use super::trainer::Trainer;
 use crate::block::Block;
 use crate::columns::{Dictionary, Kind};
 use crate::error::Result;
-use crate::monitor::Monitor;
 use crate::train::table::EncodedTable;
 
 /// The budget of rows read, summed over all pairs of columns.
@@ -19,79 +22,135 @@ const CONTINUOUS_GROUPS: usize = 64;
 /// conditions on these shared columns.
 const MAX_LINKS: usize = 8;
 
+/// The working memory of [`distance`], for the most rows.
+const JOB_BYTES: usize = size_of::<u16>() * (GROUPS * GROUPS + MAX_ROWS);
+
+/// A correlated pair, with `a` the later of the two. A wide table can have a million.
+#[derive(Clone, Copy, Default)]
+struct Edge {
+    /// How far the pair's distance exceeds that of shuffled rows.
+    strength: f32,
+    a: u16,
+    b: u16,
+}
+
 pub(super) struct Correlations {
-    /// Σ |f(a, b) − f(a) f(b)|, and 1 on the diagonal.
-    distance: Array2<f32>,
-    /// How far `distance` exceeds that of shuffled rows; zero for independent columns.
-    strength: Array2<f32>,
+    edges: Vec<Edge>,
+    is_correlated: Vec<bool>,
+}
+
+/// Algorithm 1: the blocks whose columns are most correlated come first.
+pub(super) fn order(trainer: &Trainer, blocks: &mut [Block]) -> Result<()> {
+    let columns = sample(trainer.table);
+    // Measured again here, because keeping every pair's distance takes too much memory.
+    let sums_of = |a: usize| {
+        trainer.monitor.check()?;
+        let (mut joint, mut known) = (vec![0; GROUPS * GROUPS], vec![None; a]);
+        let mut to = |b: usize| {
+            *known[b].get_or_insert_with(|| distance(&columns[a], &columns[b], 0, &mut joint))
+        };
+        let sum = |(index, block): (usize, &Block)| {
+            let earlier = block.columns[..block.slot(a)?].iter();
+            // A column is at distance 1 from itself, and each pair counts in both orders.
+            Some((
+                index,
+                1.0 + 2.0 * earlier.map(|&b| f64::from(to(b))).sum::<f64>(),
+            ))
+        };
+        Ok(blocks.iter().enumerate().filter_map(sum).collect())
+    };
+    let job_len = threads::min_job_len(trainer.options, columns.len(), JOB_BYTES);
+    let jobs = (0..columns.len()).into_par_iter().with_min_len(job_len);
+    let sums: Vec<Vec<(usize, f64)>> = jobs.map(sums_of).collect::<Result<_>>()?;
+    let mut totals = vec![0.0; blocks.len()];
+    (sums.into_iter().flatten()).for_each(|(index, sum)| totals[index] += sum);
+    for (block, total) in blocks.iter_mut().zip(totals) {
+        block.importance = total / block.columns.len().pow(2) as f64;
+    }
+    blocks.sort_by(|a, b| b.importance.total_cmp(&a.importance));
+    Ok(())
 }
 
 impl Correlations {
-    pub fn measure(table: &EncodedTable, monitor: &dyn Monitor) -> Result<Self> {
-        let width = table.dictionaries.len();
-        let mut rows = (table.all).sample_rows((2 * WORK / width.pow(2)).clamp(MIN_ROWS, MAX_ROWS));
-        fastrand::Rng::with_seed(0).shuffle(&mut rows);
-        let columns: Vec<Groups> = (table.all.fields.iter().zip(&table.dictionaries))
-            .map(|(field, dictionary)| Groups::new(dictionary, rows.iter().map(|c| field.code(c))))
-            .collect();
-        let noise = 4.0 / (rows.len() as f32).sqrt();
+    pub fn measure(trainer: &Trainer) -> Result<Self> {
+        let columns = sample(trainer.table);
+        let (width, rows) = (columns.len(), columns[0].of_row.len());
+        let noise = 4.0 / (rows as f32).sqrt();
 
-        let pairs_of = |joint: &mut Vec<u32>, a: usize| {
-            monitor.check()?;
-            let pair = |b: usize| {
-                let real = distance(&columns[a], &columns[b], 0, joint);
-                let by_chance = distance(&columns[a], &columns[b], rows.len() / 2, joint);
-                (real, (real - by_chance - noise).max(0.0))
-            };
-            Ok((0..a).map(pair).collect())
+        // If there is no room for every pair, each column keeps its strongest.
+        let room = trainer.options.memory_bytes / 6 / size_of::<Edge>();
+        let most = match width * (width - 1) / 2 <= room {
+            true => width,
+            false => (room / width).max(1),
         };
-        let triangle: Vec<Vec<(f32, f32)>> = ((0..width).into_par_iter())
-            .map_init(|| vec![0; GROUPS * GROUPS], pairs_of)
-            .collect::<Result<_>>()?;
-        let pair = |(a, b): (usize, usize)| triangle[a.max(b)].get(a.min(b)).unwrap_or(&(1.0, 0.0));
+        let mut edges = vec![Edge::default(); (0..width).map(|a| a.min(most)).sum()];
+        let mut rest = &mut edges[..];
+        let places: Vec<_> = (0..width)
+            .filter_map(|a| rest.split_off_mut(..a.min(most)))
+            .collect();
+        let is_correlated: Vec<_> = (0..width).map(|_| AtomicBool::new(false)).collect();
+
+        let find_edges = |joint: &mut Vec<u16>, (a, place): (usize, &mut [Edge])| {
+            trainer.monitor.check()?;
+            let mut found = Vec::new();
+            for b in 0..a {
+                let real = distance(&columns[a], &columns[b], 0, joint);
+                let strength = real - distance(&columns[a], &columns[b], rows / 2, joint) - noise;
+                if strength > 0.0 {
+                    is_correlated[a].store(true, Relaxed);
+                    is_correlated[b].store(true, Relaxed);
+                    let (a, b) = (a as u16, b as u16);
+                    found.push(Edge { strength, a, b });
+                }
+            }
+            found.sort_unstable_by(Edge::strongest_first);
+            (place.iter_mut().zip(found)).for_each(|(place, edge)| *place = edge);
+            Ok(())
+        };
+        let job_len = threads::min_job_len(trainer.options, width, JOB_BYTES);
+        let jobs = places.into_par_iter().enumerate().with_min_len(job_len);
+        (jobs.map_init(|| vec![0; GROUPS * GROUPS], find_edges)).collect::<Result<()>>()?;
+        edges.retain(|edge| edge.strength > 0.0);
         Ok(Self {
-            distance: Array2::from_shape_fn((width, width), |index| pair(index).0),
-            strength: Array2::from_shape_fn((width, width), |index| pair(index).1),
+            edges,
+            is_correlated: is_correlated
+                .into_iter()
+                .map(AtomicBool::into_inner)
+                .collect(),
         })
     }
 
-    /// Algorithm 1: the blocks whose columns are most correlated come first.
-    pub fn order(&self, blocks: &mut [Block]) {
-        for block in blocks.iter_mut() {
-            let columns = &block.columns;
-            let pairs = columns
-                .iter()
-                .flat_map(|&a| columns.iter().map(move |&b| (a, b)));
-            let sum: f64 = pairs.map(|pair| f64::from(self.distance[pair])).sum();
-            block.importance = sum / columns.len().pow(2) as f64;
-        }
-        blocks.sort_by(|a, b| b.importance.total_cmp(&a.importance));
+    pub fn is_independent(&self, column: usize) -> bool {
+        !self.is_correlated[column]
     }
 
-    pub fn is_independent(&self, column: usize) -> bool {
-        self.strength.row(column).iter().all(|&s| s == 0.0)
+    /// The strongest edge between each two attributes, strongest first.
+    fn into_attribute_edges(self, attributes: &[Vec<usize>]) -> Vec<Edge> {
+        let mut attribute_of = vec![None; self.is_correlated.len()];
+        for (attribute, columns) in attributes.iter().enumerate() {
+            (columns.iter()).for_each(|&column| attribute_of[column] = Some(attribute as u16));
+        }
+        let mut edges = self.edges;
+        edges.retain_mut(|edge| {
+            let [Some(a), Some(b)] = [edge.a, edge.b].map(|c| attribute_of[usize::from(c)]) else {
+                return false;
+            };
+            (edge.a, edge.b) = (a.max(b), a.min(b));
+            a != b
+        });
+        edges.sort_unstable_by(|x, y| x.ends().cmp(&y.ends()).then(x.strongest_first(y)));
+        edges.dedup_by_key(|edge| edge.ends());
+        edges.sort_unstable_by(Edge::strongest_first);
+        edges
     }
 
     /// Joins attributes along their strongest correlations, up to `width` columns a cluster.
-    pub fn clusters(&self, attributes: &[Vec<usize>], width: usize) -> Vec<Vec<usize>> {
-        let mut edges = Vec::new();
-        for (a, left) in attributes.iter().enumerate() {
-            for (b, right) in attributes[..a].iter().enumerate() {
-                let pairs = left
-                    .iter()
-                    .flat_map(|&l| right.iter().map(move |&r| (l, r)));
-                let strength = pairs.map(|pair| self.strength[pair]).fold(0.0, f32::max);
-                if strength > 0.0 {
-                    edges.push((strength, a, b));
-                }
-            }
-        }
-        edges.sort_by(|x, y| y.0.total_cmp(&x.0));
-
+    pub fn into_clusters(self, attributes: &[Vec<usize>], width: usize) -> Vec<Vec<usize>> {
         let mut cluster_of: Vec<usize> = (0..attributes.len()).collect();
         let mut clusters = attributes.to_vec();
-        let mut cut = Vec::new();
-        for (_, a, b) in edges {
+        let mut cut = self.into_attribute_edges(attributes);
+        cut.retain(|edge| {
+            let (a, b) = edge.ends();
             let (from, to) = (cluster_of[a], cluster_of[b]);
             if from != to && clusters[from].len() + clusters[to].len() <= width {
                 let moved = std::mem::take(&mut clusters[from]);
@@ -100,12 +159,11 @@ impl Correlations {
                     .iter_mut()
                     .filter(|h| **h == from)
                     .for_each(|h| *h = to);
-            } else if from != to {
-                cut.push((a, b));
             }
-        }
+            cluster_of[a] != cluster_of[b]
+        });
         let mut links = vec![0; clusters.len()];
-        for (a, b) in cut {
+        for (a, b) in cut.iter().map(Edge::ends) {
             let (host, guest) = match clusters[cluster_of[a]].len() < clusters[cluster_of[b]].len()
             {
                 true => (cluster_of[a], &attributes[b]),
@@ -119,6 +177,26 @@ impl Correlations {
         clusters.retain(|cluster| !cluster.is_empty());
         clusters
     }
+}
+
+impl Edge {
+    fn ends(&self) -> (usize, usize) {
+        (self.a.into(), self.b.into())
+    }
+
+    fn strongest_first(&self, other: &Self) -> Ordering {
+        (other.strength.total_cmp(&self.strength)).then(self.ends().cmp(&other.ends()))
+    }
+}
+
+/// Every column, on as many rows as [`WORK`] allows.
+fn sample(table: &EncodedTable) -> Vec<Groups> {
+    let width = table.dictionaries.len();
+    let mut rows = (table.all).sample_rows((2 * WORK / width.pow(2)).clamp(MIN_ROWS, MAX_ROWS));
+    fastrand::Rng::with_seed(0).shuffle(&mut rows);
+    (table.all.fields.iter().zip(&table.dictionaries))
+        .map(|(field, dictionary)| Groups::new(dictionary, rows.iter().map(|c| field.code(c))))
+        .collect()
 }
 
 /// One column of the sampled rows, with neighbouring bins joined until there are few.
@@ -140,7 +218,8 @@ impl Groups {
     }
 
     fn of(of_row: Vec<u8>) -> Self {
-        let mut shares = vec![0.0; GROUPS];
+        let last = of_row.iter().copied().max().unwrap_or(0);
+        let mut shares = vec![0.0; usize::from(last) + 1];
         of_row
             .iter()
             .for_each(|&group| shares[usize::from(group)] += 1.0);
@@ -152,19 +231,20 @@ impl Groups {
 }
 
 /// Σ |f(a, b) − f(a) f(b)|, with `b`'s rows rotated by `shift`. `joint` is zero before and after.
-fn distance(a: &Groups, b: &Groups, shift: usize, joint: &mut [u32]) -> f32 {
+fn distance(a: &Groups, b: &Groups, shift: usize, joint: &mut [u16]) -> f32 {
     let (early, late) = b.of_row.split_at(shift);
-    let mut met = Vec::new();
+    let mut met = Vec::with_capacity(a.of_row.len());
     for (&a, &b) in a.of_row.iter().zip(late.iter().chain(early)) {
         let cell = usize::from(a) * GROUPS + usize::from(b);
         if joint[cell] == 0 {
-            met.push(cell);
+            met.push(cell as u16);
         }
         joint[cell] += 1;
     }
     // The differences sum to zero, so the positive ones are half of their absolute sum.
-    let excess = |cell: usize| {
-        let share = std::mem::take(&mut joint[cell]) as f32 / a.of_row.len() as f32;
+    let excess = |cell: u16| {
+        let cell = usize::from(cell);
+        let share = f32::from(std::mem::take(&mut joint[cell])) / a.of_row.len() as f32;
         (share - a.shares[cell / GROUPS] * b.shares[cell % GROUPS]).max(0.0)
     };
     2.0 * met.into_iter().map(excess).sum::<f32>()

@@ -32,7 +32,7 @@ impl Trainer<'_> {
         if cells.fields.len() == columns.len() {
             return Ok(Some(cells.len()).filter(|&cells| cells <= limit));
         }
-        let projected = cells.project(columns, |_, code| code, limit, self.monitor)?;
+        let projected = cells.project(cells.len(), columns, |_, code| code, limit, self.monitor)?;
         Ok(projected.as_ref().map(Cells::len))
     }
 
@@ -60,7 +60,8 @@ impl Trainer<'_> {
             };
             let recoded: Vec<_> = columns.iter().map(recoded).collect();
             let recode = |slot: usize, code: usize| recoded[slot][code].into();
-            let projected = source.project(columns, recode, usize::MAX, self.monitor)?;
+            let projected =
+                source.project(source.len(), columns, recode, usize::MAX, self.monitor)?;
             projected.expect("there is no limit")
         };
         Ok(Splitter::new(cells, by_bin, dictionaries, self.monitor))

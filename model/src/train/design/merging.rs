@@ -3,6 +3,7 @@
 use rayon::prelude::*;
 
 use super::fitting::EXACT_CELLS;
+use super::threads;
 use super::trainer::Trainer;
 use crate::covering;
 use crate::error::Result;
@@ -30,14 +31,15 @@ pub(super) fn exact_candidates(
     let source = trainer
         .table
         .cells_for(&trainer.options.with_pinned(attributes.concat()));
-    let preview = Cells {
-        words: source.words[..source.len().min(PREVIEW_CELLS) * source.stride].to_vec(),
-        fields: source.fields.clone(),
-        ..*source
-    };
     let preview_cells = |columns: &[usize], limit: usize| -> Result<Option<usize>> {
         let columns = trainer.options.with_pinned(columns.iter().copied());
-        let cells = preview.project(&columns, |_, code| code, limit, trainer.monitor)?;
+        let cells = source.project(
+            PREVIEW_CELLS,
+            &columns,
+            |_, code| code,
+            limit,
+            trainer.monitor,
+        )?;
         Ok(cells.as_ref().map(Cells::len))
     };
 
@@ -53,13 +55,20 @@ pub(super) fn exact_candidates(
             candidates.extend(design.into_iter().map(columns));
         }
     }
-    let counted = candidates.into_par_iter().map(|columns: Vec<usize>| {
-        let columns = trainer.options.with_pinned(columns);
-        if columns.len() < 2 || preview_cells(&columns, EXACT_CELLS)?.is_none() {
-            return Ok(None);
-        }
-        Ok((trainer.count_cells(&columns, EXACT_CELLS)?).map(|cells| (columns, cells)))
-    });
+    let widest = candidates.iter().map(Vec::len).max().unwrap_or(0);
+    // A code takes at most two bytes, and a cell's count and index entry under 32.
+    let job_bytes = EXACT_CELLS * (2 * widest + 32);
+    let job_len = threads::min_job_len(trainer.options, candidates.len(), job_bytes);
+    let counted = candidates
+        .into_par_iter()
+        .with_min_len(job_len)
+        .map(|columns: Vec<usize>| {
+            let columns = trainer.options.with_pinned(columns);
+            if columns.len() < 2 || preview_cells(&columns, EXACT_CELLS)?.is_none() {
+                return Ok(None);
+            }
+            Ok((trainer.count_cells(&columns, EXACT_CELLS)?).map(|cells| (columns, cells)))
+        });
     counted.filter_map(Result::transpose).collect()
 }
 

@@ -5,6 +5,7 @@ mod correlation;
 mod fitting;
 mod merging;
 mod paper;
+mod threads;
 mod trainer;
 mod warm;
 mod workload;
@@ -14,7 +15,6 @@ pub use warm::WarmStart;
 
 use crate::block::Block;
 use crate::error::Result;
-use correlation::Correlations;
 use workload::Workload;
 
 impl Trainer<'_> {
@@ -24,10 +24,9 @@ impl Trainer<'_> {
         bytes: usize,
         warm: Option<&WarmStart>,
     ) -> Result<(Vec<Block<'static>>, f64)> {
-        let correlations = Correlations::measure(self.table, self.monitor)?;
-        let workload = Workload::draw(self.table, &self.table.all.columns(), self.monitor)?;
+        let workload = Workload::draw(self, &self.table.all.columns())?;
         let finish = |mut blocks: Vec<Block<'static>>| {
-            correlations.order(&mut blocks);
+            correlation::order(self, &mut blocks)?;
             if !self.options.is_paper_design() {
                 automatic::prefer_precise(&mut blocks);
             }
@@ -44,7 +43,7 @@ impl Trainer<'_> {
         }
         finish(match self.options.is_paper_design() {
             true => paper::fit(self, bytes)?,
-            false => automatic::fit(self, &correlations, &workload, bytes)?,
+            false => automatic::fit(self, &workload, bytes)?,
         })
     }
 }

@@ -4,6 +4,8 @@ use std::ops::Range;
 
 use rayon::prelude::*;
 
+use super::threads;
+use super::trainer::Trainer;
 use crate::block::Block;
 use crate::columns::{Dictionary, Kind, ValueRange, ValueSet};
 use crate::error::Result;
@@ -14,8 +16,9 @@ use crate::train::table::EncodedTable;
 
 const QUERIES: usize = 600;
 const MAX_FILTERS: usize = 6;
-/// Cells unpacked at a time while counting.
-const CHUNK: usize = 2048;
+/// Cells unpacked at a time while counting: as many as a thread has memory for, within these limits.
+const MIN_CHUNK: usize = 64;
+const MAX_CHUNK: usize = 2048;
 /// A penalty added to every estimate that is not exact, however close.
 const INEXACT: f64 = 0.01;
 
@@ -30,7 +33,8 @@ pub(super) struct Workload<'a> {
 }
 
 impl<'a> Workload<'a> {
-    pub fn draw(table: &'a EncodedTable, columns: &[usize], monitor: &dyn Monitor) -> Result<Self> {
+    pub fn draw(trainer: &Trainer<'a>, columns: &[usize]) -> Result<Self> {
+        let table = trainer.table;
         let source = table.cells_for(columns);
         let common = source.sample_rows(QUERIES);
         let mut random = fastrand::Rng::with_seed(0);
@@ -65,7 +69,7 @@ impl<'a> Workload<'a> {
             };
             let mut queries: Vec<_> = queries.iter_mut().filter(is_source).collect();
             let scale = table.rows as f64 / cells.rows() as f64;
-            let counts = count_rows(cells, &queries, monitor)?;
+            let counts = count_rows(trainer, cells, &queries)?;
             (queries.iter_mut().zip(counts)).for_each(|(q, rows)| q.rows = rows as f64 * scale);
         }
         Ok(Self { table, queries })
@@ -123,7 +127,7 @@ fn around(dictionary: &Dictionary, code: u16, random: &mut fastrand::Rng) -> Ran
     }
 }
 
-fn count_rows(cells: &Cells, queries: &[&mut Query], monitor: &dyn Monitor) -> Result<Vec<u64>> {
+fn count_rows(trainer: &Trainer, cells: &Cells, queries: &[&mut Query]) -> Result<Vec<u64>> {
     let used: rustc_hash::FxHashSet<usize> = queries
         .iter()
         .flat_map(|q| &q.filters)
@@ -131,7 +135,7 @@ fn count_rows(cells: &Cells, queries: &[&mut Query], monitor: &dyn Monitor) -> R
         .collect();
     let instructions = pulp::Arch::new();
     let count_chunk = |words: &[u64]| {
-        monitor.check()?;
+        trainer.monitor.check()?;
         let chunk = words.chunks_exact(cells.stride);
         let counts: Vec<u32> = chunk.clone().map(|cell| count(cell) as u32).collect();
         let mut unpacked =
@@ -153,9 +157,17 @@ fn count_rows(cells: &Cells, queries: &[&mut Query], monitor: &dyn Monitor) -> R
         Ok(rows.collect())
     };
     let add = |a: Vec<u64>, b: Vec<u64>| Ok(a.iter().zip(b).map(|(a, b)| a + b).collect());
+    let cell_bytes = size_of::<u16>() * (used.len() + 3);
+    let chunk = (threads::bytes_each(trainer.options) / cell_bytes).clamp(MIN_CHUNK, MAX_CHUNK);
+    let job_len = threads::min_job_len(
+        trainer.options,
+        cells.len().div_ceil(chunk),
+        chunk * cell_bytes,
+    );
     (cells
         .words
-        .par_chunks(CHUNK * cells.stride)
+        .par_chunks(chunk * cells.stride)
+        .with_min_len(job_len)
         .map(count_chunk))
     .try_reduce(|| vec![0; queries.len()], add)
 }

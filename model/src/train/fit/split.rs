@@ -224,6 +224,7 @@ impl<'a> Splitter<'a> {
                     rows: histogram.rows[usize::from(bin)],
                 }));
             }
+            entries.shrink_to_fit();
             Ok(entries)
         };
         let misplaced = (components.par_iter().filter(|c| !c.is_rank_one))

@@ -49,6 +49,10 @@ pub(super) fn pack(
     }
     row_starts.resize(bins + 1, entries.len() as u32);
     checkpoint_bins.push(end);
+    // A model is budgeted by its arrays' lengths.
+    row_starts.shrink_to_fit();
+    entries.shrink_to_fit();
+    checkpoints.shrink_to_fit();
     Factor {
         row_starts: row_starts.into(),
         entries: entries.into(),

@@ -43,7 +43,9 @@ pub(crate) fn pack(splitter: &Splitter, bytes: usize) -> Result<Option<KeptCells
         })
         .collect::<Result<Vec<_>>>()?;
     let mut layout = vec![0; (splitter.context.axes.len() + 1) * padded];
-    let (mut offsets, mut all_bytes) = (Vec::new(), Vec::new());
+    let length: usize = sliced.iter().map(|(_, bytes)| bytes.len()).sum();
+    let mut all_bytes = Vec::with_capacity(length + size_of::<Lanes>());
+    let mut offsets = Vec::with_capacity(padded);
     for (index, (columns, bytes)) in sliced.into_iter().enumerate() {
         for (slot, packed) in columns.into_iter().enumerate() {
             layout[slot * padded + index] = packed;
@@ -64,7 +66,8 @@ pub(crate) fn pack(splitter: &Splitter, bytes: usize) -> Result<Option<KeptCells
 /// One component's layout words, as in [`KeptCells::layout`], and its bitmaps.
 fn slice(splitter: &Splitter, component: &Component) -> Result<(Vec<u32>, Vec<u8>)> {
     let cells = splitter.cells.range(component.cells.clone());
-    let (mut layout, mut bytes, mut slices) = (Vec::new(), Vec::new(), 0);
+    let mut bytes = Vec::with_capacity(component.cell_bytes);
+    let (mut layout, mut slices) = (Vec::new(), 0);
     let mut values: Vec<u32> = Vec::new();
     for axis in splitter.context.axes.iter().map(Some).chain([None]) {
         splitter.context.monitor.check()?;
