@@ -3,7 +3,7 @@
 //! Training runs one way: [`encode`] turns a [`Source`] into a sparse count tensor, [`train()`]
 //! covers its columns with blocks and decomposes each, and [`Model::to_bytes`] stores the result.
 //! To estimate, [`Model::open`] uses those bytes in place and an [`Estimator`] measures a
-//! [`Region`] with them.
+//! [`Region`] with them, or spreads its rows over the bins of a column.
 
 mod arrays;
 mod block;
@@ -21,7 +21,7 @@ mod train;
 pub use block::Block;
 pub use columns::{Dictionary, Kind, Lookup, MAX_VALUE_BYTES, ValueRange, ValueSet};
 pub use error::{FormatError, TrainError};
-pub use estimate::{Estimator, MAX_BOXES, Region, Step};
+pub use estimate::{Estimator, MAX_BOXES, Region, Step, Support, Weights};
 pub use format::{FORMAT_VERSION, checksum};
 pub use model::Model;
 pub use monitor::{Monitor, Unwatched};

@@ -9,6 +9,9 @@ use std::ops::Range;
 use crate::arrays::{Arrays, PART_BYTES};
 use crate::error::{FormatError, ensure};
 
+/// The number of components evaluated together. A block fills its last tile with components of zero
+/// weight.
+pub(crate) const TILE: usize = 32;
 pub(crate) const MAX_ENTRY_ROWS: u32 = u16::MAX as u32;
 
 /// An entry counts at most [`MAX_ENTRY_ROWS`] rows. This bounds the extra entries that a component
@@ -26,6 +29,37 @@ pub(crate) struct Factor<'a> {
     /// equals the block's totals, so `checkpoints` omits both.
     pub checkpoint_bins: Cow<'a, [u16]>,
     pub checkpoints: Cow<'a, [u32]>,
+}
+
+/// The stretch between two adjacent checkpoints.
+pub(crate) struct Gap<'a> {
+    /// Those of its bins that were asked for.
+    pub bins: Range<usize>,
+    /// Whether it is one bin, whose row has no sparse entries.
+    pub is_dense: bool,
+    upper: &'a [[u32; TILE]],
+    lower: &'a [[u32; TILE]],
+}
+
+impl Gap<'_> {
+    /// Starts loading a tile of the checkpoint two further on. The processor does not foresee a
+    /// walk that skips dead tiles.
+    #[inline(always)]
+    pub fn prefetch_later(&self, tile: usize) {
+        let start = (2 * self.upper.len() + tile) * TILE;
+        prefetch_index::prefetch_index(self.upper.as_flattened(), start);
+        prefetch_index::prefetch_index(self.upper.as_flattened(), start + TILE / 2);
+    }
+
+    /// Each of a tile's components' rows in the whole gap.
+    #[inline(always)]
+    pub fn rows(&self, tile: usize) -> [u32; TILE] {
+        let (mut rows, lower) = (self.upper[tile], self.lower.get(tile).unwrap_or(&[0; TILE]));
+        for lane in 0..TILE {
+            rows[lane] = rows[lane].wrapping_sub(lower[lane]);
+        }
+        rows
+    }
 }
 
 /// Receives the factor rows that [`Factor::sum_rows`] adds up.
@@ -99,8 +133,33 @@ impl<'a> Factor<'a> {
         sums.add_sparse(high_rows, high_is_past);
     }
 
+    /// The gaps that overlap `bins`, in order. A bin in no gap has no rows.
     #[inline(always)]
-    fn rows(&self, bins: Range<usize>) -> &[[u16; 2]] {
+    pub fn gaps<'s>(
+        &'s self,
+        bins: Range<usize>,
+        totals: &'s [u32],
+    ) -> impl Iterator<Item = Gap<'s>> {
+        let at = |checkpoint: usize| usize::from(self.checkpoint_bins[checkpoint]);
+        let last = self.checkpoint_bins.len() - 1;
+        let checkpoint = move |index: usize| match index {
+            0 => &[],
+            _ if index == last => totals,
+            _ => &self.checkpoints[(index - 1) * totals.len()..][..totals.len()],
+        };
+        let first = self.checkpoint_bins[1..].partition_point(|&c| usize::from(c) <= bins.start);
+        let end = self.checkpoint_bins[..last].partition_point(|&c| usize::from(c) < bins.end);
+        (first..end).map(move |gap| Gap {
+            bins: at(gap).max(bins.start)..at(gap + 1).min(bins.end),
+            is_dense: at(gap + 1) - at(gap) == 1 && self.rows(at(gap)..at(gap + 1)).is_empty(),
+            upper: checkpoint(gap + 1).as_chunks().0,
+            lower: checkpoint(gap).as_chunks().0,
+        })
+    }
+
+    /// The sparse entries of `bins`.
+    #[inline(always)]
+    pub fn rows(&self, bins: Range<usize>) -> &[[u16; 2]] {
         &self.entries[self.row_starts[bins.start] as usize..self.row_starts[bins.end] as usize]
     }
 

@@ -52,6 +52,16 @@ impl Slices<'_> {
         bytemuck::pod_read_unaligned(&self.bytes[start..start + size_of::<Lanes>()])
     }
 
+    /// The value of one cell.
+    #[inline(always)]
+    pub fn value(&self, cell: usize) -> u32 {
+        let mut offset = 0;
+        for bit in 0..self.width {
+            offset |= u32::from(self.bytes[bit * self.stride + cell / 8] >> (cell % 8) & 1) << bit;
+        }
+        self.base + offset
+    }
+
     /// Starts loading every slice into the cache.
     #[inline(always)]
     pub fn prefetch(&self) {

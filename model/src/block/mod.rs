@@ -6,17 +6,13 @@ pub(crate) mod tree;
 
 use std::borrow::Cow;
 
-pub(crate) use factor::{Factor, MAX_ENTRY_ROWS, RowSink, spilled_entries};
+pub(crate) use factor::{Factor, Gap, MAX_ENTRY_ROWS, RowSink, TILE, spilled_entries};
 pub(crate) use kept_cells::{KeptCells, LANES, Lanes, MAX_KEPT_COLUMNS, Slices, width};
 
 use crate::arrays::{Arrays, PART_BYTES};
 use crate::columns::Dictionary;
 use crate::error::{FormatError, ensure};
 use crate::options::MAX_RANK;
-
-/// The number of components evaluated together. A block fills its last tile with components of zero
-/// weight.
-pub(crate) const TILE: usize = 32;
 
 /// The CP decomposition of some columns' joint distribution.
 #[derive(Debug, Clone, Default)]

@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use super::dictionary::{Dictionary, Kind};
-use super::value_set::Segment;
+use super::value_set::{Segment, ValueRange};
 use crate::options::MAX_BINS;
 
 /// The bins of a categorical column that has too many values for one bin each.
@@ -42,8 +42,22 @@ impl Dictionary<'_> {
         self.bin_starts = starts.into();
     }
 
+    /// Bin 0 is NULL, and the others follow the column's order.
     pub fn bins(&self) -> usize {
         self.bin_starts.len().checked_sub(1).unwrap_or(self.codes())
+    }
+
+    pub fn rows_in_bin(&self, bin: usize) -> u64 {
+        self.rows_in(self.codes_in_bin(bin))
+    }
+
+    pub fn values_in_bin(&self, bin: usize) -> ValueRange {
+        ValueRange::of_codes(self.codes_in_bin(bin))
+    }
+
+    /// The bin in which `values` starts, or [`Dictionary::bins`] if it starts after the last.
+    pub fn first_bin(&self, values: ValueRange) -> usize {
+        self.bin_of(values.first_code().min(self.codes()))
     }
 
     /// Whether some bin holds several codes.

@@ -67,6 +67,10 @@ impl ValueRange {
         Self::new(cut(-1), cut(1))
     }
 
+    pub(super) fn first_code(self) -> usize {
+        self.start.code as usize
+    }
+
     pub fn less(self) -> Self {
         Self::new(Cut::FIRST, self.start)
     }

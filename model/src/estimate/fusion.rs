@@ -22,9 +22,9 @@ pub struct Step<'a> {
 /// Working memory for estimating one conjunction.
 #[derive(Default)]
 pub(crate) struct Fusion {
-    query: Query,
+    pub(super) query: Query,
     selection: Selection,
-    reconstruction: Reconstruction,
+    pub(super) reconstruction: Reconstruction,
     /// Filters of the current step: those that earlier blocks covered, then the new ones.
     step: Vec<usize>,
     step_columns: Vec<usize>,

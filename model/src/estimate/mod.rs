@@ -1,23 +1,33 @@
 //! Query estimation: choose blocks, reconstruct each one's share, and fuse the results.
 
 mod fusion;
+mod live;
+mod marginal;
 mod query;
 mod reconstruction;
 mod refinement;
 mod region;
 mod selection;
+mod spread;
 mod tile;
+mod weights;
 
 pub(crate) use fusion::Fusion;
 pub use fusion::Step;
 pub use region::{MAX_BOXES, Region};
+pub use spread::Support;
+pub use weights::Weights;
 
 use crate::model::Model;
+use spread::Spread;
 
 /// Working memory for estimates. Once it has grown to fit, an estimate allocates nothing.
 #[derive(Default)]
 pub struct Estimator {
     fusion: Fusion,
+    spread: Spread,
+    /// The spread that [`Estimator::weighted_selectivity`] sums.
+    shares: Vec<f64>,
 }
 
 impl Estimator {
@@ -30,6 +40,7 @@ impl Estimator {
     pub fn with_instructions(instructions: pulp::Arch) -> Self {
         Self {
             fusion: Fusion::with_instructions(instructions),
+            ..Self::default()
         }
     }
 
@@ -51,5 +62,63 @@ impl Estimator {
             );
         }
         sum.min(1.0)
+    }
+
+    /// Fills `shares` with a number for each bin of `column`: the summed weight of the region's
+    /// rows in that bin, over the model's rows.
+    ///
+    /// With no weights the shares sum to [`Estimator::selectivity`], up to rounding, so a caller
+    /// that needs both need only ask for this. In a model with no rows they are all zero.
+    ///
+    /// # Panics
+    ///
+    /// If some of `weights` do not number their column's bins.
+    pub fn spread(
+        &mut self,
+        model: &Model,
+        region: &Region,
+        weights: &[Weights],
+        column: usize,
+        shares: &mut Vec<f64>,
+    ) -> Support {
+        shares.clear();
+        shares.resize(model.columns[column].bins(), 0.0);
+        self.spread.set_weights(model, weights);
+        let (mut sum, mut weakest, terms) = (0.0, Support::Counted, region.boxes().len());
+        for conjunction in region.boxes() {
+            let (selectivity, support) = (self.spread).add(
+                &mut self.fusion,
+                model,
+                (conjunction, terms),
+                column,
+                shares,
+            );
+            sum += selectivity;
+            weakest = weakest.max(support);
+        }
+        // The conjunctions' estimates can add up to more than the table, where `explain` stops.
+        if sum > 1.0 {
+            shares.iter_mut().for_each(|share| *share /= sum);
+        }
+        weakest
+    }
+
+    /// The summed weight of the region's rows, over the model's rows.
+    ///
+    /// It is the sum of the spread over the first weighted column. A spread over another column may
+    /// take other blocks or count other cells, and then agrees only within the model's error.
+    pub fn weighted_selectivity(
+        &mut self,
+        model: &Model,
+        region: &Region,
+        weights: &[Weights],
+    ) -> f64 {
+        let Some(first) = weights.first() else {
+            return self.selectivity(model, region);
+        };
+        let mut shares = std::mem::take(&mut self.shares);
+        self.spread(model, region, weights, first.column, &mut shares);
+        self.shares = shares;
+        self.shares.iter().sum()
     }
 }

@@ -25,6 +25,11 @@ pub(super) struct Query {
 }
 
 impl Query {
+    /// The position in `filters` of the filter on `column`.
+    pub fn filter_on(&self, column: usize) -> Option<usize> {
+        self.filters.iter().position(|f| f.column == column)
+    }
+
     /// Turns value sets into filters, rarest first, without those that every row passes.
     pub fn prepare(&mut self, dictionaries: &[Dictionary], conjunction: &[(usize, ValueSet)]) {
         self.filters.clear();

@@ -20,14 +20,14 @@ const DEFERRED_ROWS: usize = 4;
 #[derive(Default)]
 pub(super) struct Reconstruction {
     pub instructions: Arch,
-    exact_tiles: Vec<ExactTile>,
-    tiles: Vec<Tile>,
+    pub exact_tiles: Vec<ExactTile>,
+    pub tiles: Vec<Tile>,
     sums: Sums,
-    refinement: Refinement,
+    pub refinement: Refinement,
 }
 
 #[derive(Default)]
-struct Sums {
+pub(super) struct Sums {
     /// The tiles that still have mass.
     alive: Vec<usize>,
     /// Each component's rows in the current filter's wholly and partly covered bins.
@@ -51,6 +51,23 @@ impl Reconstruction {
         // `unseen_share`. That cap is zero for a block fitted to all rows.
         let independent = filters.iter().map(|&f| query.filters[f].selectivity);
         block.unseen_share.min(independent.product())
+    }
+
+    /// Leaves each component's mass in the tiles, as [`Reconstruction::share`] does, but neither
+    /// counts nor sums. There may be no filters.
+    pub fn multiply(&mut self, block: &Block, query: &Query, filters: &[usize]) {
+        self.instructions.dispatch(
+            #[inline(always)]
+            || match block.exact {
+                true => _ = (self.sums).multiply(&mut self.exact_tiles, block, query, filters),
+                false => _ = self.sums.multiply(&mut self.tiles, block, query, filters),
+            },
+        );
+    }
+
+    /// The tiles that have mass after the last product.
+    pub fn alive(&self) -> &[usize] {
+        &self.sums.alive
     }
 }
 
@@ -99,7 +116,7 @@ impl Sums {
     /// Multiplies all the filters into `tiles`, and leaves in `alive` the tiles that still have
     /// mass.
     #[inline(always)]
-    fn multiply<P: Product>(
+    pub fn multiply<P: Product>(
         &mut self,
         tiles: &mut Vec<P>,
         block: &Block,
@@ -120,6 +137,11 @@ impl Sums {
         partial.resize(whole.len(), Aligned::default());
         alive.clear();
         alive.extend(0..weights.len());
+        if filters.is_empty() {
+            for tile in 0..weights.len() {
+                tiles[tile] = P::start(&weights[tile], &totals[tile]);
+            }
+        }
 
         for (position, &filter) in filters.iter().enumerate() {
             let filter = &query.filters[filter];

@@ -231,6 +231,71 @@ impl Refinement {
         }
     }
 
+    /// The cells of one chunk that pass every filter, if any, and the cells that pass only with the
+    /// part of their rows given in `shares`.
+    #[inline(always)]
+    fn test(
+        &mut self,
+        kept: &KeptCells,
+        component: usize,
+        chunk: usize,
+        cut_by: FilterBits,
+        codes: &[Segment],
+    ) -> Option<(Lanes, Lanes)> {
+        let cells = kept.cell_counts[component] as usize;
+        let mut passing = first_lanes(cells - chunk * LANES);
+        let mut weighted = Lanes::default();
+        for (slot, filter_bit, segments) in &self.filters {
+            if cut_by & filter_bit & !ALWAYS_UNCERTAIN == 0 {
+                continue;
+            }
+            let slices = kept.slices(*slot, component);
+            let mut selected = Lanes::default();
+            for segment in overlapping(&codes[segments.clone()], &slices) {
+                let matches = combine(passing, between(&slices, chunk, segment), |a, b| a & b);
+                selected = combine(selected, matches, |a, b| a | b);
+                if !segment.is_whole() {
+                    for_each_lane(combine(matches, weighted, |a, b| a & !b), |lane| {
+                        self.shares[lane] = 1.0;
+                    });
+                    for_each_lane(matches, |lane| self.shares[lane] *= segment.share as f32);
+                    weighted = combine(weighted, matches, |a, b| a | b);
+                }
+            }
+            passing = selected;
+            if is_empty(passing) {
+                return None;
+            }
+        }
+        Some((passing, weighted))
+    }
+
+    /// Visits each cell of one component that passes every filter, with the share that passes.
+    #[inline(always)]
+    pub fn for_each_match(
+        &mut self,
+        kept: &KeptCells,
+        component: usize,
+        cut_by: FilterBits,
+        codes: &[Segment],
+        mut visit: impl FnMut(usize, f64),
+    ) {
+        for chunk in 0..(kept.cell_counts[component] as usize).div_ceil(LANES) {
+            let Some((passing, weighted)) = self.test(kept, component, chunk, cut_by, codes) else {
+                continue;
+            };
+            for_each_lane(
+                passing,
+                #[inline(always)]
+                |lane| {
+                    let is_whole = weighted[lane / 64] >> (lane % 64) & 1 == 0;
+                    let share = if is_whole { 1.0 } else { self.shares[lane] };
+                    visit(chunk * LANES + lane, share.into());
+                },
+            );
+        }
+    }
+
     /// The rows of one component that pass every filter.
     #[inline(always)]
     fn count(
@@ -243,32 +308,10 @@ impl Refinement {
     ) -> f64 {
         let cells = kept.cell_counts[component] as usize;
         let mut rows = 0.0;
-        'chunks: for chunk in 0..cells.div_ceil(LANES) {
-            let mut passing = first_lanes(cells - chunk * LANES);
-            let mut weighted = Lanes::default();
-            for (slot, filter_bit, segments) in &self.filters {
-                if cut_by & filter_bit & !ALWAYS_UNCERTAIN == 0 {
-                    continue;
-                }
-                let slices = kept.slices(*slot, component);
-                let mut selected = Lanes::default();
-                for segment in overlapping(&codes[segments.clone()], &slices) {
-                    let matches = combine(passing, between(&slices, chunk, segment), |a, b| a & b);
-                    selected = combine(selected, matches, |a, b| a | b);
-                    if !segment.is_whole() {
-                        for_each_lane(combine(matches, weighted, |a, b| a & !b), |lane| {
-                            self.shares[lane] = 1.0;
-                        });
-                        for_each_lane(matches, |lane| self.shares[lane] *= segment.share as f32);
-                        weighted = combine(weighted, matches, |a, b| a | b);
-                    }
-                }
-                passing = selected;
-                if is_empty(passing) {
-                    continue 'chunks;
-                }
-            }
-
+        for chunk in 0..cells.div_ceil(LANES) {
+            let Some((passing, weighted)) = self.test(kept, component, chunk, cut_by, codes) else {
+                continue;
+            };
             let counts = kept.slices(block.columns.len(), component);
             let weigh = |lanes: Lanes| {
                 let whole = ones(combine(lanes, weighted, |a, b| a & !b));

@@ -78,11 +78,63 @@ impl Product for ExactTile {
 
     #[inline(always)]
     fn mass(&self) -> f64 {
+        sum(self.counts())
+    }
+}
+
+impl ExactTile {
+    #[inline(always)]
+    pub fn counts(&self) -> [f64; TILE] {
         let mut counts = self.0;
         for count in &mut counts {
             *count = count.round_ties_even();
         }
-        sum(counts)
+        counts
+    }
+}
+
+/// Not a product, but each component's rows that pass the last filter.
+#[derive(Clone, Copy, Default)]
+#[repr(align(64))]
+pub(super) struct RowsTile(pub [f64; TILE]);
+
+impl RowsTile {
+    #[inline(always)]
+    pub fn whole(rows: &[u32; TILE]) -> Self {
+        let mut tile = Self::default();
+        for (wide, &rows) in tile.0.iter_mut().zip(rows) {
+            *wide = f64::from(signed(rows));
+        }
+        tile
+    }
+}
+
+impl Product for RowsTile {
+    #[inline(always)]
+    fn start(_: &[f32; TILE], totals: &[u32; TILE]) -> Self {
+        Self::whole(totals)
+    }
+
+    #[inline(always)]
+    fn multiply(
+        &mut self,
+        whole: &[u32; TILE],
+        partial: Option<&[f32; TILE]>,
+        _: &[u32; TILE],
+        _: FilterBits,
+    ) -> bool {
+        *self = Self::whole(whole);
+        if let Some(partial) = partial {
+            for (rows, &partial) in self.0.iter_mut().zip(partial) {
+                *rows += f64::from(partial);
+            }
+        }
+        true
+    }
+
+    #[inline(always)]
+    fn mass(&self) -> f64 {
+        sum(self.0)
     }
 }
 
@@ -91,6 +143,17 @@ impl Product for ExactTile {
 pub(super) struct Tile {
     pub masses: [f32; TILE],
     pub cut_by: [FilterBits; TILE],
+}
+
+impl Tile {
+    #[inline(always)]
+    pub fn wide_masses(&self) -> [f64; TILE] {
+        let mut masses = [0.0; TILE];
+        for (wide, &mass) in masses.iter_mut().zip(&self.masses) {
+            *wide = mass.into();
+        }
+        masses
+    }
 }
 
 impl Product for Tile {

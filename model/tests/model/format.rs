@@ -114,6 +114,13 @@ fn damage_under_a_good_checksum_is_refused_or_harmless() {
         if model.columns().iter().all(is_numbers) {
             let region = table.around_a_row(&mut random, 5).region(&model).unwrap();
             assert!((0.0..=1.0).contains(&estimator.selectivity(&model, &region)));
+            let mut shares = Vec::new();
+            estimator.spread(&model, &region, &[], round / 2 % 5, &mut shares);
+            assert!(
+                shares
+                    .iter()
+                    .all(|share| share.is_finite() && *share >= 0.0)
+            );
         }
     }
     assert!(refused > 1000);

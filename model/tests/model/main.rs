@@ -1,5 +1,7 @@
 mod accuracy;
 mod format;
+mod keys;
 mod paper;
 mod properties;
+mod spread;
 mod support;

@@ -12,7 +12,7 @@ use crate::support::{Predicate, Table, assert_close, estimate};
 static ALLOCATOR: assert_no_alloc::AllocDisabler = assert_no_alloc::AllocDisabler;
 
 /// A table and options that between them reach every kind of column, block and solver.
-fn case(seed: u64) -> (Table, Options) {
+pub fn case(seed: u64) -> (Table, Options) {
     let mut random = Rng::with_seed(seed);
     let domain = |_| [1, 2, 5, 40, 700, 1_000_000][random.usize(..6)];
     let domains: Vec<u32> = (0..1 + seed % 7).map(domain).collect();
@@ -92,7 +92,7 @@ fn a_warm_start_takes_in_new_values_within_the_size() {
     }
 }
 
-fn any_predicate(table: &Table, random: &mut Rng, depth: u32) -> Predicate {
+pub fn any_predicate(table: &Table, random: &mut Rng, depth: u32) -> Predicate {
     let mut parts = || {
         (0..2)
             .map(|_| any_predicate(table, random, depth - 1))
@@ -180,7 +180,7 @@ fn the_model_depends_on_neither_threads_nor_row_order() {
     }
 }
 
-fn instruction_sets() -> Vec<Arch> {
+pub fn instruction_sets() -> Vec<Arch> {
     #[cfg(target_arch = "x86_64")]
     let narrower = pulp::x86::V3::try_new().map(Arch::V3);
     #[cfg(not(target_arch = "x86_64"))]

@@ -161,7 +161,7 @@ impl Predicate {
         )
     }
 
-    fn holds(&self, row: &[Option<u32>]) -> bool {
+    pub fn holds(&self, row: &[Option<u32>]) -> bool {
         match self {
             Self::Null(column) => row[*column].is_none(),
             Self::Between(column, low, high) => {
@@ -196,7 +196,7 @@ impl Predicate {
     }
 }
 
-fn locate(model: &Model, column: usize, value: u32) -> ValueRange {
+pub fn locate(model: &Model, column: usize, value: u32) -> ValueRange {
     let number = |bytes: &[u8]| f64::from(u32::from_be_bytes(bytes.try_into().unwrap()));
     match model.columns()[column].locate(|stored| stored.cmp(&value.to_be_bytes())) {
         Lookup::Stored(range) | Lookup::Absent(range) => range,

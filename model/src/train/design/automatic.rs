@@ -3,9 +3,9 @@
 
 use super::correlation::Correlations;
 use super::fitting::{EXACT_CELLS, MAX_CHOSEN_RANK, NEGLIGIBLE_ERROR};
-use super::merging;
 use super::trainer::Trainer;
 use super::workload::Workload;
+use super::{keys, merging};
 use crate::block::Block;
 use crate::error::Result;
 
@@ -78,10 +78,7 @@ pub(super) fn fit(
 /// Whether `column` is nearly unique and correlated with no other. In a block it would make every
 /// row a cell and improve no estimate.
 fn is_independent_key(trainer: &Trainer, correlations: &Correlations, column: usize) -> bool {
-    let dictionary = &trainer.table.dictionaries[column];
-    !dictionary.is_complete()
-        && 2.0 * dictionary.distinct() > dictionary.rows() as f64
-        && correlations.is_independent(column)
+    keys::is_key(&trainer.table.dictionaries[column]) && correlations.is_independent(column)
 }
 
 fn predicted_bytes(columns: &[usize], cells: usize) -> usize {

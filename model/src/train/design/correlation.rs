@@ -5,8 +5,8 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use rayon::prelude::*;
 
-use super::threads;
 use super::trainer::Trainer;
+use super::{keys, threads};
 use crate::block::Block;
 use crate::columns::{Dictionary, Kind};
 use crate::error::Result;
@@ -73,6 +73,7 @@ pub(super) fn order(trainer: &Trainer, blocks: &mut [Block]) -> Result<()> {
 
 impl Correlations {
     pub fn measure(trainer: &Trainer) -> Result<Self> {
+        let dependents = keys::dependents(trainer)?;
         let columns = sample(trainer.table);
         let (width, rows) = (columns.len(), columns[0].of_row.len());
         let noise = 4.0 / (rows as f32).sqrt();
@@ -83,7 +84,8 @@ impl Correlations {
             true => width,
             false => (room / width).max(1),
         };
-        let mut edges = vec![Edge::default(); (0..width).map(|a| a.min(most)).sum()];
+        let places: usize = (0..width).map(|a| a.min(most)).sum();
+        let mut edges = vec![Edge::default(); places + dependents.len()];
         let mut rest = &mut edges[..];
         let places: Vec<_> = (0..width)
             .filter_map(|a| rest.split_off_mut(..a.min(most)))
@@ -111,6 +113,16 @@ impl Correlations {
         let jobs = places.into_par_iter().enumerate().with_min_len(job_len);
         (jobs.map_init(|| vec![0; GROUPS * GROUPS], find_edges)).collect::<Result<()>>()?;
         edges.retain(|edge| edge.strength > 0.0);
+        // Few rows may show these, so they join clusters only after all other edges have.
+        for (key, other) in dependents {
+            is_correlated[key].store(true, Relaxed);
+            is_correlated[other].store(true, Relaxed);
+            edges.push(Edge {
+                strength: f32::MIN_POSITIVE,
+                a: key.max(other) as u16,
+                b: key.min(other) as u16,
+            });
+        }
         Ok(Self {
             edges,
             is_correlated: is_correlated

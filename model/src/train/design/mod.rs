@@ -3,6 +3,7 @@
 mod automatic;
 mod correlation;
 mod fitting;
+mod keys;
 mod merging;
 mod paper;
 mod threads;
