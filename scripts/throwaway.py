@@ -46,6 +46,8 @@ class Installation:
         for directory in [*directories, *libraries]:
             shutil.copytree(directory, self.copy_of(directory), ignore=unwanted, dirs_exist_ok=True)
         self.bin, self.lib, share = map(self.copy_of, directories)
+        for library in directories[1].parent.glob("libpq.so*"):
+            shutil.copy(library, self.lib.parent)
         self.extension = share / "extension"
         self.unpack(package)
         subprocess.run(["chmod", "-R", "go+rX", root], check=True)
