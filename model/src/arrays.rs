@@ -6,7 +6,7 @@ use std::borrow::Cow;
 
 use bytemuck::Pod;
 
-use crate::error::FormatError;
+use crate::error::{FormatError, ensure};
 
 const _: () = assert!(
     cfg!(target_endian = "little"),
@@ -54,9 +54,27 @@ impl<'a> Arrays<'a> for Writer {
 
 /// Points each array at its place in `bytes`, or copies it if `bytes` is misaligned.
 pub(crate) struct Reader<'a> {
-    pub bytes: &'a [u8],
-    pub offset: usize,
-    pub lengths: std::vec::IntoIter<u32>,
+    bytes: &'a [u8],
+    offset: usize,
+    lengths: std::vec::IntoIter<u32>,
+}
+
+impl<'a> Reader<'a> {
+    /// Lets `visit` read the arrays in `bytes[start..]`, which it must use up.
+    pub fn read(
+        bytes: &'a [u8],
+        start: usize,
+        lengths: Vec<u32>,
+        visit: impl FnOnce(&mut Self) -> Result<(), FormatError>,
+    ) -> Result<(), FormatError> {
+        let mut reader = Self {
+            bytes,
+            offset: start,
+            lengths: lengths.into_iter(),
+        };
+        visit(&mut reader)?;
+        ensure(reader.offset == bytes.len(), "array")
+    }
 }
 
 impl<'a> Arrays<'a> for Reader<'a> {

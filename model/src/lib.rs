@@ -11,19 +11,27 @@ mod columns;
 pub mod covering;
 mod error;
 mod estimate;
+mod fidelity;
 mod format;
+mod keys;
 mod model;
 mod monitor;
 mod options;
+mod sample;
 mod tensor;
 mod train;
 
 pub use block::Block;
-pub use columns::{Dictionary, Kind, Lookup, MAX_VALUE_BYTES, ValueRange, ValueSet};
+pub use columns::{
+    Dictionary, Drawn, Kind, Lookup, MAX_VALUE_BYTES, ValueRange, ValueSet, occupied,
+};
 pub use error::{FormatError, TrainError};
 pub use estimate::{Estimator, MAX_BOXES, Region, Step, Support, Weights};
+pub use fidelity::{Fidelity, Observed, ObservedRow};
 pub use format::{FORMAT_VERSION, checksum};
+pub use keys::{CLASSES, Key, KeyClasses, KeyCounter, KeyCounts, KeySurvey, Trait};
 pub use model::Model;
 pub use monitor::{Monitor, Unwatched};
 pub use options::{MAX_BINS, MAX_MODEL_BYTES, MAX_RANK, Method, Options};
+pub use sample::Sample;
 pub use train::{EncodedTable, Row, Source, WarmStart, encode, train};

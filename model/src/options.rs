@@ -36,6 +36,11 @@ pub struct Options {
     pub bins: Option<usize>,
     pub method: Method,
     pub sample_rows: Option<u64>,
+    /// How many of the last columns stay out of the blocks. Each costs only its dictionary and its
+    /// part of the sample.
+    pub side_columns: usize,
+    /// The columns that hold key classes. Only joins ask about them.
+    pub key_classes: Vec<usize>,
 }
 
 impl Default for Options {
@@ -52,6 +57,8 @@ impl Default for Options {
             bins: None,
             method: Method::Split,
             sample_rows: None,
+            side_columns: 0,
+            key_classes: Vec::new(),
         }
     }
 }
@@ -59,7 +66,7 @@ impl Default for Options {
 impl Options {
     /// The cap on the model's size. It is at most a sixth of the memory, because training holds
     /// several copies while it compares candidates and writes the result.
-    pub(crate) fn model_bytes(&self) -> usize {
+    pub fn model_bytes(&self) -> usize {
         (self.max_bytes.min(self.memory_bytes / 6)).min(MAX_MODEL_BYTES)
     }
 

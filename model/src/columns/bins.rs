@@ -51,6 +51,12 @@ impl Dictionary<'_> {
         self.rows_in(self.codes_in_bin(bin))
     }
 
+    pub fn distinct_in_bin(&self, bin: usize) -> f64 {
+        self.codes_in_bin(bin)
+            .map(|code| self.distinct_in(code))
+            .sum()
+    }
+
     pub fn values_in_bin(&self, bin: usize) -> ValueRange {
         ValueRange::of_codes(self.codes_in_bin(bin))
     }
@@ -65,14 +71,14 @@ impl Dictionary<'_> {
         !self.bin_starts.is_empty()
     }
 
-    pub(crate) fn bin_of(&self, code: usize) -> usize {
+    pub fn bin_of(&self, code: usize) -> usize {
         match self.is_binned() {
             true => self.bin_starts.partition_point(|&s| usize::from(s) <= code) - 1,
             false => code,
         }
     }
 
-    pub(crate) fn codes_in_bin(&self, bin: usize) -> Range<usize> {
+    pub fn codes_in_bin(&self, bin: usize) -> Range<usize> {
         match self.is_binned() {
             true => self.bin_starts[bin].into()..self.bin_starts[bin + 1].into(),
             false => bin..bin + 1,

@@ -3,6 +3,7 @@
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::dictionary::{Dictionary, Kind};
+use super::sketch::Sketch;
 use super::values::{Index, Order, Values};
 
 pub(crate) struct Coder {
@@ -12,7 +13,9 @@ pub(crate) struct Coder {
     expected_rows: Vec<u64>,
     rows: Vec<u64>,
     /// One for each interval between stored values.
-    sketches: Vec<Sketch>,
+    sketches: Vec<Sketch<64>>,
+    /// The stored values' sort keys, if the dictionary has intervals and the source has keys.
+    sort_keys: Vec<u64>,
 }
 
 impl Coder {
@@ -38,7 +41,21 @@ impl Coder {
             rows: vec![0; 1 + expected_rows.len()],
             expected_rows,
             sketches: vec![Sketch::EMPTY; intervals],
+            sort_keys: Vec::new(),
         }
+    }
+
+    /// Lets most searches compare integers. See [`crate::Source::sort_key`].
+    pub fn use_sort_keys(&mut self, sort_key: impl Fn(&[u8]) -> Option<u64>) {
+        if !self.is_complete() {
+            let keys: Option<Vec<u64>> = self.dictionary.values().map(sort_key).collect();
+            self.sort_keys = keys.filter(|keys| keys.is_sorted()).unwrap_or_default();
+            self.sort_keys.shrink_to_fit();
+        }
+    }
+
+    pub fn codes(&self) -> usize {
+        self.rows.len()
     }
 
     pub fn is_complete(&self) -> bool {
@@ -54,7 +71,10 @@ impl Coder {
     }
 
     pub fn held_bytes(&self) -> usize {
-        self.dictionary_bytes() + self.index.heap_bytes() + size_of_val(&*self.sketches)
+        self.dictionary_bytes()
+            + self.index.heap_bytes()
+            + size_of_val(&*self.sketches)
+            + size_of_val(&*self.sort_keys)
     }
 
     /// The survey's estimate of each code's rows, in a table of `rows` rows. It can be taken once.
@@ -75,19 +95,35 @@ impl Coder {
 
     /// Counts `value` and returns its code.
     #[inline]
-    pub fn add(&mut self, value: Option<&[u8]>, order: &impl Order) -> u16 {
+    pub fn add(
+        &mut self,
+        value: Option<&[u8]>,
+        sort_key: impl Fn(&[u8]) -> Option<u64>,
+        order: &impl Order,
+    ) -> u16 {
         let code = value.map_or(0, |value| {
             match self.index.find(&self.dictionary.values, value) {
                 Some(index) => self.dictionary.code_of(index),
-                None => self.search(value, order),
+                None => self.search(value, sort_key(value), order),
             }
         });
         self.rows[code] += 1;
         code as u16
     }
 
-    fn search(&mut self, value: &[u8], order: &impl Order) -> usize {
-        match self.dictionary.values.search(|stored| order(stored, value)) {
+    fn search(&mut self, value: &[u8], sort_key: Option<u64>, order: &impl Order) -> usize {
+        let (values, keys) = (&self.dictionary.values, &self.sort_keys);
+        let candidates = match sort_key.filter(|_| !keys.is_empty()) {
+            None => 0..values.len(),
+            Some(key) => {
+                let first = keys.partition_point(|&stored| stored < key);
+                match keys.get(first) == Some(&key) {
+                    true => first..first + keys[first..].partition_point(|&stored| stored == key),
+                    false => first..first,
+                }
+            }
+        };
+        match values.search_in(candidates, |stored| order(stored, value)) {
             Ok(index) => {
                 self.dictionary.one_spelling = false;
                 self.dictionary.code_of(index)
@@ -101,49 +137,39 @@ impl Coder {
         }
     }
 
-    pub fn finish(self) -> Dictionary<'static> {
+    /// `growth` is the table's distinct values for each one that was read.
+    pub fn finish(self, growth: f64) -> Dictionary<'static> {
         let mut total = 0;
         let running = self.rows.iter().map(|rows| {
             total += rows;
             total
         });
-        let distinct = (self.sketches.iter().enumerate())
-            .map(|(index, sketch)| sketch.distinct(self.rows[2 * index + 1]));
-        Dictionary {
+        let mut dictionary = Dictionary {
             rows_before: std::iter::once(0).chain(running).collect(),
-            interval_distinct: distinct.collect(),
+            interval_distinct: self.interval_distinct().into(),
             ..self.dictionary
+        };
+        let read = dictionary.count_distinct();
+        dictionary.distinct = (read * growth).round();
+        // The values that were not read lie in the intervals.
+        let stored = dictionary.values.len() as f64;
+        if growth > 1.0 && read > stored {
+            let factor = ((dictionary.distinct - stored) / (read - stored)).max(1.0) as f32;
+            (dictionary.interval_distinct.to_mut().iter_mut()).for_each(|values| *values *= factor);
         }
-    }
-}
-
-const REGISTERS: usize = 64;
-
-/// A HyperLogLog sketch, small enough to keep thousands. Its standard error is 13%.
-#[derive(Clone, Copy)]
-struct Sketch([u8; REGISTERS]);
-
-impl Sketch {
-    const EMPTY: Self = Self([0; REGISTERS]);
-
-    fn add(&mut self, hash: u64) {
-        let register = &mut self.0[hash as usize % REGISTERS];
-        *register = (*register).max(hash.leading_zeros() as u8 + 1);
+        dictionary
     }
 
-    fn distinct(&self, rows: u64) -> f32 {
-        let registers = REGISTERS as f32;
-        let harmonic: f32 = self.0.iter().map(|&zeros| (-f32::from(zeros)).exp2()).sum();
-        let unused = self.0.iter().filter(|&&zeros| zeros == 0).count();
-        let mut estimate = 0.709 * registers * registers / harmonic;
-        if estimate < 2.5 * registers && unused > 0 {
-            estimate = registers * (registers / unused as f32).ln();
-        }
-        // An estimate this close to the row count is within the sketch's error, so assume that the
-        // values are unique.
-        if estimate > 0.7 * rows as f32 {
-            estimate = rows as f32;
-        }
-        estimate.round().max(1.0)
+    /// One sketch is off by 13%, but their sum is not. So only the sum tells a unique column.
+    fn interval_distinct(&self) -> Vec<f32> {
+        let rows = || (0..self.sketches.len()).map(|index| self.rows[2 * index + 1] as f32);
+        let estimates = self.sketches.iter().map(Sketch::distinct);
+        let noise = 0.04 + 0.4 / (self.sketches.len() as f32).sqrt();
+        let is_unique = estimates.clone().sum::<f32>() > (1.0 - noise) * rows().sum::<f32>();
+        let distinct = |(estimate, rows): (f32, f32)| match is_unique {
+            true => rows.max(1.0),
+            false => estimate.min(rows).round().max(1.0),
+        };
+        estimates.zip(rows()).map(distinct).collect()
     }
 }

@@ -25,6 +25,7 @@ pub struct Dictionary<'a> {
     pub(super) complete: bool,
     /// Values that compare equal also had the same bytes, unlike 1.0 and 1.00.
     pub(super) one_spelling: bool,
+    pub(crate) distinct: f64,
     pub(super) values: Values<'a>,
     /// Running totals: entry `c` is the rows of all codes below `c`, and the last is all rows.
     pub(super) rows_before: Cow<'a, [u64]>,
@@ -79,19 +80,43 @@ impl<'a> Dictionary<'a> {
         self.rows_in(0..1)
     }
 
-    /// Distinct values other than NULL: exact if the dictionary is complete.
+    /// The table's distinct values other than NULL. It is exact if the dictionary is complete and
+    /// the whole table was read.
     pub fn distinct(&self) -> f64 {
+        self.distinct
+    }
+
+    /// The values that a code stands for. NULL is one.
+    pub fn distinct_in(&self, code: usize) -> f64 {
+        match self.rows_in(code..code + 1) {
+            0 => 0.0,
+            _ if self.is_interval(code) => self.interval_distinct[code / 2].into(),
+            _ => 1.0,
+        }
+    }
+
+    pub fn is_interval(&self, code: usize) -> bool {
+        !self.complete && code % 2 == 1
+    }
+
+    /// The stored value at a position in [`Dictionary::values`].
+    pub fn value(&self, index: usize) -> &[u8] {
+        self.values.get(index)
+    }
+
+    pub(crate) fn count_distinct(&self) -> f64 {
         let in_intervals = (self.interval_distinct.iter().enumerate())
             .filter(|(index, _)| self.rows_in(2 * index + 1..2 * index + 2) > 0)
             .map(|(_, &distinct)| f64::from(distinct));
         self.values.len() as f64 + in_intervals.sum::<f64>()
     }
 
-    pub(crate) fn rows_in(&self, codes: Range<usize>) -> u64 {
+    pub fn rows_in(&self, codes: Range<usize>) -> u64 {
         self.rows_before[codes.end] - self.rows_before[codes.start]
     }
 
-    pub(super) fn code_of(&self, index: usize) -> usize {
+    /// The code of the stored value at `index`.
+    pub fn code_of(&self, index: usize) -> usize {
         (index + 1) << usize::from(!self.complete)
     }
 
@@ -147,6 +172,7 @@ impl<'a> Dictionary<'a> {
         ensure(
             codes <= usize::from(u16::MAX)
                 && self.rows_before.len() == codes + 1
+                && (0.0..1e30).contains(&self.distinct)
                 && self.rows_before[0] == 0
                 && self.rows_before.is_sorted()
                 && self.interval_distinct.len() == intervals

@@ -21,6 +21,25 @@ pub enum Lookup<'a> {
     },
 }
 
+impl Lookup<'_> {
+    /// The code of the rows that may hold the constant, if any.
+    pub fn code(self) -> Option<usize> {
+        match self {
+            Self::Stored(range) => Some(range.first_code()),
+            Self::Absent(_) => None,
+            Self::Interval { code, .. } => Some(code as usize),
+        }
+    }
+
+    /// The constant's values, taking it to lie at `position` if it is in an interval.
+    pub fn range(self, position: f64) -> ValueRange {
+        match self {
+            Self::Stored(range) | Self::Absent(range) => range,
+            Self::Interval { code, .. } => ValueRange::inside(code, position),
+        }
+    }
+}
+
 impl Dictionary<'_> {
     /// Finds a constant, given how each stored value compares with it.
     pub fn locate(&self, probe: impl FnMut(&[u8]) -> Ordering) -> Lookup<'_> {
@@ -39,6 +58,17 @@ impl Dictionary<'_> {
             below: index.checked_sub(1).map(|below| self.values.get(below)),
             above: (index < self.values.len()).then(|| self.values.get(index)),
         }
+    }
+
+    /// The code of the row that lies `share` of the way through those that are not NULL. There must be some.
+    pub fn code_at(&self, share: f64) -> usize {
+        let row = self.null_rows() + (share * (self.rows() - self.null_rows()) as f64) as u64;
+        (self.rows_before.partition_point(|&before| before <= row) - 1).clamp(1, self.codes() - 1)
+    }
+
+    /// The position of the stored value at or before [`Dictionary::code_at`]. There must be one.
+    pub fn value_near(&self, share: f64) -> usize {
+        (self.code_at(share) >> usize::from(!self.complete)).saturating_sub(1)
     }
 
     /// The stored values that pass `test`.

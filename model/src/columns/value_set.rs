@@ -44,7 +44,7 @@ impl ValueRange {
         Self { start, end }
     }
 
-    pub(crate) fn of_codes(codes: Range<usize>) -> Self {
+    pub fn of_codes(codes: Range<usize>) -> Self {
         Self::new(Cut::before_code(codes.start), Cut::before_code(codes.end))
     }
 
@@ -52,7 +52,7 @@ impl ValueRange {
         Self::of_codes(code..code + 1)
     }
 
-    pub(crate) fn before_code(code: usize) -> Self {
+    pub fn before_code(code: usize) -> Self {
         Self::of_codes(code..code)
     }
 
@@ -67,8 +67,13 @@ impl ValueRange {
         Self::new(cut(-1), cut(1))
     }
 
-    pub(super) fn first_code(self) -> usize {
+    pub fn first_code(self) -> usize {
         self.start.code as usize
+    }
+
+    /// From the start of this range to the start of `next`.
+    pub fn until(self, next: Self) -> Self {
+        Self::new(self.start, next.start)
     }
 
     pub fn less(self) -> Self {
@@ -121,6 +126,19 @@ impl ValueSet {
 
     pub fn is_empty(&self) -> bool {
         self.0.is_empty()
+    }
+
+    /// For a set that stands for a chance, and not for a column's values: see [`crate::Region::chance`].
+    pub(crate) fn chance(&self) -> f64 {
+        let position = |cut: Cut| match cut.code {
+            0 => 0.0,
+            1 => cut.position,
+            _ => 1.0,
+        };
+        self.0
+            .iter()
+            .map(|range| position(range.end) - position(range.start))
+            .sum()
     }
 
     pub fn union(&self, other: &Self) -> Self {
@@ -214,6 +232,20 @@ impl Dictionary<'_> {
         let mut rows = 0.0;
         self.for_each_segment(set, |s| rows += s.share * self.rows_in(s.range()) as f64);
         (rows / self.rows().max(1) as f64).min(1.0)
+    }
+
+    /// The distinct values in `set`, NULL included.
+    pub fn distinct_among(&self, set: &ValueSet) -> f64 {
+        let mut distinct = 0.0;
+        self.for_each_segment(set, |segment| {
+            let codes = segment.range();
+            let values = match self.is_complete() && codes.start > 0 {
+                true => codes.len() as f64,
+                false => codes.map(|code| self.distinct_in(code)).sum(),
+            };
+            distinct += (segment.share * values).ceil();
+        });
+        distinct
     }
 
     fn for_each_segment(&self, set: &ValueSet, mut visit: impl FnMut(Segment)) {

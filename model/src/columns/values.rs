@@ -47,11 +47,17 @@ impl Values<'_> {
 
     /// Binary search, where `probe` orders a stored value against the one sought.
     #[inline]
-    pub fn search(
+    pub fn search(&self, probe: impl FnMut(&[u8]) -> std::cmp::Ordering) -> Result<usize, usize> {
+        self.search_in(0..self.len(), probe)
+    }
+
+    #[inline]
+    pub fn search_in(
         &self,
+        candidates: std::ops::Range<usize>,
         mut probe: impl FnMut(&[u8]) -> std::cmp::Ordering,
     ) -> Result<usize, usize> {
-        let (mut low, mut high) = (0, self.len());
+        let (mut low, mut high) = (candidates.start, candidates.end);
         while low < high {
             let middle = (low + high) / 2;
             match probe(self.get(middle)) {

@@ -15,11 +15,11 @@ mod tests;
 mod verify;
 mod work;
 
-pub use crate::error::CoveringError;
 pub use shape::MAX_BLOCKS;
-
 use shape::Shape;
 use work::Work;
+
+pub use crate::error::CoveringError;
 
 /// Steps after which a design is given up as too large to verify.
 const VERIFY_STEPS: u64 = 1_000_000_000;

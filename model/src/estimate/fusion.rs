@@ -1,11 +1,13 @@
 //! Fusion of blocks: each block multiplies in the selectivity of its new columns, conditioned on
 //! the columns that it shares with earlier blocks.
 
+use super::matching::Matching;
 use super::query::Query;
 use super::reconstruction::Reconstruction;
 use super::selection::Selection;
 use crate::block::Block;
 use crate::columns::{Dictionary, ValueSet};
+use crate::model::Model;
 
 /// One factor of an estimate.
 #[derive(Debug, Clone, Copy)]
@@ -14,6 +16,8 @@ pub struct Step<'a> {
     pub term: usize,
     /// `None` if a column's own distribution answered.
     pub block: Option<usize>,
+    /// The factor corrects the others by what the model's sample shows.
+    pub by_sample: bool,
     pub columns: &'a [usize],
     pub given: &'a [usize],
     pub factor: f64,
@@ -24,6 +28,7 @@ pub struct Step<'a> {
 pub(crate) struct Fusion {
     pub(super) query: Query,
     selection: Selection,
+    pub(super) matching: Matching,
     pub(super) reconstruction: Reconstruction,
     /// Filters of the current step: those that earlier blocks covered, then the new ones.
     step: Vec<usize>,
@@ -86,11 +91,52 @@ impl Fusion {
             trace(Step {
                 term,
                 block,
+                by_sample: false,
                 columns,
                 given,
                 factor,
             });
         }
-        product.min(rarest)
+        product.min(rarest) * self.query.chance
+    }
+
+    /// Like [`Fusion::fuse`], but a side column is not taken to be independent of the others.
+    pub fn estimate(
+        &mut self,
+        model: &Model,
+        conjunction: &[(usize, ValueSet)],
+        (term, terms): (usize, usize),
+        trace: &mut impl FnMut(Step),
+    ) -> f64 {
+        let share = self.fuse(
+            &model.columns,
+            &model.blocks,
+            conjunction,
+            (term, terms),
+            trace,
+        );
+        let filters = &self.query.filters;
+        let on_side = || filters.iter().filter(|filter| model.is_side(filter.column));
+        if share == 0.0 || filters.len() < 2 || on_side().next().is_none() {
+            return share;
+        }
+        let independent: f64 = on_side().map(|filter| filter.selectivity).product();
+        let (given, passing) = self
+            .matching
+            .side_filters(model, &self.query, share / independent);
+        // Half a row of doubt keeps the result near independence where the sample has few rows.
+        let factor = (passing + 0.5) / (given * independent + 0.5);
+        self.step_columns.clear();
+        self.step_columns
+            .extend(on_side().map(|filter| filter.column));
+        trace(Step {
+            term,
+            block: None,
+            by_sample: true,
+            columns: &self.step_columns,
+            given: &[],
+            factor,
+        });
+        (share * factor).min(filters[0].selectivity)
     }
 }

@@ -1,8 +1,10 @@
 //! Query estimation: choose blocks, reconstruct each one's share, and fuse the results.
 
+mod distinct;
 mod fusion;
 mod live;
 mod marginal;
+mod matching;
 mod query;
 mod reconstruction;
 mod refinement;
@@ -12,20 +14,22 @@ mod spread;
 mod tile;
 mod weights;
 
+use distinct::Groups;
 pub(crate) use fusion::Fusion;
 pub use fusion::Step;
 pub use region::{MAX_BOXES, Region};
+use spread::Spread;
 pub use spread::Support;
 pub use weights::Weights;
 
 use crate::model::Model;
-use spread::Spread;
 
 /// Working memory for estimates. Once it has grown to fit, an estimate allocates nothing.
 #[derive(Default)]
 pub struct Estimator {
     fusion: Fusion,
     spread: Spread,
+    groups: Groups,
     /// The spread that [`Estimator::weighted_selectivity`] sums.
     shares: Vec<f64>,
 }
@@ -53,13 +57,9 @@ impl Estimator {
     pub fn explain(&mut self, model: &Model, region: &Region, mut trace: impl FnMut(Step)) -> f64 {
         let (mut sum, terms) = (0.0, region.boxes().len());
         for (term, conjunction) in region.boxes().enumerate() {
-            sum += self.fusion.fuse(
-                &model.columns,
-                &model.blocks,
-                conjunction,
-                (term, terms),
-                &mut trace,
-            );
+            sum += self
+                .fusion
+                .estimate(model, conjunction, (term, terms), &mut trace);
         }
         sum.min(1.0)
     }
@@ -101,6 +101,44 @@ impl Estimator {
             shares.iter_mut().for_each(|share| *share /= sum);
         }
         weakest
+    }
+
+    /// The rows of the model's sample that lie in `region`.
+    pub fn sampled_rows(&mut self, model: &Model, region: &Region) -> &[u16] {
+        let Fusion {
+            query, matching, ..
+        } = &mut self.fusion;
+        matching.find(model, region, query, model.sample.len())
+    }
+
+    /// The distinct combinations of `columns` among the table's rows in `region`, NULL counting as
+    /// a value. With `survival`, a row counts only with its bin's weight, which is at most 1.
+    pub fn distinct(
+        &mut self,
+        model: &Model,
+        region: &Region,
+        survival: Option<Weights>,
+        columns: &[usize],
+    ) -> f64 {
+        let weights = survival.as_slice();
+        let share = self.weighted_selectivity(model, region, weights);
+        let question = distinct::Question::new(model, region, survival, columns, share);
+        if let Some(known) = question.known() {
+            return known;
+        }
+        let Fusion {
+            query, matching, ..
+        } = &mut self.fusion;
+        let sampled = self.groups.sample(
+            &question,
+            matching.find(model, region, query, question.rows_to_scan()),
+        );
+        question.answer(sampled, |column| {
+            let mut shares = std::mem::take(&mut self.shares);
+            let support = self.spread(model, region, weights, column, &mut shares);
+            self.shares = shares;
+            question.distinct_in_spread(column, &self.shares, support)
+        })
     }
 
     /// The summed weight of the region's rows, over the model's rows.

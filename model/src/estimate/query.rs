@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 
+use super::region::FIRST_CHANCE;
 use crate::columns::{Dictionary, Segment, ValueSet};
 
 /// A conjunction's filter on one column.
@@ -19,6 +20,8 @@ pub(super) struct Filter {
 pub(super) struct Query {
     /// The number of conjunctions in the region. They share one budget for counting cells.
     pub terms: u32,
+    /// The product of the conjunction's chances.
+    pub chance: f64,
     pub filters: Vec<Filter>,
     pub codes: Vec<Segment>,
     pub bins: Vec<Segment>,
@@ -35,7 +38,12 @@ impl Query {
         self.filters.clear();
         self.codes.clear();
         self.bins.clear();
+        self.chance = 1.0;
         for (column, values) in conjunction {
+            if *column >= FIRST_CHANCE {
+                self.chance *= values.chance();
+                continue;
+            }
             let dictionary = &dictionaries[*column];
             let (first_code, first_bin) = (self.codes.len(), self.bins.len());
             let rows = dictionary.cover_codes(values, &mut self.codes);

@@ -2,10 +2,13 @@
 
 use smallvec::{SmallVec, smallvec};
 
-use crate::columns::ValueSet;
+use crate::columns::{ValueRange, ValueSet};
 
 /// The most conjunctions that one estimate evaluates.
 pub const MAX_BOXES: usize = 32;
+
+/// Chances are numbered like columns, from here on.
+pub(super) const FIRST_CHANCE: usize = 1 << 32;
 
 /// At most one non-empty set for each column.
 type Conjunction = SmallVec<[(usize, ValueSet); 1]>;
@@ -31,6 +34,32 @@ impl Region {
         }
     }
 
+    /// A share of the rows that is independent of every column. Chances with the same `id` and
+    /// `share` are the same rows, and those with different ids are independent.
+    pub fn chance(id: u32, share: f64) -> Self {
+        match share {
+            1.0.. => Self::everything(),
+            _ if share > 0.0 => Self::column(
+                FIRST_CHANCE + id as usize,
+                ValueRange::inside(1, share).less().into(),
+            ),
+            _ => Self::nothing(),
+        }
+    }
+
+    pub fn is_nothing(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    /// The values of `column` that some row of the region may have. `None` stands for all.
+    pub fn values_of(&self, column: usize) -> Option<ValueSet> {
+        self.0
+            .iter()
+            .try_fold(ValueSet::default(), |all, conjunction| {
+                Some(all.union(&conjunction.iter().find(|(own, _)| *own == column)?.1))
+            })
+    }
+
     pub(crate) fn boxes(&self) -> impl ExactSizeIterator<Item = &[(usize, ValueSet)]> {
         self.0.iter().map(Conjunction::as_slice)
     }
@@ -38,7 +67,7 @@ impl Region {
     /// The column and its values, if the region restricts exactly one.
     pub fn as_column(&self) -> Option<(usize, &ValueSet)> {
         match self.0.as_slice() {
-            [only] if only.len() == 1 => Some((only[0].0, &only[0].1)),
+            [only] if only.len() == 1 && only[0].0 < FIRST_CHANCE => Some((only[0].0, &only[0].1)),
             _ => None,
         }
     }

@@ -72,15 +72,9 @@ impl Spread {
         shares: &mut [f64],
     ) -> (f64, Support) {
         let (mut steps, mut last_block) = (0, None);
-        let selectivity = fusion.fuse(
-            &model.columns,
-            &model.blocks,
-            conjunction,
-            (0, terms),
-            &mut |step| {
-                (steps, last_block) = (steps + 1, step.block);
-            },
-        );
+        let selectivity = fusion.estimate(model, conjunction, (0, terms), &mut |step| {
+            (steps, last_block) = (steps + 1, step.block);
+        });
         if selectivity == 0.0 || model.rows == 0 {
             return (selectivity, Support::Counted);
         }

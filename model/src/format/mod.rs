@@ -12,7 +12,9 @@
 //! Integers are little-endian. A new version gets a file beside `v1.rs` and an arm in `reader`.
 
 mod codec;
+mod parts;
 mod v1;
+mod v2;
 
 use xxhash_rust::xxh3::xxh3_64;
 
@@ -20,13 +22,13 @@ use crate::error::FormatError;
 use crate::model::Model;
 
 /// The version that [`Model::to_bytes`] writes.
-pub const FORMAT_VERSION: u32 = 1;
+pub const FORMAT_VERSION: u32 = 2;
 const MAGIC: &[u8; 4] = b"CoDe";
 const HEADER_BYTES: usize = 32;
 
 impl<'a> Model<'a> {
     pub fn to_bytes(self) -> Vec<u8> {
-        let (mut bytes, metadata) = v1::write(self, HEADER_BYTES);
+        let (mut bytes, metadata) = v2::write(self, HEADER_BYTES);
         bytes.extend_from_slice(&metadata);
 
         let length = bytes.len() as u64;
@@ -81,6 +83,7 @@ type Reader = for<'a> fn(&'a [u8], usize, &[u8]) -> Result<Model<'a>, FormatErro
 fn reader(header: &[u8]) -> Result<Reader, FormatError> {
     match word(header, 4) as u32 {
         1 => Ok(v1::read),
+        2 => Ok(v2::read),
         version => Err(FormatError::Version(version)),
     }
 }

@@ -3,18 +3,22 @@
 mod design;
 mod fit;
 mod pack;
+mod sampling;
+mod source;
+mod survey;
 mod table;
 
+use design::Trainer;
 pub use design::WarmStart;
-pub use table::{EncodedTable, Row, Source, encode};
+pub use source::{Row, Source};
+pub use table::{EncodedTable, encode};
 
-use crate::arrays;
 use crate::columns::Dictionary;
 use crate::error::Result;
 use crate::model::Model;
 use crate::monitor::Monitor;
 use crate::options::Options;
-use design::Trainer;
+use crate::{arrays, fidelity};
 
 const DEFAULT_BINS: usize = 160;
 
@@ -25,7 +29,7 @@ pub fn train(
     warm: Option<&WarmStart>,
     monitor: &dyn Monitor,
 ) -> Result<Model<'static>> {
-    for dictionary in &mut table.dictionaries {
+    for dictionary in table.dictionaries.iter_mut().chain(&mut table.side) {
         dictionary.choose_bins(options.bins.unwrap_or(DEFAULT_BINS));
     }
     let trainer = Trainer {
@@ -33,8 +37,16 @@ pub fn train(
         options,
         monitor,
     };
-    let dictionaries: usize = table.dictionaries.iter().map(Dictionary::size_bytes).sum();
-    let bytes = arrays::usable_bytes(options.model_bytes()).checked_sub(dictionaries);
+    let dictionaries = table
+        .dictionaries
+        .iter()
+        .chain(&table.side)
+        .chain(&table.tallies);
+    let dependencies = fidelity::dependencies(&table.dictionaries, &table.sample, monitor)?;
+    let taken = dictionaries.map(Dictionary::size_bytes).sum::<usize>()
+        + table.sample.size_bytes()
+        + size_of_val(&*dependencies);
+    let bytes = arrays::usable_bytes(options.model_bytes()).checked_sub(taken);
     let bytes = bytes.ok_or_else(|| trainer.too_small())?;
     let (blocks, workload_error) = match table.all.len() {
         0 => (Vec::new(), 0.0),
@@ -44,7 +56,13 @@ pub fn train(
         rows: table.rows,
         sample_rows: table.sample_rows,
         workload_error,
-        columns: table.dictionaries,
+        table_rows: table.table_rows,
+        side_columns: table.side.len(),
+        columns: table.dictionaries.into_iter().chain(table.side).collect(),
+        sample: table.sample,
+        dependencies: dependencies.into(),
+        tallies: table.tallies,
+        keys: Vec::new(),
         blocks,
     })
 }

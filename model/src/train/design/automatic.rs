@@ -85,8 +85,8 @@ fn predicted_bytes(columns: &[usize], cells: usize) -> usize {
     4096 + EXACT_BYTES_PER_CODE * columns.len() * cells
 }
 
-/// Plans a block of `columns`, then one without the incomplete columns and one without the binned
-/// columns, where that saves many cells or much sampling. Each plan is its cell count, its weight
+/// Plans a block of `columns`, then one without the incomplete columns, one without the key classes
+/// and one without the binned columns, where that saves many cells or much sampling. Each plan is its cell count, its weight
 /// in sharing the bytes, and its columns.
 fn nested_blocks(
     trainer: &Trainer,
@@ -100,9 +100,11 @@ fn nested_blocks(
     };
     let mut plans = vec![(cells(&columns)?, 1, columns)];
     let is_complete = |column: &usize| table.dictionaries[*column].is_complete();
+    let is_asked_for = |column: &usize| !options.key_classes.contains(column);
     let is_unbinned = |column: &usize| trainer.is_unbinned(&[*column]);
     for (is_kept, saving, claim) in [
         (&is_complete as &dyn Fn(&usize) -> bool, 2, 4),
+        (&is_asked_for, 4, 2),
         (&is_unbinned, 4, 1),
     ] {
         let (wider_cells, _, wider) = &plans[plans.len() - 1];

@@ -1,7 +1,8 @@
 //! Pairwise correlation: the paper's Algorithm 1, and clusters of columns that go together.
 
 use std::cmp::Ordering;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 
 use rayon::prelude::*;
 

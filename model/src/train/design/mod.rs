@@ -13,10 +13,10 @@ mod workload;
 
 pub(crate) use trainer::Trainer;
 pub use warm::WarmStart;
+use workload::Workload;
 
 use crate::block::Block;
 use crate::error::Result;
-use workload::Workload;
 
 impl Trainer<'_> {
     /// The blocks in their order, and their mean error on drawn queries.

@@ -8,7 +8,8 @@ use crate::error::Result;
 use crate::model::Model;
 use crate::options::Method;
 use crate::train::fit::als::Als;
-use crate::train::table::{EncodedTable, Source};
+use crate::train::source::Source;
+use crate::train::table::EncodedTable;
 
 /// An earlier model of the same columns, trained with the same options.
 pub struct WarmStart<'a> {
@@ -21,7 +22,8 @@ impl<'a> WarmStart<'a> {
     /// `None` if the table has grown or shrunk too much for the old design to suit it.
     pub fn new(model: &'a Model<'a>, table: &EncodedTable, source: &impl Source) -> Option<Self> {
         let is_similar = (model.rows / 2..=model.rows.saturating_mul(2)).contains(&table.rows);
-        if !is_similar || model.columns.len() != table.dictionaries.len() {
+        let width = table.dictionaries.len();
+        if !is_similar || model.columns.len() - model.side_columns != width {
             return None;
         }
         let codes = |column: usize| {
@@ -31,7 +33,7 @@ impl<'a> WarmStart<'a> {
             codes.push(new.codes() as u16);
             codes
         };
-        let codes = (0..model.columns.len()).map(codes).collect();
+        let codes = (0..width).map(codes).collect();
         Some(Self { model, codes })
     }
 

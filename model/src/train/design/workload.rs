@@ -62,7 +62,7 @@ impl<'a> Workload<'a> {
         };
         let mut queries: Vec<Query> = (0..QUERIES).map(&mut draw).collect();
 
-        for cells in table.complete.iter().chain([&table.all]) {
+        for cells in table.narrower.iter().chain([&table.all]) {
             let is_source = |query: &&mut Query| {
                 let columns: Vec<usize> = query.filters.iter().map(|f| f.0).collect();
                 std::ptr::eq(table.cells_for(&columns), cells)
