@@ -16,10 +16,10 @@ Module = tuple[str, ...]
 
 # For each crate, its top-level modules. Each imports only from those before it.
 LAYERS = {
-    "src": """pg error settings preload columns catalog cache drift clauses estimate planner
-              inspect training advisor autopilot functions""",
-    "model/src": """error monitor options arrays columns tensor covering block model format
-                    estimate train""",
+    "src": """pg error settings preload columns catalog links cache drift clauses estimate
+              planner inspect training advisor autopilot functions""",
+    "model/src": """error monitor options arrays columns sample keys tensor covering block model
+                    format estimate fidelity train""",
 }
 
 COMMENT_OR_LITERAL = re.compile(r"""//[^\n]*|/\*.*?\*/|"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])'""", re.S)

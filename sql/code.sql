@@ -61,6 +61,23 @@ CREATE UNIQUE INDEX models_relation ON code_catalog.models (relation oid_ops, tr
 ALTER TABLE code_catalog.models ALTER model SET STORAGE EXTERNAL,
     REPLICA IDENTITY USING INDEX models_relation;
 
+-- Declared links, key classes and the users' choices. Its rows are shaped like the models', so that
+-- dumps carry both alike.
+CREATE TABLE code_catalog.notes (LIKE code_catalog.models INCLUDING STORAGE);
+CREATE UNIQUE INDEX notes_relation ON code_catalog.notes (relation oid_ops, trained_at);
+ALTER TABLE code_catalog.notes REPLICA IDENTITY USING INDEX notes_relation;
+
+CREATE TABLE code_catalog.activity (
+    relation   code_catalog.relation_ref NOT NULL,
+    started_at timestamptz               NOT NULL,
+    seconds    float8                    NOT NULL,
+    mode       text                      NOT NULL,
+    reason     text                      NOT NULL,
+    error      text
+);
+CREATE UNIQUE INDEX activity_relation ON code_catalog.activity (relation oid_ops, started_at);
+ALTER TABLE code_catalog.activity REPLICA IDENTITY USING INDEX activity_relation;
+
 -- pg_dump reads and writes the models through this table, which is always empty. Anyone may read
 -- it, so a dump by a role that may not read the models succeeds, without them.
 CREATE TABLE code_catalog.dumped_models (LIKE code_catalog.models,
@@ -74,6 +91,10 @@ BEGIN
         RETURN QUERY SELECT * FROM code_catalog.models
         WHERE relation::oid IN (SELECT oid FROM pg_class WHERE relpersistence <> 't');
     END IF;
+    IF has_table_privilege('code_catalog.notes', 'SELECT') THEN
+        RETURN QUERY SELECT * FROM code_catalog.notes
+        WHERE relation::oid IN (SELECT oid FROM pg_class WHERE relpersistence <> 't');
+    END IF;
 END $$;
 SELECT pg_catalog.pg_extension_config_dump('code_catalog.dumped_models',
     'WHERE false UNION ALL SELECT * FROM code_catalog.models_to_dump()');
@@ -82,7 +103,11 @@ SELECT pg_catalog.pg_extension_config_dump('code_catalog.dumped_models',
 CREATE FUNCTION code_catalog.restore_model() RETURNS trigger
     LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
 BEGIN
-    INSERT INTO code_catalog.models VALUES (NEW.*);
+    IF NEW.definition -> 'note' IS NULL THEN
+        INSERT INTO code_catalog.models VALUES (NEW.*);
+    ELSIF NEW.relation::oid <> 0 THEN
+        INSERT INTO code_catalog.notes VALUES (NEW.*);
+    END IF;
     RETURN NULL;
 END $$;
 CREATE TRIGGER restore_model BEFORE INSERT ON code_catalog.dumped_models
@@ -132,7 +157,8 @@ BEGIN
     END IF;
     -- At the other levels, SQL would read an old snapshot, and could take predicate locks.
     IF current_setting('transaction_isolation') = 'read committed' THEN
-        PERFORM FROM code_catalog.models WHERE relation::oid = ANY (dropped);
+        PERFORM FROM code_catalog.models WHERE relation::oid = ANY (dropped)
+        UNION ALL SELECT FROM code_catalog.notes WHERE relation::oid = ANY (dropped);
         IF NOT FOUND THEN
             RETURN;
         END IF;
@@ -148,7 +174,7 @@ ALTER EVENT TRIGGER code_forget_dropped ENABLE ALWAYS;
 CREATE FUNCTION code_catalog.model_rows() RETURNS TABLE (
     relation regclass, columns int, blocks int, size_bytes bigint, trained_rows bigint,
     trained_at timestamptz, train_seconds float8, changed_fraction float8, state text,
-    sample_rows bigint, under_row_security boolean)
+    sample_rows bigint, under_row_security boolean, drift float8, drifted_columns text[])
     LANGUAGE c ROWS 10 AS 'MODULE_PATHNAME', 'code_model_rows';
 CREATE VIEW code_models AS SELECT * FROM code_catalog.model_rows();
 
@@ -164,6 +190,19 @@ CREATE FUNCTION code_catalog.block_rows() RETURNS TABLE (
     LANGUAGE c ROWS 100 AS 'MODULE_PATHNAME', 'code_block_rows';
 CREATE VIEW code_blocks AS SELECT * FROM code_catalog.block_rows();
 
+CREATE FUNCTION code_catalog.link_rows() RETURNS TABLE (
+    relation regclass, columns text[], target regclass, target_columns text[], source text,
+    state text, reason text)
+    LANGUAGE c ROWS 100 AS 'MODULE_PATHNAME', 'code_link_rows';
+CREATE VIEW code_links AS SELECT * FROM code_catalog.link_rows();
+
+-- An error's message can hold a value.
+CREATE VIEW code_activity WITH (security_barrier) AS
+SELECT relation::oid::regclass AS relation, started_at, seconds, mode, reason, error
+FROM code_catalog.activity
+WHERE pg_catalog.has_table_privilege(relation::oid, 'SELECT')
+  AND NOT pg_catalog.row_security_active(relation::oid);
+
 -- See src/pg/progress.rs for the parameters.
 CREATE VIEW code_progress AS
 SELECT pid, relid::regclass AS relation,
@@ -173,7 +212,7 @@ FROM pg_catalog.pg_stat_get_progress_info('ANALYZE')
 WHERE param17 = x'436f4465'::bigint
   AND datid = (SELECT oid FROM pg_catalog.pg_database WHERE datname = pg_catalog.current_database());
 
-GRANT SELECT ON code_models, code_columns, code_blocks, code_progress TO PUBLIC;
+GRANT SELECT ON code_models, code_columns, code_blocks, code_links, code_progress, code_activity TO PUBLIC;
 
 -- Functions. Each checks its caller's privileges.
 CREATE FUNCTION code_train(
@@ -188,7 +227,9 @@ CREATE FUNCTION code_train(
     rank int DEFAULT NULL,
     bins int DEFAULT NULL,
     method text DEFAULT 'split',
-    sample_rows bigint DEFAULT NULL)
+    sample_rows bigint DEFAULT NULL,
+    expressions text[] DEFAULT NULL,
+    read_rows bigint DEFAULT NULL)
     RETURNS code_models LANGUAGE c AS 'MODULE_PATHNAME';
 
 CREATE FUNCTION code_refresh(relation regclass, mode text DEFAULT 'auto')
@@ -212,7 +253,8 @@ CREATE FUNCTION code_evaluate(
     relation regclass,
     predicates text[] DEFAULT NULL,
     queries int DEFAULT 200,
-    true_counts bigint[] DEFAULT NULL)
+    true_counts bigint[] DEFAULT NULL,
+    joins int DEFAULT 0)
     RETURNS TABLE (estimator text, p50 float8, p95 float8, p99 float8, max float8, exact_pct float8,
                    zero_pct float8, evaluated int, planning_us float8, model_us float8)
     LANGUAGE c ROWS 2 AS 'MODULE_PATHNAME';
@@ -220,6 +262,54 @@ CREATE FUNCTION code_evaluate(
 CREATE FUNCTION code_advise(min_rows bigint DEFAULT 10000)
     RETURNS TABLE (relation regclass, rows bigint, misestimate float8, columns text[],
                    dependencies text[], command text)
+    LANGUAGE c ROWS 10 AS 'MODULE_PATHNAME';
+
+CREATE FUNCTION code_catalog.tables_to_train(schemas text[], min_rows bigint)
+    RETURNS regclass[] LANGUAGE c AS 'MODULE_PATHNAME', 'code_tables_to_train';
+CREATE FUNCTION code_catalog.train_again(relation regclass)
+    RETURNS void LANGUAGE c AS 'MODULE_PATHNAME', 'code_train_again';
+
+-- A procedure that commits cannot set its search_path, so this one names nothing without a schema.
+CREATE PROCEDURE code_train_all(schemas text[] DEFAULT NULL, min_rows bigint DEFAULT 10000)
+    LANGUAGE plpgsql AS $$
+DECLARE
+    relations pg_catalog.regclass[] := code_catalog.tables_to_train(schemas, min_rows);
+    relation pg_catalog.regclass;
+BEGIN
+    -- In a transaction block, this fails before any work is done.
+    COMMIT;
+    FOREACH relation IN ARRAY relations LOOP
+        BEGIN
+            PERFORM code_catalog.train_again(relation);
+        EXCEPTION WHEN OTHERS THEN
+            RAISE WARNING 'could not train %: %', relation, SQLERRM
+                USING ERRCODE = SQLSTATE, HINT = 'The other tables are trained.';
+        END;
+        COMMIT;
+    END LOOP;
+END $$;
+
+CREATE FUNCTION code_link(relation regclass, columns text[], target regclass,
+                          target_columns text[] DEFAULT NULL)
+    RETURNS void LANGUAGE c AS 'MODULE_PATHNAME';
+
+CREATE FUNCTION code_unlink(relation regclass, columns text[], target regclass)
+    RETURNS boolean LANGUAGE c AS 'MODULE_PATHNAME';
+
+CREATE FUNCTION code_allow_background(relation regclass, allow boolean DEFAULT true)
+    RETURNS void LANGUAGE c AS 'MODULE_PATHNAME';
+
+CREATE FUNCTION code_estimate(query text)
+    RETURNS double precision LANGUAGE c STRICT AS 'MODULE_PATHNAME', 'code_estimate_query';
+
+CREATE FUNCTION code_explain(query text)
+    RETURNS TABLE (step int, kind text, relations text, estimator text, rows float8, note text)
+    LANGUAGE c STRICT ROWS 10 AS 'MODULE_PATHNAME', 'code_explain_query';
+
+CREATE FUNCTION code_compare(queries text[], run boolean DEFAULT false)
+    RETURNS TABLE (query text, plan_differs boolean, postgres_plan text, code_plan text,
+                   postgres_ms float8, code_ms float8, postgres_buffers bigint, code_buffers bigint,
+                   note text)
     LANGUAGE c ROWS 10 AS 'MODULE_PATHNAME';
 
 COMMENT ON SCHEMA code_catalog IS 'internals of the code extension';
@@ -249,7 +339,21 @@ COMMENT ON FUNCTION code_train IS 'learn a relation''s joint distribution, for t
 COMMENT ON FUNCTION code_refresh IS 'bring a model up to date: weights, warm, full or auto';
 COMMENT ON FUNCTION code_drop IS 'remove a relation''s model; false if it had none';
 COMMENT ON FUNCTION code_allow_row_security IS 'let the planner use a model for users under row security';
-COMMENT ON FUNCTION code_estimate IS 'estimated rows for a predicate, not rounded';
-COMMENT ON FUNCTION code_explain IS 'the steps of an estimate, and what is left to PostgreSQL';
+COMMENT ON FUNCTION code_estimate(regclass, text) IS 'estimated rows for a predicate, not rounded';
+COMMENT ON FUNCTION code_explain(regclass, text) IS 'the steps of an estimate, and what is left to PostgreSQL';
 COMMENT ON FUNCTION code_evaluate IS 'q-errors of the model and of PostgreSQL against true counts';
 COMMENT ON FUNCTION code_advise IS 'tables with correlated columns that PostgreSQL misjudges';
+COMMENT ON TABLE code_catalog.notes IS 'declared links, key classes, and choices about tables';
+COMMENT ON TABLE code_catalog.activity IS 'rows of code_activity';
+COMMENT ON FUNCTION code_catalog.link_rows IS 'rows of code_links';
+COMMENT ON FUNCTION code_catalog.tables_to_train IS 'the tables that code_train_all trains';
+COMMENT ON FUNCTION code_catalog.train_again IS 'trains a table with its stored arguments, or with none';
+COMMENT ON VIEW code_links IS 'foreign keys and declared links, and whether joins along each are estimated';
+COMMENT ON VIEW code_activity IS 'what the background worker did lately, and why';
+COMMENT ON PROCEDURE code_train_all IS 'train every large table, and every table linked to one';
+COMMENT ON FUNCTION code_link IS 'say that some columns are joined to those of another table';
+COMMENT ON FUNCTION code_unlink IS 'remove a declared link; false if there was none';
+COMMENT ON FUNCTION code_allow_background IS 'let the background worker train and refresh a table, or not';
+COMMENT ON FUNCTION code_estimate(text) IS 'estimated rows of a whole SELECT, which is not run';
+COMMENT ON FUNCTION code_explain(text) IS 'who estimated each scan, join, grouping and limit of a SELECT';
+COMMENT ON FUNCTION code_compare IS 'the plans of queries with the models and without, and their work';

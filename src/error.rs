@@ -3,6 +3,7 @@
 use pgrx::PgSqlErrorCode;
 
 use crate::pg::errors::{Level, Report};
+use crate::pg::predicate::Refusal;
 use crate::pg::relation::{self, Relation};
 use crate::pg::{Oid, text};
 
@@ -15,6 +16,8 @@ const UNDEFINED_TABLE: PgSqlErrorCode = PgSqlErrorCode::ERRCODE_UNDEFINED_TABLE;
 pub const UNDEFINED_COLUMN: PgSqlErrorCode = PgSqlErrorCode::ERRCODE_UNDEFINED_COLUMN;
 pub const DUPLICATE_COLUMN: PgSqlErrorCode = PgSqlErrorCode::ERRCODE_DUPLICATE_COLUMN;
 const NO_MODEL: PgSqlErrorCode = PgSqlErrorCode::ERRCODE_UNDEFINED_OBJECT;
+pub const DATATYPE_MISMATCH: PgSqlErrorCode = PgSqlErrorCode::ERRCODE_DATATYPE_MISMATCH;
+pub const UNDEFINED_SCHEMA: PgSqlErrorCode = PgSqlErrorCode::ERRCODE_INVALID_SCHEMA_NAME;
 pub const WRONG_KIND: PgSqlErrorCode = PgSqlErrorCode::ERRCODE_WRONG_OBJECT_TYPE;
 pub const WRONG_STATE: PgSqlErrorCode = PgSqlErrorCode::ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE;
 pub const IN_USE: PgSqlErrorCode = PgSqlErrorCode::ERRCODE_OBJECT_IN_USE;
@@ -48,6 +51,31 @@ pub fn announce(message: String) {
 #[track_caller]
 pub fn log(message: String) {
     Report::new(NO_ERROR, message, None).emit(Level::Log);
+}
+
+/// Refuses a user's SQL text that is too long to parse. `what` says what it is.
+pub fn check_length(what: &str, sql: &str) {
+    const MAX_BYTES: usize = 1 << 20;
+    if sql.len() > MAX_BYTES {
+        raise(
+            PAST_LIMIT,
+            format!("the {what} is {} bytes long", sql.len()),
+            format!("The limit is {MAX_BYTES} bytes."),
+        );
+    }
+}
+
+pub fn refuse_expression(what: &str, sql: &str, refusal: Refusal) -> ! {
+    let (code, fault) = match refusal {
+        Refusal::NotOneExpression => (SYNTAX, "is not one expression"),
+        Refusal::Subquery => (UNSUPPORTED, "contains a subquery"),
+    };
+    let hint = "Give one expression over the relation's columns, without WHERE.";
+    raise(
+        code,
+        format!("{what} \"{}\" {fault}", text::abridged(sql)),
+        hint,
+    )
 }
 
 pub fn relation_is_gone(relation: Oid) -> ! {

@@ -14,6 +14,7 @@ mod error;
 mod estimate;
 mod functions;
 mod inspect;
+mod links;
 mod pg;
 mod planner;
 mod preload;
@@ -32,6 +33,13 @@ pub extern "C-unwind" fn _PG_init() {
         relation_opened: planner::relation_opened,
         statistics_read: planner::statistics_read,
         paths_built: planner::paths_built,
+        distinct_values: planner::distinct_values,
+        join_built: planner::join_built,
+        groups_built: planner::groups_built,
+        level_planned: planner::level_planned,
+        planned_with_values: planner::planned_with_values,
+        was_planned_with_values: planner::was_planned_with_values,
+        generic_plan_made: planner::generic_plan_made,
         invalidated: cache::invalidate,
         analyzed: drift::note_analyze,
         dropping: catalog::clean_up,

@@ -6,6 +6,12 @@ const MAX_THREADS: i32 = 64;
 pub const MIN_TRAIN_MEMORY: usize = 1 << 20;
 
 pub static ENABLE: GucSetting<bool> = GucSetting::<bool>::new(true);
+pub static ENABLE_LIMITS: GucSetting<bool> = GucSetting::<bool>::new(true);
+pub static ENABLE_JOINS: GucSetting<bool> = GucSetting::<bool>::new(true);
+pub static ENABLE_GROUPS: GucSetting<bool> = GucSetting::<bool>::new(true);
+pub static READ_ROWS: GucSetting<i32> = GucSetting::<i32>::new(20_000_000);
+pub static AUTO_TRAIN: GucSetting<bool> = GucSetting::<bool>::new(false);
+static AUTO_TRAIN_SIZE: GucSetting<i32> = GucSetting::<i32>::new(1 << 20);
 pub static AUTO_REFRESH: GucSetting<bool> = GucSetting::<bool>::new(true);
 pub static REFRESH_THRESHOLD: GucSetting<i32> = GucSetting::<i32>::new(50);
 pub static REFRESH_SCALE_FACTOR: GucSetting<f64> = GucSetting::<f64>::new(0.1);
@@ -17,6 +23,14 @@ static TRAIN_THREADS: GucSetting<i32> = GucSetting::<i32>::new(0);
 
 pub fn train_memory_bytes() -> usize {
     TRAIN_MEMORY.get() as usize * 1024
+}
+
+pub fn auto_train_bytes() -> usize {
+    AUTO_TRAIN_SIZE.get() as usize * 1024
+}
+
+pub fn has_chosen_threads() -> bool {
+    TRAIN_THREADS.get() > 0
 }
 
 pub fn train_threads() -> usize {
@@ -34,6 +48,61 @@ pub fn define() {
         &ENABLE,
         GucContext::Userset,
         GucFlags::EXPLAIN,
+    );
+    for (name, description, setting) in [
+        (
+            c"code.enable_limits",
+            c"Costs plans that stop early by where the rows lie.",
+            &ENABLE_LIMITS,
+        ),
+        (
+            c"code.enable_joins",
+            c"Estimates the sizes of joins.",
+            &ENABLE_JOINS,
+        ),
+        (
+            c"code.enable_groups",
+            c"Estimates counts of distinct values.",
+            &ENABLE_GROUPS,
+        ),
+    ] {
+        let detail = c"When off, that is left to PostgreSQL.";
+        GucRegistry::define_bool_guc(
+            name,
+            description,
+            detail,
+            setting,
+            GucContext::Userset,
+            GucFlags::EXPLAIN,
+        );
+    }
+    GucRegistry::define_int_guc(
+        c"code.read_rows",
+        c"Sets the most rows that a training reads unasked.",
+        c"A larger table is sampled by pages.",
+        &READ_ROWS,
+        1,
+        i32::MAX,
+        GucContext::Userset,
+        GucFlags::default(),
+    );
+    GucRegistry::define_bool_guc(
+        c"code.auto_train",
+        c"Trains the tables that would gain, in the background.",
+        c"This needs the library in shared_preload_libraries.",
+        &AUTO_TRAIN,
+        GucContext::Suset,
+        GucFlags::default(),
+    );
+    GucRegistry::define_int_guc(
+        c"code.auto_train_size",
+        c"Sets the most that background training stores in one database.",
+        c"Models that users train do not count.",
+        &AUTO_TRAIN_SIZE,
+        0,
+        i32::MAX,
+        GucContext::Suset,
+        GucFlags::UNIT_KB,
     );
     GucRegistry::define_int_guc(
         c"code.train_memory",
@@ -57,7 +126,7 @@ pub fn define() {
     );
     GucRegistry::define_float_guc(
         c"code.stale_fraction",
-        c"Sets the fraction of changed rows past which a model is not used.",
+        c"Sets the fraction of mispredicted rows past which a model or a column is not used.",
         c"1 keeps every model in use, blended with PostgreSQL's estimate.",
         &STALE_FRACTION,
         0.0,

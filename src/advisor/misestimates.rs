@@ -6,10 +6,9 @@ use crate::error;
 use crate::inspect::sample::Sample;
 use crate::inspect::{input, q_error};
 use crate::pg::attribute::Attribute;
-use crate::pg::memory::Scratch;
-use crate::pg::relation::{self, Lock, Relation};
+use crate::pg::relation::{Lock, Relation};
 use crate::pg::value::{Value, rounded, row};
-use crate::pg::{Oid, interrupts, security, session, spi, subtransaction, text};
+use crate::pg::{Oid, interrupts, security, text};
 
 const SAMPLE_ROWS: usize = 30_000;
 /// Rows looked at, summed over all pairs of a table's columns.
@@ -20,52 +19,28 @@ const CHECKED_PAIRS: usize = 24;
 const MIN_MISESTIMATE: f64 = 1.8;
 const REPORTED_PAIRS: usize = 12;
 
-const CANDIDATES: &str = "
-    SELECT c.oid FROM pg_class c JOIN pg_namespace n ON n.oid = c.relnamespace
-    WHERE c.relkind IN ('r', 'p', 'm') AND NOT c.relispartition
-      AND n.nspname NOT IN ('pg_catalog', 'information_schema', 'code_catalog')
-      AND has_schema_privilege(n.oid, 'USAGE') AND has_any_column_privilege(c.oid, 'SELECT')
-    ORDER BY c.oid";
-
-struct Advice {
-    relation: Oid,
+pub struct Advice {
+    pub relation: Oid,
     rows: f64,
     /// Pairs of columns with their typical q-error, worst first.
     pairs: Vec<([String; 2], f64)>,
 }
 
-pub fn advise(min_rows: i64) -> Vec<Vec<Value>> {
-    let candidates = session::with_settings(&[(c"search_path", c"pg_catalog, pg_temp")], || {
-        spi::select(CANDIDATES)
-    });
-    let scratch = Scratch::new();
-    let examine = |oid: Oid| {
-        let examine = || scratch.run(|| examine(oid, min_rows as f64));
-        // On a standby, a conflict with recovery would end the connection in a subtransaction.
-        if session::is_standby() {
-            return examine();
-        }
-        // One table's error must not hide the others' advice.
-        subtransaction::attempt(examine).unwrap_or_else(|cause| {
-            error::notice(
-                format!("skipping {}: {cause}", relation::visible_name(oid)),
-                "The other tables are examined.",
-            );
-            None
-        })
-    };
-    let mut advice: Vec<Advice> = candidates
-        .iter()
-        .filter_map(|row| row[0].oid())
-        .filter_map(examine)
-        .collect();
-    let gain = |advice: &Advice| advice.pairs[0].1.ln() * advice.rows.max(2.0).ln();
-    advice.sort_by(|a, b| gain(b).total_cmp(&gain(a)));
-    advice.into_iter().map(Advice::into_row).collect()
-}
-
 impl Advice {
-    fn into_row(self) -> Vec<Value> {
+    /// For ranking tables.
+    pub fn gain(&self) -> f64 {
+        self.pairs[0].1.ln() * self.rows.max(2.0).ln()
+    }
+
+    pub fn worst_pair(&self) -> String {
+        let [a, b] = self.pairs[0]
+            .0
+            .each_ref()
+            .map(|name| text::quote_identifier(name));
+        format!("PostgreSQL misjudges {a} and {b} together")
+    }
+
+    pub fn into_row(self) -> Vec<Value> {
         let mut columns: Vec<String> = Vec::new();
         for name in self.pairs.iter().flat_map(|(names, _)| names) {
             if !columns.contains(name) {
@@ -87,7 +62,7 @@ impl Advice {
     }
 }
 
-fn examine(oid: Oid, min_rows: f64) -> Option<Advice> {
+pub fn examine(oid: Oid, min_rows: f64) -> Option<Advice> {
     let (relation, user) = (Relation::peek(oid, Lock::Read)?, security::current_user());
     if !relation.is_readable() || security::has_row_security(oid, user) {
         return None;

@@ -1,6 +1,9 @@
-//! `code_advise`: which tables would gain from a model.
+//! Which tables would gain from a model, and which columns from a link.
 
-mod misestimates;
+mod advice;
+pub mod candidates;
+pub mod likely_links;
+pub mod misestimates;
 mod pairs;
 
-pub use misestimates::advise;
+pub use advice::advise;

@@ -1,5 +1,9 @@
 //! Work that nobody has to ask for.
 
+mod activity;
+mod courtesy;
+mod jobs;
+mod new_models;
 mod policy;
 mod worker;
 

@@ -1,18 +1,19 @@
-//! Background refresh. A launcher starts a worker in one database after another.
+//! The background processes. A launcher starts a worker in one database after another.
 
 use std::time::Duration;
 
-use super::policy::{backoff, due};
-use crate::catalog::{Catalog, shared_file};
-use crate::error::{self, IN_USE};
-use crate::pg::relation::{self, Lock, Relation};
-use crate::pg::subtransaction::{self, Failure};
-use crate::pg::worker::worker_entry;
-use crate::pg::{Oid, session, transaction, worker};
-use crate::settings;
-use crate::training::refresh;
+use pgrx::GucSetting;
 
-const GAVE_WAY: &str = "it is in another command's way";
+use super::{activity, jobs, new_models};
+use crate::advisor::candidates;
+use crate::advisor::likely_links::Keys;
+use crate::catalog::{Catalog, Notes, shared_file};
+use crate::error::{self};
+use crate::links::Links;
+use crate::pg::relation::{self, Lock};
+use crate::pg::worker::worker_entry;
+use crate::pg::{Oid, session, worker};
+use crate::settings;
 
 worker_entry!(code_launcher_main => launch);
 worker_entry!(code_worker_main => work);
@@ -25,7 +26,7 @@ fn launch(_: Oid) {
     worker::connect(None);
     loop {
         worker::sleep(session::autovacuum_naptime());
-        if !settings::AUTO_REFRESH.get() {
+        if !settings::AUTO_REFRESH.get() && !has_auto_train() {
             continue;
         }
         for database in worker::transaction("listing databases", worker::databases) {
@@ -40,91 +41,89 @@ fn launch(_: Oid) {
     }
 }
 
-fn work(database: Oid) {
-    worker::connect(Some(database));
-    let relations = worker::transaction("listing models", || {
-        let catalog = Catalog::peek()
-            .ok()
-            .flatten()
-            .filter(|_| settings::AUTO_REFRESH.get());
-        let Some(catalog) = catalog else {
-            return Vec::new();
-        };
-        let relations = catalog.relations();
-        if relations
-            .iter()
-            .any(|&relation| relation::name(relation).is_none())
-        {
-            Catalog::installed(Lock::Write).remove_gone(relations.iter().copied());
-        }
-        shared_file::remove_all_but(&relations);
-        relations
-    });
-    for relation in relations {
-        worker::sleep(Duration::ZERO);
-        let is_unwanted = worker::transaction("refreshing a model", || {
-            let is_unwanted = !settings::AUTO_REFRESH.get() || worker::is_database_wanted();
-            if !is_unwanted {
-                // Waiting for a lock while holding others could make a user's DDL the victim.
-                session::with_settings(&[(c"lock_timeout", c"200ms")], || refresh_if_due(relation));
-            }
-            is_unwanted
-        });
-        if is_unwanted {
-            break;
-        }
-    }
+/// Whether `code.auto_train` is on here, or for some database.
+fn has_auto_train() -> bool {
+    settings::AUTO_TRAIN.get()
+        || worker::transaction("reading settings", || {
+            worker::is_set_for_a_database("code.auto_train")
+        })
 }
 
-fn refresh_if_due(oid: Oid) {
-    // One relation's error must not keep the others from their turn.
-    let mode = match subtransaction::attempt(|| due(oid)) {
-        Ok(Some(mode)) => mode,
-        Ok(None) => return,
-        Err(cause) => {
-            let name = relation::visible_name(oid);
-            let hint = format!("Replace it with {}.", error::training_call(oid));
-            return error::warn(
-                format!("could not check the model of {name}: {cause}"),
-                hint,
-            );
-        }
+fn work(database: Oid) {
+    worker::connect(Some(database));
+    let Some((modelled, links)) = worker::transaction("listing models", list_models) else {
+        return;
     };
-    if !relation::try_lock(oid, Lock::Maintain) {
+    each(
+        &modelled,
+        "refreshing a model",
+        &settings::AUTO_REFRESH,
+        |table| jobs::refresh_if_due(table, &links),
+    );
+    if !settings::AUTO_TRAIN.get() {
         return;
     }
-    let (Some(relation), Some(catalog)) = (
-        Relation::open(oid, Lock::Maintain),
-        Catalog::open(Lock::Read),
-    ) else {
+    let listed = worker::transaction("listing tables", || {
+        let notes = Notes::open(Lock::Read)?;
+        let (large, resting) = (new_models::large_tables(), activity::resting());
+        let is_new = |table: &Oid| {
+            !modelled.contains(table)
+                && !resting.contains(table)
+                && !new_models::is_left_alone(*table, &notes)
+        };
+        let new: Vec<Oid> = large.iter().copied().filter(is_new).collect();
+        Some((Keys::read(), large, new, resting))
+    });
+    let Some((keys, large, new, resting)) = listed else {
         return;
     };
-    let Some(mut record) = catalog.record(oid) else {
-        return;
-    };
-    let name = relation::visible_name(oid);
-    let courtesy = || {
-        if worker::is_blocking_others() || worker::is_database_wanted() {
-            error::raise(IN_USE, GAVE_WAY, "It will be tried again.");
-        }
-    };
-    match subtransaction::attempt(|| refresh::refresh(&relation, mode, &courtesy)) {
-        Ok(()) => error::log(format!("refreshed the model of {name}")),
-        Err(Failure::Error(cause)) if cause == GAVE_WAY => {
-            error::log(format!("canceled the refresh of {name}: {cause}"))
-        }
-        Err(cause) => {
-            record.definition.failures += 1;
-            record.definition.failed_at = transaction::now();
-            let hint = format!(
-                "It will be tried again in {} s.",
-                backoff(&record).as_secs()
-            );
-            error::warn(
-                format!("could not refresh the model of {name}: {cause}"),
-                hint,
-            );
-            Catalog::installed(Lock::Write).redefine(record);
+    // Links come first, so that the first training of each table learns them.
+    each(&new, "looking for links", &settings::AUTO_TRAIN, |table| {
+        jobs::link_if_likely(table, &keys)
+    });
+    let links = worker::transaction("listing links", Links::read);
+    let mut tables = candidates::with_linked(large, &links);
+    tables.retain(|table| !modelled.contains(table) && !resting.contains(table));
+    each(
+        &tables,
+        "training a model",
+        &settings::AUTO_TRAIN,
+        |table| jobs::train_if_gainful(table, &links),
+    );
+}
+
+/// The relations that have a model, once those of dropped ones are removed. `None` if there is
+/// nothing to do in this database.
+fn list_models() -> Option<(Vec<Oid>, Links)> {
+    let catalog = Catalog::peek().ok()??;
+    if !settings::AUTO_REFRESH.get() && !settings::AUTO_TRAIN.get() {
+        return None;
+    }
+    let relations = catalog.relations();
+    if relations
+        .iter()
+        .any(|&relation| relation::name(relation).is_none())
+    {
+        Catalog::installed(Lock::Write).remove_gone(relations.iter().copied());
+    }
+    shared_file::remove_all_but(&relations);
+    Some((relations, Links::read()))
+}
+
+/// Does a job for each table, as long as `setting` is on and nobody wants the database.
+fn each(tables: &[Oid], activity: &str, setting: &GucSetting<bool>, job: impl Fn(Oid)) {
+    for &table in tables {
+        worker::sleep(Duration::ZERO);
+        let goes_on = worker::transaction(activity, || {
+            let goes_on = setting.get() && !worker::is_database_wanted();
+            if goes_on && Catalog::peek().is_ok_and(|catalog| catalog.is_some()) {
+                // Waiting for a lock while holding others could make a user's DDL the victim.
+                session::with_settings(&[(c"lock_timeout", c"200ms")], || job(table));
+            }
+            goes_on
+        });
+        if !goes_on {
+            break;
         }
     }
 }

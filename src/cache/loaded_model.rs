@@ -1,14 +1,27 @@
 //! A model, opened and matched with its relation's present columns.
 
-use code_model::{FormatError, Model};
+use std::cell::{OnceCell, RefCell};
+use std::time::Duration;
+
+use code_model::{FormatError, Model, Region, ValueSet};
+use rustc_hash::FxHashMap;
 use self_cell::self_cell;
 
+use crate::catalog::shared_file::Companion;
 use crate::catalog::{Entry, Record, shared_file};
-use crate::columns::{ModelColumn, ModelledAttribute, StoredColumn};
+use crate::columns::{Derivation, Derived, Input, ModelColumn, ModelledAttribute, StoredColumn};
 use crate::pg::attribute::Attribute;
+use crate::pg::expr::Expr;
+use crate::pg::kept::Kept;
 use crate::pg::mapping::Mmap;
 use crate::pg::memory::Scratch;
-use crate::pg::{interrupts, relation, transaction};
+use crate::pg::relation::{Lock, Relation};
+use crate::pg::subtransaction::Failure;
+use crate::pg::sys_scan::Version;
+use crate::pg::time_limit::TimeAllowance;
+use crate::pg::{datum, interrupts, predicate, relation, subtransaction, text, transaction, types};
+
+const MAX_PARSE_TIME: Duration = Duration::from_millis(100);
 
 enum Bytes {
     Shared(Mmap),
@@ -45,6 +58,10 @@ pub struct LoadedModel {
     /// In the model's order.
     pub columns: Vec<ModelColumn>,
     opened: Opened,
+    counts: RefCell<FxHashMap<Vec<usize>, f64>>,
+    version: Version,
+    /// For each column that is an expression, its tree once that was needed.
+    expressions: Vec<OnceCell<Option<Kept>>>,
 }
 
 impl LoadedModel {
@@ -73,6 +90,9 @@ impl LoadedModel {
             })?,
         };
         Ok(Self {
+            expressions: columns.iter().map(|_| OnceCell::new()).collect(),
+            version: entry.version,
+            counts: RefCell::default(),
             record,
             columns,
             opened,
@@ -97,14 +117,98 @@ impl LoadedModel {
         self.columns.iter().rposition(ModelColumn::is_partition)
     }
 
-    /// A column's name, or `None` if it was dropped.
-    pub fn column_name(&self, column: usize) -> Option<String> {
-        match self.record.columns[column] {
-            StoredColumn::Attribute { number, .. } => {
-                Attribute::find(self.record.relation, number?).map(|attribute| attribute.name())
-            }
-            StoredColumn::Partition => Some("tableoid".to_owned()),
+    /// The model's rows that some of its members hold.
+    pub fn rows_of(&self, members: impl IntoIterator<Item = usize>) -> Region {
+        let Some(column) = self.partition_column() else {
+            return Region::everything();
+        };
+        let dictionary = &self.model().columns()[column];
+        let range = |member: usize| {
+            dictionary
+                .locate(|stored| datum::integer(stored).cmp(&(member as i64)))
+                .range(0.5)
+        };
+        Region::column(column, ValueSet::of_ranges(members.into_iter().map(range)))
+    }
+
+    /// Whether it has a column that can no longer be read.
+    pub fn has_lost_column(&self) -> bool {
+        (self.columns.iter().zip(&self.record.columns))
+            .any(|(column, stored)| column.is_lost() && *stored != StoredColumn::Unused)
+    }
+
+    pub fn derived(&self) -> impl Iterator<Item = (usize, &Derived)> {
+        let columns = self.columns.iter().enumerate();
+        columns.filter_map(|(index, column)| Some((index, column.derived()?)))
+    }
+
+    /// The tally that a column stands for.
+    pub fn tally_of(&self, column: usize) -> Option<usize> {
+        let has_tally =
+            |stored: &&StoredColumn| stored.derivation().is_some_and(Derivation::has_tally);
+        let tally = self.record.columns[..column]
+            .iter()
+            .filter(has_tally)
+            .count();
+        (tally < self.model().tallies()).then_some(tally)
+    }
+
+    /// A column's expression over the trained relation, unless that can no longer be read.
+    pub fn expression(&self, column: usize) -> Option<Expr> {
+        let derived = self.columns[column]
+            .derived()
+            .filter(|derived| matches!(derived.derivation, Derivation::Expression(_)))?;
+        if self.expressions[column].get().is_none() {
+            let relation = Relation::peek(self.record.relation, Lock::Read)?;
+            let has_type =
+                |expr: &Expr| types::base_type(expr.type_id()) == derived.column_type.type_id;
+            let parse = || {
+                Scratch::new().run(|| derived.parse(&relation).filter(has_type).map(Kept::copy_of))
+            };
+            let parsed =
+                match subtransaction::attempt_within(&TimeAllowance::new(MAX_PARSE_TIME), parse) {
+                    Err(Failure::Parallel) => return None,
+                    parsed => parsed.ok().flatten(),
+                };
+            let _ = self.expressions[column].set(parsed);
         }
+        self.expressions[column].get()?.as_ref().map(Kept::expr)
+    }
+
+    /// The distinct combinations of some columns in all rows. Joins ask for the same ones in every plan.
+    pub fn remembered_count(&self, columns: &[usize], count: impl FnOnce() -> f64) -> f64 {
+        const MAX_REMEMBERED: usize = 256;
+        if let Some(&known) = self.counts.borrow().get(columns) {
+            return known;
+        }
+        let (count, mut counts) = (count(), self.counts.borrow_mut());
+        if counts.len() >= MAX_REMEMBERED {
+            counts.clear();
+        }
+        counts.insert(columns.to_vec(), count);
+        count
+    }
+
+    /// A file of this model's that all backends see, unless the model is this one's alone.
+    pub fn companion(&self, suffix: &str) -> Option<Companion> {
+        matches!(self.opened.borrow_owner(), Bytes::Shared(_))
+            .then(|| Companion::new(self.record.relation, self.version, suffix))
+    }
+
+    /// A column's name or expression, or `None` if what it reads was dropped.
+    pub fn column_name(&self, column: usize) -> Option<String> {
+        let (stored, relation) = (&self.record.columns[column], self.record.relation);
+        let name = |input: &Input| Some(Attribute::find(relation, input.number?)?.name());
+        let names: Vec<String> = stored.inputs().iter().map(name).collect::<Option<_>>()?;
+        Some(match (stored, self.expression(column)) {
+            (_, Some(expr)) => predicate::deparse(expr, relation),
+            (StoredColumn::Attribute(_), _) => names.concat(),
+            (StoredColumn::Partition, _) => "tableoid".to_owned(),
+            (StoredColumn::Unused, _) => return None,
+            (StoredColumn::Derived { derivation, .. }, _) => derivation.describe(&Vec::from_iter(
+                names.iter().map(|name| text::quote_identifier(name)),
+            )),
+        })
     }
 }
 
@@ -115,10 +219,7 @@ fn check(bytes: &[u8], columns: &[ModelColumn]) -> Result<(), String> {
         return Err(FormatError::Invalid("number of columns").to_string());
     }
     for (column, dictionary) in columns.iter().zip(dictionaries) {
-        let Some(ModelledAttribute {
-            attribute,
-            column_type,
-        }) = column.attribute()
+        let Some((column_type, attribute)) = column.column_type().zip(column.inputs().first())
         else {
             continue;
         };

@@ -6,4 +6,4 @@ mod open_models;
 
 pub use binding::Binding;
 pub use loaded_model::LoadedModel;
-pub use open_models::{binding, invalidate, model};
+pub use open_models::{binding, invalidate, may_have_model, model};

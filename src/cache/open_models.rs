@@ -142,6 +142,12 @@ fn load(catalog: &Catalog, relation: Oid) -> Result<Option<Opened>, Busy> {
     Ok(found)
 }
 
+/// False if it is known, without reading anything, that no model serves the table.
+pub fn may_have_model(relation: Oid) -> bool {
+    !types::is_built_in(relation)
+        && CACHE.with_borrow(|cache| !matches!(cache.bindings.get(&relation), Some(None)))
+}
+
 /// The model that holds a table's rows: its own, or else its nearest ancestor's.
 pub fn binding(relation: Oid) -> Option<Rc<Binding>> {
     if types::is_built_in(relation) {

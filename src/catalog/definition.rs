@@ -24,6 +24,12 @@ pub struct Definition {
     /// Background refreshes that have failed in a row, and when the last did.
     pub failures: u32,
     pub failed_at: i64,
+    /// Training had no room for a link, so another training would not learn it either.
+    #[serde(default)]
+    pub has_skipped_links: bool,
+    /// The background worker chose to train it.
+    #[serde(default)]
+    pub is_automatic: bool,
 }
 
 /// `code_train`'s arguments, with columns named by `C`.
@@ -40,6 +46,8 @@ pub struct Arguments<C> {
     pub bins: Option<usize>,
     pub method: Method,
     pub sample_rows: Option<u64>,
+    #[serde(default)]
+    pub read_rows: Option<u64>,
 }
 
 #[derive(Debug, Clone, Copy, Default, Serialize, Deserialize)]
@@ -103,6 +111,7 @@ impl<C: Copy> Arguments<C> {
             bins: self.bins,
             method: self.method,
             sample_rows: self.sample_rows,
+            read_rows: self.read_rows,
         }
     }
 }

@@ -2,10 +2,14 @@
 
 mod definition;
 mod models;
+mod notes;
 mod record;
 pub mod references;
 pub mod shared_file;
+mod table;
 
 pub use definition::{Arguments, Baseline, Definition, TrainingSnapshot};
-pub use models::{Busy, Catalog, Entry, announce, clean_up};
+pub use models::{Catalog, Entry, announce, clean_up};
+pub use notes::{Note, Notes, Remark, Survey};
 pub use record::Record;
+pub use table::Busy;

@@ -4,15 +4,15 @@ use std::cell::RefCell;
 
 use rustc_hash::FxHashSet;
 
+use super::notes::Notes;
 use super::record::{DEFINITION, MEMBERS, MODEL, RELATION, Record};
 use super::shared_file;
+use super::table::{Busy, CatalogTable};
 use crate::pg::hooks::Dropped;
 use crate::pg::relation::{self, Lock, Relation};
 use crate::pg::sys_scan::{self, SysScan, Tuple, Version};
 use crate::pg::value::Value;
-use crate::pg::{Attno, Oid, interrupts, session, transaction};
-
-const SCHEMA: &str = "code_catalog";
+use crate::pg::{Oid, transaction};
 
 thread_local! {
     /// Temporary tables that this backend has trained. No event trigger fires when they expire.
@@ -32,51 +32,17 @@ impl Entry<'_> {
     }
 }
 
-/// The catalog is locked by someone else, and the caller chose not to wait.
-pub struct Busy;
-
-pub struct Catalog {
-    table: Relation,
-    index: Oid,
-    /// The indexes and the TOAST table. With these locked, reading waits for nothing.
-    _parts: Vec<Relation>,
-}
+pub struct Catalog(CatalogTable);
 
 impl Catalog {
     /// `None` if the extension is not installed in this database.
     pub fn open(lock: Lock) -> Option<Self> {
-        loop {
-            // A part is missing only if it was replaced or dropped while we waited for its lock.
-            match Self::open_with(|part| Relation::open(part, lock)) {
-                Ok(catalog) => return catalog,
-                Err(Busy) => interrupts::check(),
-            }
-        }
+        CatalogTable::open("models", lock).map(Self)
     }
 
     /// For the planner, which must not wait and should hold no lock afterwards.
     pub fn peek() -> Result<Option<Self>, Busy> {
-        Self::open_with(|part| Relation::peek(part, Lock::Read))
-    }
-
-    fn open_with(open: impl Fn(Oid) -> Option<Relation>) -> Result<Option<Self>, Busy> {
-        let Some((table, index)) = Self::find() else {
-            return Ok(None);
-        };
-        let open = |part| open(part).ok_or(Busy);
-        let table = open(table)?;
-        let mut parts = vec![open(index)?];
-        if let Some(toast) = table.toast_table().map(open).transpose()? {
-            for index in toast.indexes() {
-                parts.push(open(index)?);
-            }
-            parts.push(toast);
-        }
-        Ok(Some(Self {
-            table,
-            index,
-            _parts: parts,
-        }))
+        Ok(CatalogTable::peek("models")?.map(Self))
     }
 
     /// For the SQL functions, which exist only beside it.
@@ -84,35 +50,17 @@ impl Catalog {
         Self::open(lock).expect("the extension's catalog exists")
     }
 
-    fn find() -> Option<(Oid, Oid)> {
-        let table = relation::find(SCHEMA, "models")?;
-        // Without the extension, anyone could have made a table of this name.
-        let is_ours = !session::is_upgrading() && relation::belongs_to_extension(table, c"code");
-        Some((table, relation::find(SCHEMA, "models_relation")?)).filter(|_| is_ours)
-    }
-
     pub fn oid(&self) -> Oid {
-        self.table.oid()
+        self.0.table.oid()
     }
 
     fn rows_of(&self, relation: Oid) -> SysScan<'_> {
-        SysScan::new(
-            &self.table,
-            self.index,
-            Some((RELATION as Attno + 1, relation)),
-        )
+        self.0.rows(Some(relation))
     }
 
     /// The relations that have a row, some of which may be gone.
     pub fn relations(&self) -> Vec<Oid> {
-        let mut scan = SysScan::new(&self.table, self.index, None);
-        let mut relations = Vec::new();
-        while let Some(tuple) = scan.next() {
-            relations.extend(tuple.value(RELATION).oid());
-        }
-        relations.sort_by_key(|oid| oid.to_u32());
-        relations.dedup();
-        relations
+        self.0.relations()
     }
 
     pub fn read<R>(&self, relation: Oid, read: impl FnOnce(Entry) -> R) -> Option<R> {
@@ -139,7 +87,7 @@ impl Catalog {
             .copied()
             .for_each(relation::invalidate);
 
-        sys_scan::insert(&self.table, &record.to_row(), model);
+        sys_scan::insert(&self.0.table, &record.to_row(), model);
         if relation.is_temporary() {
             TEMPORARY.with_borrow_mut(|tables| tables.insert(relation.oid()));
         }
@@ -179,6 +127,7 @@ impl Catalog {
             // Whoever gets the lock on the absent relation removes its row.
             if relation::try_lock(relation, Lock::Maintain) {
                 self.remove(relation);
+                Notes::forget(relation);
             }
         }
     }
@@ -186,6 +135,7 @@ impl Catalog {
     /// Removes the rows and files that a crash or a partial restore left without a relation.
     pub fn remove_orphans(&self) {
         self.remove_gone(self.relations());
+        self.remove_gone(Notes::open(Lock::Read).map_or_else(Vec::new, |notes| notes.relations()));
         shared_file::remove_all_but(&self.relations());
     }
 }
@@ -213,6 +163,7 @@ pub fn clean_up(dropped: Dropped) {
                 && let Some(catalog) = Catalog::open(Lock::Write)
             {
                 catalog.remove(relation);
+                Notes::forget(relation);
             }
         }
     }

@@ -4,17 +4,17 @@ use serde::{Deserialize, Serialize};
 
 use super::definition::{Definition, TrainingSnapshot};
 use super::references;
-use crate::columns::StoredColumn;
 use crate::columns::fingerprint::{UNPROVEN, upgrade};
+use crate::columns::{Derivation, Input, KeyClass, StoredColumn};
 use crate::pg::attribute::Attribute;
 use crate::pg::sys_scan::Tuple;
 use crate::pg::value::{Value, row};
 use crate::pg::{Attno, Oid, session, transaction};
 
 pub(super) const RELATION: usize = 0;
-const COLUMNS: usize = 1;
+pub(super) const COLUMNS: usize = 1;
 pub(super) const MEMBERS: usize = 2;
-const TRAINED_AT: usize = 3;
+pub(super) const TRAINED_AT: usize = 3;
 pub(super) const DEFINITION: usize = 4;
 pub(super) const MODEL: usize = 5;
 
@@ -36,7 +36,7 @@ struct Json {
     /// For each of the model's columns. Only release 0.1.0 left it out.
     #[serde(default)]
     roles: Option<Vec<Role>>,
-    /// For each attribute, as is the row's `columns`.
+    /// For each input of a column, as is the row's `columns`.
     fingerprints: Vec<u64>,
     /// The cluster and transaction that wrote the row. Any other writer was a restore.
     writer: (u64, u32),
@@ -44,11 +44,18 @@ struct Json {
     definition: Definition,
 }
 
-#[derive(Clone, Copy, Serialize, Deserialize)]
+#[derive(Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 enum Role {
     Attribute,
     Partition,
+    Unused,
+    /// It takes `inputs` of the row's `columns`, and then `targets` more, of another table.
+    Derived {
+        inputs: usize,
+        targets: usize,
+        derivation: Derivation,
+    },
 }
 
 impl Record {
@@ -60,6 +67,47 @@ impl Record {
         self.columns
             .iter()
             .filter_map(|column| column.attribute_number())
+    }
+
+    /// The classes that it holds of the key in `columns`, which refers to `target_columns` of `target`.
+    pub fn key_classes(
+        &self,
+        columns: &[Attno],
+        target: Oid,
+        target_columns: &[Attno],
+    ) -> impl Iterator<Item = &KeyClass> {
+        self.columns.iter().filter_map(move |column| match column {
+            StoredColumn::Derived {
+                inputs,
+                derivation: Derivation::KeyClass(class),
+                target: Some((table, numbers)),
+            } => {
+                let is_own = inputs
+                    .iter()
+                    .map(|input| input.number)
+                    .eq(columns.iter().map(|&number| Some(number)));
+                let is_current = || {
+                    inputs
+                        .iter()
+                        .all(|input| input.resolve(self.relation).is_some())
+                };
+                (is_own
+                    && (*table, &numbers[..]) == (target, target_columns)
+                    && !class.is_retired
+                    && is_current())
+                .then_some(class)
+            }
+            _ => None,
+        })
+    }
+
+    /// The columns that its training was limited to.
+    pub fn chosen_columns(&self) -> Option<Vec<Attno>> {
+        let chosen = self.definition.arguments.columns.as_ref()?;
+        let inputs = chosen
+            .iter()
+            .filter_map(|&column| self.columns.get(column)?.inputs().first()?.number);
+        Some(inputs.collect())
     }
 
     pub fn position_of(&self, number: Attno) -> Option<usize> {
@@ -100,28 +148,41 @@ impl Record {
                 .chain((members.len() > 1).then_some(Role::Partition))
                 .collect()
         });
-        let mut attributes =
-            references
-                .iter()
-                .zip(fingerprints)
-                .map(|(reference, mut fingerprint)| {
-                    let number = reference
-                        .int()
-                        .and_then(|r| references::column_number(relation, r));
-                    if is_first_release {
-                        let attribute = number.and_then(|number| Attribute::find(relation, number));
-                        fingerprint = attribute.map_or(UNPROVEN, |attribute| {
-                            upgrade(fingerprint, &attribute, definition.is_restored())
-                        });
-                    }
-                    StoredColumn::Attribute {
-                        number,
-                        fingerprint,
-                    }
+        let mut references = references
+            .iter()
+            .map(|reference| reference.int().unwrap_or(0))
+            .zip(fingerprints);
+        let input = |(reference, mut fingerprint): (i64, u64)| {
+            let number = references::column_number(relation, reference);
+            if is_first_release {
+                let attribute = number.and_then(|number| Attribute::find(relation, number));
+                fingerprint = attribute.map_or(UNPROVEN, |attribute| {
+                    upgrade(fingerprint, &attribute, definition.is_restored())
                 });
+            }
+            Input {
+                number,
+                fingerprint,
+            }
+        };
         let column = |role| match role {
-            Role::Attribute => attributes.next(),
+            Role::Attribute => references.next().map(input).map(StoredColumn::Attribute),
             Role::Partition => Some(StoredColumn::Partition),
+            Role::Unused => Some(StoredColumn::Unused),
+            Role::Derived {
+                inputs,
+                targets,
+                derivation,
+            } => Some(StoredColumn::Derived {
+                inputs: references.by_ref().take(inputs).map(input).collect(),
+                target: references::of_one_table(&Vec::from_iter(
+                    references
+                        .by_ref()
+                        .take(targets)
+                        .map(|(reference, _)| reference),
+                )),
+                derivation,
+            }),
         };
         Some(Self {
             columns: roles.into_iter().map(column).collect::<Option<_>>()?,
@@ -136,16 +197,32 @@ impl Record {
     pub(super) fn to_row(&self) -> Vec<Value> {
         let (mut roles, mut references, mut fingerprints) = (Vec::new(), Vec::new(), Vec::new());
         for column in &self.columns {
-            roles.push(match *column {
-                StoredColumn::Attribute {
-                    number,
-                    fingerprint,
-                } => {
-                    references.push(references::column(self.relation, number));
-                    fingerprints.push(fingerprint);
-                    Role::Attribute
-                }
+            for input in column.inputs() {
+                references.push(references::column(self.relation, input.number));
+                fingerprints.push(input.fingerprint);
+            }
+            roles.push(match column {
+                StoredColumn::Attribute(_) => Role::Attribute,
                 StoredColumn::Partition => Role::Partition,
+                StoredColumn::Unused => Role::Unused,
+                StoredColumn::Derived {
+                    inputs,
+                    derivation,
+                    target,
+                } => {
+                    let before = references.len();
+                    references.extend(
+                        target
+                            .iter()
+                            .flat_map(|(table, columns)| references::columns(*table, columns)),
+                    );
+                    fingerprints.resize(references.len(), UNPROVEN);
+                    Role::Derived {
+                        inputs: inputs.len(),
+                        targets: references.len() - before,
+                        derivation: derivation.clone(),
+                    }
+                }
             });
         }
         let json = Json {

@@ -6,7 +6,7 @@
 use crate::pg::attribute::{self, Attribute};
 use crate::pg::call::Reply;
 use crate::pg::value::Value;
-use crate::pg::{Attno, Oid, relation, text};
+use crate::pg::{Attno, Oid, relation, text, types};
 
 const GONE: &str = "-";
 
@@ -18,6 +18,21 @@ pub(super) fn column(relation: Oid, number: Option<Attno>) -> i64 {
 
 pub(super) fn column_number(relation: Oid, reference: i64) -> Option<Attno> {
     (reference >> 16 == i64::from(relation.to_u32())).then_some(reference as Attno)
+}
+
+pub(super) fn columns(relation: Oid, numbers: &[Attno]) -> impl Iterator<Item = i64> {
+    numbers
+        .iter()
+        .map(move |&number| column(relation, Some(number)))
+}
+
+/// The table and the numbers of some columns. `None` if there are none, or one is gone.
+pub(super) fn of_one_table(references: &[i64]) -> Option<(Oid, Vec<Attno>)> {
+    let relation = types::valid(Oid::from((*references.first()? >> 16) as u32))?;
+    let numbers = references
+        .iter()
+        .map(|&reference| column_number(relation, reference));
+    Some((relation, numbers.collect::<Option<_>>()?))
 }
 
 fn names(arguments: &[Value]) -> Vec<String> {

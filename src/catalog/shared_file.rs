@@ -87,3 +87,28 @@ fn remove(is_unwanted: impl Fn(&str) -> bool) {
         }
     }
 }
+
+/// A small file that goes with a model's, and that any backend may replace.
+pub struct Companion(PathBuf);
+
+impl Companion {
+    pub fn new(relation: Oid, version: Version, suffix: &str) -> Self {
+        Self(path(&format!("{}.{suffix}", name(relation, version))))
+    }
+
+    pub fn read(&self) -> Option<Vec<u8>> {
+        std::fs::read(&self.0).ok()
+    }
+
+    /// Readers see the old content or the new. A failure only costs them work.
+    pub fn write(&self, content: &[u8]) {
+        let draft = self.0.with_added_extension(std::process::id().to_string());
+        let written = mapping::create(&draft).and_then(|mut file| file.write_all(content));
+        if written
+            .and_then(|()| std::fs::rename(&draft, &self.0))
+            .is_err()
+        {
+            let _ = std::fs::remove_file(&draft);
+        }
+    }
+}

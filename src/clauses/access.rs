@@ -1,16 +1,20 @@
 //! Whom a model may serve. It is so exact that EXPLAIN becomes a counter of rows, so it serves
 //! only those who could count the rows themselves. This extends core's `all_rows_selectable`.
 
+use smallvec::{SmallVec, smallvec};
+
 use super::reason::Reason;
 use crate::cache::Binding;
-use crate::columns::ModelledAttribute;
+use crate::columns::ModelColumn;
+use crate::pg::attribute::Attribute;
 use crate::pg::planner::Rel;
-use crate::pg::{Oid, security};
+use crate::pg::{Attno, Oid, security};
 
 #[derive(Default)]
 pub struct Access {
     /// The relations and roles that lack a grant on the whole table, and need one on each column.
     by_column: Vec<(Oid, Oid)>,
+    users: SmallVec<[Oid; 2]>,
     /// Row security is in force, and the owner has opted in.
     pub leakproof_only: bool,
 }
@@ -22,7 +26,7 @@ impl Access {
             rel.parent().filter(|p| p.relation().is_some())
         });
         let named = named_tables.clone().last().unwrap_or(rel);
-        let mut relations = Vec::from_iter(named.relation());
+        let mut relations = SmallVec::<[Oid; 2]>::from_iter(named.relation());
         // A parent's model also holds its other children's values.
         let record = &binding.loaded.record;
         if !named_tables
@@ -34,7 +38,7 @@ impl Access {
         // A barrier view's owner may see every row, but its user may not. In an UPDATE or
         // DELETE, the barrier has become security clauses.
         let has_barrier = has_barrier || named.has_security_clauses();
-        let mut users = vec![named.user()];
+        let mut users: SmallVec<[Oid; 2]> = smallvec![named.user()];
         users
             .extend(Some(security::current_user()).filter(|&user| has_barrier && user != users[0]));
 
@@ -48,6 +52,7 @@ impl Access {
                 access.by_column.push((relation, user));
             }
         }
+        access.users = users;
         match access.leakproof_only {
             true if record.definition.under_row_security => Ok(access),
             false if !named.has_security_clauses() => Ok(access),
@@ -59,12 +64,20 @@ impl Access {
         self.by_column.is_empty()
     }
 
-    pub fn allows(&self, column: &ModelledAttribute) -> bool {
+    pub fn allows(&self, column: &ModelColumn) -> bool {
         self.by_column.iter().all(|&(relation, user)| {
-            let attribute = column.attribute.counterpart(relation);
-            attribute.is_some_and(|attribute| {
-                security::has_column_grant(relation, attribute.number, user)
-            })
+            let is_granted = |input: &Attribute| {
+                (input.counterpart(relation))
+                    .is_some_and(|own| security::has_column_grant(relation, own.number, user))
+            };
+            column.inputs().iter().all(is_granted)
         })
+    }
+
+    /// Whether the users could count another table's rows by `columns` too.
+    pub fn extends_to(&self, table: Oid, columns: &[Attno]) -> bool {
+        self.users
+            .iter()
+            .all(|&user| security::may_count(table, columns, user))
     }
 }

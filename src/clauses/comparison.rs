@@ -1,47 +1,39 @@
 //! Which of a column's values satisfy `operand operator constant`.
 //!
 //! An operator that agrees with the column's order is answered by searching the dictionary. Any
-//! other is tried on each stored value.
+//! other is computed on the stored values.
 
 use std::cell::RefCell;
+use std::cmp::Ordering;
 use std::time::Duration;
 
 use code_model::ValueSet;
 use pgrx::pg_sys as oids;
+use smallvec::SmallVec;
 
-use super::evaluation::Evaluations;
-use super::folding::{self, Folded};
-use super::operand::Operand;
+use super::evaluation::{Evaluations, Test};
+use super::folding::Folded;
+use super::matches::Matches;
+use super::operand::{Operand, Reading, Wrapping};
+use super::ordered::Ordered;
 use super::reason::Reason;
 use super::search::{Placements, Search};
+use super::{folding, paths};
+use crate::columns;
+use crate::columns::document;
 use crate::pg::expr::{Binary, Constant, Constants, Form};
 use crate::pg::planner::Root;
 use crate::pg::time_limit::TimeAllowance;
-use crate::pg::types::{self, Btree, Strategy};
-use crate::pg::{Oid, subtransaction};
-
+use crate::pg::types::{Btree, Strategy};
+use crate::pg::{subtransaction, types};
 /// The most elements in an IN list or an array.
 const MAX_CONSTANTS: usize = 10_000;
-
 /// The processor time of one query level for functions that the query itself might never call.
 const MAX_TIME: Duration = Duration::from_millis(25);
 
-/// Casts that keep values apart and in order, and cannot fail.
-const ORDER_PRESERVING: [u32; 9] = [
-    oids::F_INT4_INT2,
-    oids::F_INT8_INT2,
-    oids::F_INT8_INT4,
-    oids::F_FLOAT8_INT2,
-    oids::F_FLOAT8_INT4,
-    oids::F_FLOAT8_FLOAT4,
-    oids::F_NUMERIC_INT2,
-    oids::F_NUMERIC_INT4,
-    oids::F_NUMERIC_INT8,
-];
-
 pub struct Found {
     /// The values that give the wanted outcome with some constant.
-    pub values: ValueSet,
+    pub matches: Matches,
     /// How many constants are not NULL, and whether any is.
     pub constants: usize,
     pub has_null: bool,
@@ -80,17 +72,39 @@ pub struct Comparison {
     pub is_estimated_by_core: bool,
 }
 
-/// An operator as it relates to the column's order.
-struct Ordered {
-    btree: Btree,
-    /// The operand's and the constant's types, as the operator declares them.
-    types: [Oid; 2],
-    strategy: Strategy,
-    /// It is the negation of that strategy.
-    negated: bool,
-}
-
 impl Comparisons {
+    /// The value of the side that reads no column, or with `is_array` its elements.
+    pub fn constants(&self, root: Root, comparison: Comparison) -> Result<Constants, Reason> {
+        let Comparison {
+            operation,
+            commuted,
+            is_array,
+            is_estimated_by_core,
+        } = comparison;
+        let other = if commuted {
+            operation.left
+        } else {
+            operation.right
+        };
+        let is_folded_by_core = matches!(other.form(), Form::Constant)
+            || (is_estimated_by_core
+                && (is_array || folding::is_folded_by_core(operation.operator)));
+        let constants = self
+            .folded
+            .value_of(root, other, is_folded_by_core, &self.time)?
+            .constants(is_array)
+            .ok_or(Reason::NotConstant)?;
+        if constants.values.len() > MAX_CONSTANTS {
+            Err(Reason::TooLarge)
+        } else {
+            Ok(constants)
+        }
+    }
+
+    pub fn test(&self, operand: &Operand, test: Test) -> Result<Matches, Reason> {
+        self.evaluations.matches(operand, test, &self.time)
+    }
+
     pub fn find(
         &self,
         root: Root,
@@ -101,49 +115,85 @@ impl Comparisons {
         let Comparison {
             operation,
             commuted,
-            is_array,
-            is_estimated_by_core,
+            ..
         } = comparison;
-        let ordered = ordered(operand, operation, commuted);
-        let other = if commuted {
-            operation.left
-        } else {
-            operation.right
-        };
-        let is_folded_by_core = matches!(other.form(), Form::Constant)
-            || (is_estimated_by_core
-                && (is_array || folding::is_folded_by_core(operation.operator)));
-        let folded = self
-            .folded
-            .value_of(root, other, is_folded_by_core, &self.time)?;
         let Constants {
             values: constants,
             has_null,
-        } = folded.constants(is_array).ok_or(Reason::NotConstant)?;
-        if constants.len() > MAX_CONSTANTS {
-            return Err(Reason::TooLarge);
-        }
-
-        let (values, has_absent) = match &ordered {
-            Some(ordered) if operand.column_type.may_fail_to_compare => {
-                subtransaction::attempt_within(&self.time, || {
-                    self.search(operand, ordered, &constants, outcome)
-                })??
+        } = self.constants(root, comparison)?;
+        let listed = |values| Matches::listed(values, operand.known());
+        let ordered = ordered(operand, operation, commuted);
+        let mut has_absent = false;
+        let matches = match (ordered, operand.reading, operand.wrapping) {
+            (Some(ordered), Reading::Stored | Reading::LengthOrNull, _) => {
+                let search = || self.search(operand, &ordered, &constants, outcome);
+                let (values, met_absent) = match operand.column_type.may_fail_to_compare {
+                    true => subtransaction::attempt_within(&self.time, search)??,
+                    false => search()?,
+                };
+                has_absent = met_absent;
+                listed(if operand.reading == Reading::Stored {
+                    values
+                } else {
+                    values.intersection(&operand.known())
+                })
             }
-            Some(ordered) => self.search(operand, ordered, &constants, outcome)?,
-            None => (
-                self.evaluations.values(
-                    operand, operation, commuted, &constants, outcome, &self.time,
-                )?,
-                false,
-            ),
+            (Some(ordered), _, Wrapping::Number) => {
+                let mut values = ValueSet::default();
+                for constant in &constants {
+                    let number =
+                        columns::scalar(types::base_type(constant.type_id), &constant.bytes)
+                            .ok_or(Reason::Unsupported)?;
+                    for &strategy in ordered.strategies(outcome) {
+                        values =
+                            values.union(&paths::numbers(operand.dictionary, strategy, number));
+                    }
+                }
+                Matches::listed(
+                    values,
+                    paths::of_types(operand.dictionary, document::NUMBER..document::STRING),
+                )
+            }
+            (Some(ordered), Reading::Text, _)
+                if constants.len() == 1 || ordered.gives(outcome, Ordering::Equal) =>
+            {
+                let spellings = constants
+                    .iter()
+                    .flat_map(|constant| paths::spellings(&constant.bytes));
+                let equal = listed(ValueSet::of_ranges(
+                    spellings.map(|encoded| paths::range_of(operand.dictionary, &encoded)),
+                ));
+                if ordered.gives(outcome, Ordering::Equal) {
+                    equal
+                } else {
+                    equal.others()
+                }
+            }
+            _ => {
+                let Binary {
+                    operator,
+                    collation,
+                    ..
+                } = operation;
+                self.test(
+                    operand,
+                    Test::Operator {
+                        operator,
+                        collation,
+                        commuted,
+                        constants: constants.to_vec(),
+                        outcome,
+                    },
+                )?
+            }
         };
+        let is_plain = ordered.is_some() && operand.expr.column().is_some();
         Ok(Found {
-            values,
+            matches,
             constants: constants.len(),
             has_null,
             has_absent,
-            is_plain: ordered.is_some() && operand.casts.is_empty(),
+            is_plain,
         })
     }
 
@@ -155,63 +205,46 @@ impl Comparisons {
         outcome: bool,
     ) -> Result<(ValueSet, bool), Reason> {
         let mut search = Search::new(operand, ordered.btree, ordered.types)?;
-        let mut ranges = smallvec::SmallVec::<[_; 8]>::new();
+        let mut ranges = SmallVec::<[_; 8]>::new();
         for constant in constants {
             let equal = search.range_of(constant, &self.placements)?;
-            match (ordered.strategy, outcome != ordered.negated) {
-                (Strategy::Equal, true) => ranges.push(equal),
-                (Strategy::Equal, false) => ranges.extend([equal.less(), equal.greater()]),
-                (Strategy::Less, true) | (Strategy::AtLeast, false) => ranges.push(equal.less()),
-                (Strategy::AtMost, true) | (Strategy::Greater, false) => {
-                    ranges.push(equal.at_most())
-                }
-                (Strategy::AtLeast, true) | (Strategy::Less, false) => {
-                    ranges.push(equal.at_least())
-                }
-                (Strategy::Greater, true) | (Strategy::AtMost, false) => {
-                    ranges.push(equal.greater())
-                }
-            }
+            ranges.extend(
+                ordered
+                    .strategies(outcome)
+                    .iter()
+                    .map(|strategy| match strategy {
+                        Strategy::Less => equal.less(),
+                        Strategy::AtMost => equal.at_most(),
+                        Strategy::Equal => equal,
+                        Strategy::AtLeast => equal.at_least(),
+                        Strategy::Greater => equal.greater(),
+                    }),
+            );
         }
         Ok((
             ValueSet::of_ranges(ranges),
-            search.met_absent && ordered.strategy == Strategy::Equal,
+            search.met_absent && ordered.is_equality(),
         ))
     }
 }
 
+/// The operator, if a search of the dictionary can answer it.
 fn ordered(operand: &Operand, operation: Binary, commuted: bool) -> Option<Ordered> {
     let column = operand.column_type;
-    let btree = match operand.casts[..] {
-        [] => column.btree,
-        [(cast, _)] if ORDER_PRESERVING.contains(&cast.to_u32()) => Btree::of(
-            if commuted {
-                operation.right
-            } else {
-                operation.left
-            }
-            .type_id(),
-        )?,
-        _ => return None,
+    let btree = match (operand.wrapping, operand.reading) {
+        (Wrapping::Formula, _) | (Wrapping::Bare, Reading::Json) => return None,
+        (Wrapping::Bare, Reading::Stored | Reading::LengthOrNull) => column.btree,
+        _ => Btree::of(operand.expr.type_id())?,
     };
-    let direct = btree.interpret(operation.operator);
-    let (strategy, [left, right]) =
-        direct.or_else(|| btree.interpret(types::negator(operation.operator)?))?;
-    let (strategy, types) = if commuted {
-        (strategy.commuted(), [right, left])
-    } else {
-        (strategy, [left, right])
-    };
-
-    // Two deterministic collations order strings differently, but agree on which are equal.
-    let collations = [operation.collation, column.collation];
-    let has_same_order = collations[0] == collations[1]
-        || column.collation == Oid::INVALID
-        || (strategy == Strategy::Equal && collations.into_iter().all(types::is_deterministic));
-    (has_same_order && types[0] == btree.input_type).then_some(Ordered {
-        btree,
-        types,
-        strategy,
-        negated: direct.is_none(),
-    })
+    let ordered = Ordered::new(btree, operation.operator, commuted)
+        .filter(|ordered| ordered.types[0] == btree.input_type)?;
+    match (operand.wrapping, operand.reading) {
+        (Wrapping::Bare, Reading::Text) => {
+            ordered.is_equality()
+                && ordered.types[1] == oids::TEXTOID
+                && types::is_deterministic(operation.collation)
+        }
+        _ => ordered.agrees(operation.collation, column.collation),
+    }
+    .then_some(ordered)
 }

@@ -1,172 +1,277 @@
-//! Tries an operator on each of a column's stored values.
+//! Computes a test on a column's stored values: on each if they are few, or else on some.
 
 use std::cell::{Cell, RefCell};
 use std::time::{Duration, Instant};
 
-use code_model::ValueSet;
-use pgrx::pg_sys as oids;
+use code_model::{ValueRange, ValueSet};
 use rustc_hash::FxHashMap;
 
+use super::applied::Applied;
+use super::matches::Matches;
 use super::operand::Operand;
+use super::ordered::Ordered;
+use super::probing::Prober;
 use super::reason::Reason;
+use super::{prefix, probing};
 use crate::pg::datum::{Function, Operation, Storage};
-use crate::pg::expr::{Binary, Constant};
+use crate::pg::expr::{Constant, Expr};
 use crate::pg::memory::Scratch;
 use crate::pg::time_limit::TimeAllowance;
-use crate::pg::{Oid, interrupts, subtransaction, types};
+use crate::pg::types::Btree;
+use crate::pg::{Oid, interrupts, predicate, subtransaction, types};
 
-/// The most calls of operators in planning one query level.
+/// The most calls of functions in planning one query level.
 const MAX_CALLS: usize = 20_000;
 /// Tests of a prefix that cost as much as one call.
 const PREFIXES_PER_CALL: usize = 16;
-/// How long a connection leaves an operator to PostgreSQL once it has run out of time on a column.
+/// With more values than this, probing is tried first.
+const FEW_VALUES: usize = 2000;
+const MAX_PROBED_CONSTANTS: usize = 16;
+/// How long a connection leaves a test to PostgreSQL once it has run out of time on a column.
 const REST: Duration = Duration::from_secs(60);
 
-/// A model's column, its casts with their collations, and an operator.
-type Question = ((Oid, usize), Vec<(Oid, Oid)>, Oid);
+/// A model's column, and the functions that are called on it.
+type Question = ((Oid, usize), Vec<Oid>);
 
 thread_local! {
     static SLOW: RefCell<FxHashMap<Question, Instant>> = RefCell::default();
 }
 
-#[derive(PartialEq, Eq, Hash)]
-struct Key {
+/// What is asked of an operand's value.
+#[derive(Clone, PartialEq, Eq)]
+pub enum Test {
+    IsNotNull,
+    Is(bool),
+    /// The operator gives `outcome` with some constant.
+    Operator {
+        operator: Oid,
+        collation: Oid,
+        commuted: bool,
+        constants: Vec<Constant>,
+        outcome: bool,
+    },
+}
+
+struct Known {
     column: (Oid, usize),
-    casts: Vec<(Oid, Oid)>,
-    operator: (Oid, Oid, bool),
-    constants: Vec<Constant>,
-    outcome: bool,
+    /// Renumbered, so that it is the same for each partition.
+    operand: Expr,
+    test: Test,
+    matches: Result<Matches, Reason>,
 }
 
 #[derive(Default)]
 pub struct Evaluations {
     /// Each partition of a table asks the same questions.
-    known: RefCell<FxHashMap<Key, Result<ValueSet, Reason>>>,
-    calls: Budget,
-}
-
-#[derive(Default)]
-struct Budget(Cell<usize>);
-
-impl Budget {
-    fn spend(&self, calls: usize) -> Result<(), Reason> {
-        let spent = self.0.get() + calls;
-        (spent <= MAX_CALLS)
-            .then(|| self.0.set(spent))
-            .ok_or(Reason::TooLarge)
-    }
+    known: RefCell<Vec<Known>>,
+    calls: Cell<usize>,
 }
 
 impl Evaluations {
-    /// The values for which the operator gives `outcome` with some constant.
-    pub fn values(
+    fn spend(&self, calls: usize) -> Result<(), Reason> {
+        let spent = self.calls.get() + calls;
+        (spent <= MAX_CALLS)
+            .then(|| self.calls.set(spent))
+            .ok_or(Reason::TooLarge)
+    }
+
+    pub fn matches(
         &self,
         operand: &Operand,
-        operation: Binary,
-        commuted: bool,
-        constants: &[Constant],
-        outcome: bool,
+        test: Test,
         time: &TimeAllowance,
-    ) -> Result<ValueSet, Reason> {
-        let key = Key {
-            column: (operand.model, operand.index),
-            casts: operand.casts.clone(),
-            operator: (operation.operator, operation.collation, commuted),
-            constants: constants.to_vec(),
-            outcome,
+    ) -> Result<Matches, Reason> {
+        const MAX_REMEMBERED: usize = 64;
+        let (column, expr) = (
+            (operand.model, operand.index),
+            predicate::renumbered(operand.expr, Some).ok_or(Reason::Unsupported)?,
+        );
+        let is_same = |known: &&Known| {
+            known.column == column && known.test == test && known.operand.equals(expr)
         };
-        if let Some(known) = self.known.borrow().get(&key) {
-            return known.clone();
+        if let Some(known) = self.known.borrow().iter().find(is_same) {
+            return known.matches.clone();
         }
-        let values = evaluate(operand, &key, &self.calls, time);
-        self.known.borrow_mut().insert(key, values.clone());
-        values
+        let matches = self.evaluate(operand, &test, time);
+        if self.known.borrow().len() < MAX_REMEMBERED {
+            self.known.borrow_mut().push(Known {
+                column,
+                operand: expr,
+                test,
+                matches: matches.clone(),
+            });
+        }
+        matches
     }
-}
 
-fn evaluate(
-    operand: &Operand,
-    key: &Key,
-    calls: &Budget,
-    time: &TimeAllowance,
-) -> Result<ValueSet, Reason> {
-    let Key {
-        operator: (operator, collation, commuted),
-        constants,
-        outcome,
-        ..
-    } = key;
-    let function = types::operator_function(*operator);
-    if !types::is_harmless(function, true) {
-        return Err(Reason::Unsupported);
-    }
-    let Operand {
-        column_type,
-        dictionary,
-        casts,
-        ..
-    } = operand;
-    if !dictionary.is_verbatim() {
-        return Err(Reason::ValuesIncomplete);
-    }
-    if let ([], false, [pattern]) = (&casts[..], commuted, &constants[..])
-        && let Some((prefix, is_like)) = like_prefix(function, *collation, &pattern.bytes)
-    {
-        calls.spend(dictionary.values().len() / PREFIXES_PER_CALL)?;
-        // Most values differ in their first byte, which a call of memcmp is slow to find.
-        let has_prefix = |value: &[u8]| {
-            value.len() >= prefix.len() && value.iter().zip(prefix).all(|(a, b)| a == b)
-        };
-        return Ok(dictionary.matching(|value| (has_prefix(value) == is_like) == *outcome));
-    }
-    calls.spend(dictionary.values().len() * constants.len())?;
-    let Some(first) = constants.first() else {
-        return Ok(ValueSet::default());
-    };
+    fn evaluate(
+        &self,
+        operand: &Operand,
+        test: &Test,
+        time: &TimeAllowance,
+    ) -> Result<Matches, Reason> {
+        let (dictionary, mut functions, mut calls) = (
+            operand.dictionary,
+            Vec::new(),
+            operand.dictionary.values().len(),
+        );
+        let btree = Btree::of(types::base_type(operand.expr.type_id()));
+        let mut ordered = btree
+            .filter(|_| *test == Test::IsNotNull)
+            .map(Ordered::equality);
+        if let Test::Operator {
+            operator,
+            collation,
+            commuted,
+            constants,
+            outcome,
+        } = test
+        {
+            let function = types::operator_function(*operator);
+            if !types::is_harmless(function, true) {
+                return Err(Reason::Unsupported);
+            }
+            if let ([pattern], false) = (&constants[..], commuted)
+                && let Some((prefix, is_like)) =
+                    prefix::of_pattern(function, *collation, &pattern.bytes)
+                && !operand.column_type.may_fail_to_compare
+                && self.spend(calls / PREFIXES_PER_CALL).is_ok()
+                && let Some(values) = prefix::values(operand, prefix)
+            {
+                let matches = Matches::listed(values, operand.known());
+                return Ok(if is_like == *outcome {
+                    matches
+                } else {
+                    matches.others()
+                });
+            }
+            functions.push(function);
+            calls *= constants.len().max(1);
+            ordered = btree
+                .and_then(|btree| Ordered::new(btree, *operator, *commuted))
+                .filter(|_| constants.len() <= MAX_PROBED_CONSTANTS);
+        }
+        Applied::check(operand)?;
+        let is_few = dictionary.is_verbatim() && dictionary.values().len() <= FEW_VALUES;
+        let ordered = ordered.filter(|ordered| {
+            !is_few && dictionary.values().len() > 0 && ordered.types[0] == ordered.btree.input_type
+        });
+        if ordered.is_none() && !dictionary.is_verbatim() {
+            return Err(Reason::ValuesIncomplete);
+        }
+        self.spend(if ordered.is_some() {
+            probing::MAX_PROBES / 4
+        } else {
+            calls
+        })?;
 
-    let question = (key.column, casts.clone(), *operator);
-    let is_resting = |since: &Instant| since.elapsed() < REST;
-    if time.is_spent() || SLOW.with_borrow(|slow| slow.get(&question).is_some_and(is_resting)) {
-        return Err(Reason::TooSlow);
-    }
-    // The query may never have given the operator these values, so an error is not its error.
-    let tried = subtransaction::attempt_within(time, || {
-        let storage = [column_type.storage, Storage::of(first.type_id)];
-        let function = Function::new(function, *collation);
-        let mut operation = Operation::new(operand.cast_functions(), function, storage, *commuted);
-        let (scratch, mut met_null) = (Scratch::new(), false);
-        let values = dictionary.matching(|value| {
-            interrupts::check();
-            constants.iter().any(|constant| {
-                let result = scratch
-                    .run(|| operation.test(column_type.to_datum_bytes(value), &constant.bytes));
-                met_null |= result.is_none();
-                result == Some(*outcome)
+        operand.expr.any(&mut |part| {
+            functions.extend(part.function());
+            false
+        });
+        let question = ((operand.model, operand.index), functions);
+        let is_resting = |since: &Instant| since.elapsed() < REST;
+        if time.is_spent() || SLOW.with_borrow(|slow| slow.get(&question).is_some_and(is_resting)) {
+            return Err(Reason::TooSlow);
+        }
+        // The query may never have given its functions these values, so an error is not its error.
+        let tried = subtransaction::attempt_within(time, || {
+            Scratch::new().run(|| match ordered {
+                Some(ordered) => probe(operand, test, &ordered),
+                None => try_each(operand, test),
             })
         });
-        if met_null {
-            Err(Reason::Unsupported)
-        } else {
-            Ok(values)
+        if time.is_spent() {
+            SLOW.with_borrow_mut(|slow| {
+                slow.retain(|_, since| is_resting(since));
+                slow.insert(question, Instant::now());
+            });
         }
-    });
-    if time.is_spent() {
-        SLOW.with_borrow_mut(|slow| {
-            slow.retain(|_, since| is_resting(since));
-            slow.insert(question, Instant::now());
-        });
+        tried?
     }
-    tried?
 }
 
-/// For `LIKE 'prefix%'`, the commonest pattern, the prefix and whether it is not `NOT LIKE`.
-fn like_prefix(function: Oid, collation: Oid, pattern: &[u8]) -> Option<(&[u8], bool)> {
-    let is_like = match function.to_u32() {
-        oids::F_TEXTLIKE | oids::F_BPCHARLIKE => true,
-        oids::F_TEXTNLIKE | oids::F_BPCHARNLIKE => false,
-        _ => return None,
+fn probe(operand: &Operand, test: &Test, ordered: &Ordered) -> Result<Matches, Reason> {
+    let (collation, constants, outcome) = match test {
+        Test::Operator {
+            collation,
+            constants,
+            outcome,
+            ..
+        } => (*collation, &constants[..], *outcome),
+        _ => (operand.expr.collation(), &[][..], true),
     };
-    let prefix = pattern.strip_suffix(b"%")?;
-    let is_literal = !prefix.iter().any(|byte| b"%_\\".contains(byte));
-    (is_literal && types::is_deterministic(collation)).then_some((prefix, is_like))
+    let mut prober = Prober::new(operand, ordered, collation).ok_or(Reason::Unsupported)?;
+    let matches = prober.matches(constants, |ordering| ordered.gives(outcome, ordering));
+    Ok(match test {
+        Test::Operator { .. } if constants.is_empty() => {
+            Matches::listed(ValueSet::default(), matches.known)
+        }
+        _ => matches,
+    })
+}
+
+fn try_each(operand: &Operand, test: &Test) -> Result<Matches, Reason> {
+    let mut applied = Applied::new(operand);
+    let mut operation = match test {
+        Test::Operator {
+            operator,
+            collation,
+            commuted,
+            constants,
+            ..
+        } => constants.first().map(|first| {
+            let function = Function::new(types::operator_function(*operator), *collation);
+            Operation::new(
+                Vec::new(),
+                function,
+                [applied.storage(), Storage::of(first.type_id)],
+                *commuted,
+            )
+        }),
+        _ => None,
+    };
+    let (scratch, mut met_null) = (Scratch::new(), false);
+    let mut passes = |stored: Option<&[u8]>| {
+        interrupts::check();
+        let value = applied.of(stored)?;
+        Some(match (test, &mut operation) {
+            (Test::IsNotNull, _) => true,
+            (Test::Is(wanted), _) => value[..] == [u8::from(*wanted)],
+            (
+                Test::Operator {
+                    constants, outcome, ..
+                },
+                Some(operation),
+            ) => constants.iter().any(|constant| {
+                let result = scratch.run(|| operation.test(&value, &constant.bytes));
+                met_null |= result.is_none();
+                result == Some(*outcome)
+            }),
+            (Test::Operator { .. }, None) => false,
+        })
+    };
+    let dictionary = operand.dictionary;
+    let results: Vec<Option<bool>> = std::iter::once(None)
+        .chain(dictionary.values().map(Some))
+        .map(&mut passes)
+        .collect();
+    // In a complete dictionary, each value's code is its place in that list.
+    let set = |test: fn(&Option<bool>) -> bool| {
+        let mut start = 0;
+        let runs = results
+            .chunk_by(|a, b| test(a) == test(b))
+            .filter_map(|run| {
+                start += run.len();
+                test(&run[0]).then(|| ValueRange::of_codes(start - run.len()..start))
+            });
+        ValueSet::of_ranges(runs)
+    };
+    match met_null {
+        true => Err(Reason::Unsupported),
+        false => Ok(Matches::listed(
+            set(|result| *result == Some(true)),
+            set(Option::is_some),
+        )),
+    }
 }

@@ -1,10 +1,20 @@
 //! From a clause to a set of a model's codes, or the reason why not.
 
 mod access;
+mod applied;
 mod comparison;
+mod container_operators;
+mod containment;
 mod evaluation;
 mod folding;
+mod matches;
 mod operand;
+mod ordered;
+mod pairs;
+mod paths;
+mod placing;
+mod prefix;
+mod probing;
 mod reason;
 mod search;
 mod split;
@@ -12,6 +22,7 @@ mod translate;
 
 pub use access::Access;
 pub use comparison::Comparisons;
+pub use operand::{Columns, Operand};
 pub use reason::Reason;
 pub use split::{ClauseSplit, ModelledClause};
-pub use translate::Translator;
+pub use translate::{Translation, Translator};

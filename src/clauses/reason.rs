@@ -5,7 +5,9 @@ use crate::pg::subtransaction::Failure;
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Reason {
     NoModel,
+    ByKey,
     Stale,
+    TooFewRows,
     Unreadable,
     RemoteEstimate,
     RowSecurity,
@@ -27,6 +29,8 @@ impl Reason {
     pub fn describe(self) -> &'static str {
         match self {
             Self::NoModel => "no valid model holds this table's rows",
+            Self::ByKey => "a unique key finds the row, so no model is needed",
+            Self::TooFewRows => "training read too few of this table's rows",
             Self::Stale => "the model is stale",
             Self::Unreadable => "the table could not be checked for changes",
             Self::RemoteEstimate => "use_remote_estimate is on",
@@ -41,7 +45,7 @@ impl Reason {
             Self::TooSlow => "it takes too long on the stored values",
             Self::Failed => "it failed on a stored value",
             Self::Unseen => "the table has changed, and the model never saw the value",
-            Self::Drifted => "newer statistics contradict the model on this column",
+            Self::Drifted => "the column has drifted from the model",
             Self::OppositeBound => "it pairs with a bound that PostgreSQL estimates",
         }
     }

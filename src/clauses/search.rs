@@ -7,6 +7,7 @@ use code_model::{Lookup, ValueRange};
 use rustc_hash::FxHashMap;
 
 use super::operand::Operand;
+use super::placing::position_of_bytes;
 use super::reason::Reason;
 use crate::columns::{self, Comparator};
 use crate::pg::Oid;
@@ -36,7 +37,7 @@ impl<'a> Search<'a> {
     /// `types` are the operand's and the constants', as `btree`'s operator declares them.
     pub fn new(operand: &'a Operand<'a>, btree: Btree, types: [Oid; 2]) -> Result<Self, Reason> {
         let column = operand.column_type;
-        let is_own_type = operand.casts.is_empty() && types[0] == types[1];
+        let is_own_type = operand.widening().is_none() && types[0] == types[1];
         let comparator = if is_own_type {
             column.comparator()
         } else {
@@ -46,7 +47,11 @@ impl<'a> Search<'a> {
             let storage = [column.storage, Storage::of(types[1])];
             let function = Function::new(function, column.collation);
             Comparator::Function(Operation::new(
-                operand.cast_functions(),
+                Vec::from_iter(
+                    operand
+                        .widening()
+                        .map(|cast| Function::new(cast, Oid::INVALID)),
+                ),
                 function,
                 storage,
                 false,
@@ -95,6 +100,12 @@ impl<'a> Search<'a> {
             .zip(columns::scalar(types::base_type(constant.type_id), sought))
             .map(|((low, high), value)| (value - low) / (high - low))
             .filter(|position| position.is_finite())
+            .or_else(|| {
+                (self.is_own_type
+                    && column_type.storage == Storage::Varlena
+                    && column_type.collation != Oid::INVALID)
+                    .then(|| position_of_bytes(below, sought, above))
+            })
             .map_or(0.5, |position| position.clamp(MARGIN, 1.0 - MARGIN));
 
         // Taken out, since comparing may run a function that plans a query of its own.

@@ -1,17 +1,18 @@
 //! From a clause to the region of rows for which it is true, with SQL's three-valued logic.
 
-use code_model::{Region, ValueRange, ValueSet};
-
+use code_model::{Region, ValueSet};
 use smallvec::SmallVec;
 
-use super::access::Access;
 use super::comparison::{Comparison, Comparisons, Found};
-use super::operand::Operand;
+use super::containment::Outcome;
+use super::evaluation::Test;
+use super::matches::Matches;
+use super::operand::{Columns, Operand, Wrapping};
 use super::reason::Reason;
-use crate::cache::Binding;
+use super::{container_operators, pairs};
 use crate::pg::expr::{Binary, Expr, Form};
+use crate::pg::interrupts;
 use crate::pg::planner::Root;
-use crate::pg::{Oid, interrupts};
 
 /// The most comparisons in one clause.
 const MAX_LEAVES: usize = 1000;
@@ -25,17 +26,17 @@ pub struct Translation {
     pub has_unseen: bool,
     /// It only compares bare columns, so core's statistics have a real opinion on it.
     pub is_plain: bool,
+    /// A part of it was taken to be independent of the other columns.
+    pub is_approximate: bool,
 }
 
 /// Translates the clauses of one table.
 pub struct Translator<'a> {
     pub root: Root,
-    pub range_index: usize,
-    pub binding: &'a Binding,
-    pub access: &'a Access,
+    pub columns: Columns<'a>,
     pub comparisons: &'a Comparisons,
-    /// Only then is it worth noting what the model has not seen.
-    pub has_changed: bool,
+    /// The table may hold values that the model has not seen.
+    pub notes_unseen: bool,
 }
 
 struct Walk<'a> {
@@ -48,7 +49,7 @@ struct Walk<'a> {
 
 impl Translator<'_> {
     pub fn translate(&self, clause: Expr) -> Result<Translation, Reason> {
-        if self.access.leakproof_only && clause.may_leak() {
+        if self.columns.access.leakproof_only && clause.may_leak() {
             return Err(Reason::NotLeakproof);
         }
         let notes = Translation {
@@ -56,6 +57,7 @@ impl Translator<'_> {
             columns: SmallVec::new(),
             has_unseen: false,
             is_plain: true,
+            is_approximate: false,
         };
         let mut walk = Walk {
             table: self,
@@ -81,12 +83,15 @@ impl<'a> Walk<'a> {
         if self.leaves.is_multiple_of(8) {
             interrupts::check_stack_depth();
         }
+        if expr.column().is_none() && self.table.columns.of_expression(expr).is_some() {
+            return self.truth(expr, outcome);
+        }
         match expr.form() {
             Form::And(parts) => self.combine(&parts, outcome, outcome),
             Form::Or(parts) => self.combine(&parts, outcome, !outcome),
             Form::Not(inner) => self.rows_where(inner, !outcome),
-            Form::Operator(operation) => self.comparison(operation, None, outcome),
-            Form::Quantified { any, operation } => self.comparison(operation, Some(any), outcome),
+            Form::Operator(operation) => self.operator(operation, None, outcome),
+            Form::Quantified { any, operation } => self.operator(operation, Some(any), outcome),
             Form::Distinct(operation) => self
                 .not_distinct(operation)
                 .and_then(|same| negate_if(outcome, same)),
@@ -105,16 +110,7 @@ impl<'a> Walk<'a> {
                 fits(known.or(&self.rows_under_test(argument, false)?))?;
                 negate_if(outcome != negated, known)
             }
-            Form::Column { .. } | Form::Relabel(_) => {
-                let operand = self.bare_operand(expr)?;
-                let values = operand
-                    .dictionary
-                    .matching(|value| value == [u8::from(outcome)]);
-                match operand.dictionary.is_complete() {
-                    true => Ok(self.leaf(&operand, values)),
-                    false => Err(Reason::ValuesIncomplete),
-                }
-            }
+
             Form::Constant => {
                 let values = expr.constants(false).ok_or(Reason::NotConstant)?.values;
                 let is_outcome = values
@@ -126,7 +122,7 @@ impl<'a> Walk<'a> {
                     Region::nothing()
                 })
             }
-            Form::Function { .. } | Form::ToText(_) | Form::Other => Err(Reason::Unsupported),
+            Form::Column { .. } | Form::Other => self.truth(expr, outcome),
         }
     }
 
@@ -160,70 +156,166 @@ impl<'a> Walk<'a> {
     }
 
     fn null_test(&mut self, argument: Expr, is_null: bool) -> Result<Region, Reason> {
-        let operand = self.bare_operand(argument)?;
-        Ok(self.leaf(
-            &operand,
-            if is_null {
-                ValueRange::NULL
-            } else {
-                ValueRange::NOT_NULL
-            }
-            .into(),
-        ))
+        if let Some((contents, path)) = container_operators::rare_path(self.table.columns, argument)
+        {
+            let present = self.take(contents.of_rare_path(path, None)?, true)?;
+            return negate_if(is_null, present);
+        }
+        let operand = self.table.columns.operand(argument)?;
+        let known = match operand.wrapping {
+            Wrapping::Formula => self.table.comparisons.test(&operand, Test::IsNotNull)?,
+            _ => Matches::listed(operand.known(), operand.known()),
+        };
+        match known.share {
+            None if is_null => self.leaf(
+                &operand,
+                Matches {
+                    values: known.values.complement(),
+                    ..known
+                },
+            ),
+            _ => negate_if(is_null, self.leaf(&operand, known)?),
+        }
+    }
+
+    /// A boolean that is no comparison with a constant.
+    fn truth(&mut self, expr: Expr, outcome: bool) -> Result<Region, Reason> {
+        let operand = self.table.columns.operand(expr)?;
+        let matches = match (operand.wrapping, operand.dictionary.is_complete()) {
+            (Wrapping::Bare, true) => Matches::listed(
+                operand
+                    .dictionary
+                    .matching(|value| value == [u8::from(outcome)]),
+                operand.known(),
+            ),
+            _ => self.table.comparisons.test(&operand, Test::Is(outcome))?,
+        };
+        self.leaf(&operand, matches)
     }
 
     /// `any` is set for an array on the right: whether one element must match, or all.
-    fn comparison(
+    fn operator(
         &mut self,
         operation: Binary,
         any: Option<bool>,
         outcome: bool,
     ) -> Result<Region, Reason> {
+        let is_free = |side: Expr| matches!(side.form(), Form::Constant) || !side.has_columns();
+        let commuted = !is_free(operation.right);
+        if commuted && !is_free(operation.left) {
+            let pair = any
+                .is_none()
+                .then(|| pairs::compare(self.table.columns, operation, false))
+                .flatten();
+            return self.take(pair.ok_or(Reason::NotConstant)??, outcome);
+        }
+        let comparison = Comparison {
+            operation,
+            commuted,
+            is_array: any.is_some() && !commuted,
+            is_estimated_by_core: !self.is_under_test,
+        };
+        let side = if commuted {
+            operation.right
+        } else {
+            operation.left
+        };
+        let Translator {
+            root,
+            columns,
+            comparisons,
+            ..
+        } = *self.table;
+        match container_operators::contained(root, columns, comparisons, side, comparison, any) {
+            // Trying the operator on each stored value is slower, but exact.
+            Some((found, true)) if found.as_ref().is_ok_and(|found| !found.is_approximate) => {
+                self.take(found?, outcome)
+            }
+            Some((found, true)) => self
+                .comparison(side, comparison, any, outcome)
+                .or_else(|_| self.take(found?, outcome)),
+            Some((found, false)) => self.take(found?, outcome),
+            None => self.comparison(side, comparison, any, outcome),
+        }
+    }
+
+    fn comparison(
+        &mut self,
+        side: Expr,
+        comparison: Comparison,
+        any: Option<bool>,
+        outcome: bool,
+    ) -> Result<Region, Reason> {
+        if any.is_some() && comparison.commuted {
+            return Err(Reason::NotConstant);
+        }
         // One element decides for ANY by being true, and for ALL by being false.
         let decisive = any.unwrap_or(true);
-        let (operand, found) = self.find(operation, any.is_some(), decisive)?;
-        Ok(
-            match (outcome == decisive, found.constants, found.has_null) {
-                (true, ..) => self.leaf(&operand, found.values),
-                (false, _, true) => Region::nothing(),
-                (false, 0, _) => Region::everything(),
-                (false, ..) => self.leaf(
-                    &operand,
-                    found
-                        .values
-                        .complement()
-                        .intersection(&ValueRange::NOT_NULL.into()),
-                ),
+        let (operand, found) = self.find(side, comparison, decisive)?;
+        match (outcome == decisive, found.constants, found.has_null) {
+            (true, ..) => self.leaf(&operand, found.matches),
+            (false, _, true) => Ok(Region::nothing()),
+            (false, 0, _) => Ok(Region::everything()),
+            (false, ..) if found.matches.share.is_none() => {
+                self.leaf(&operand, found.matches.others())
+            }
+            (false, ..) => {
+                let known = Region::column(operand.index, found.matches.known.clone());
+                let holds = self.leaf(&operand, found.matches)?;
+                Ok(Outcome {
+                    holds,
+                    known,
+                    columns: SmallVec::new(),
+                    is_approximate: true,
+                }
+                .negated()?
+                .holds)
+            }
+        }
+    }
+
+    fn not_distinct(&mut self, operation: Binary) -> Result<Region, Reason> {
+        if let Some(pair) = pairs::compare(self.table.columns, operation, true) {
+            return self.take(pair?, true);
+        }
+        let commuted = operation.right.has_columns();
+        if commuted && operation.left.has_columns() {
+            return Err(Reason::NotConstant);
+        }
+        let comparison = Comparison {
+            operation,
+            commuted,
+            is_array: false,
+            is_estimated_by_core: !self.is_under_test,
+        };
+        let (operand, found) = self.find(
+            if commuted {
+                operation.right
+            } else {
+                operation.left
+            },
+            comparison,
+            true,
+        )?;
+        let unknown = || Matches::listed(found.matches.known.complement(), ValueSet::default());
+        self.leaf(
+            &operand,
+            if found.has_null {
+                unknown()
+            } else {
+                found.matches.clone()
             },
         )
     }
 
-    fn not_distinct(&mut self, operation: Binary) -> Result<Region, Reason> {
-        let (operand, found) = self.find(operation, false, true)?;
-        Ok(self.leaf(
-            &operand,
-            if found.has_null {
-                ValueRange::NULL.into()
-            } else {
-                found.values
-            },
-        ))
-    }
-
-    /// The column that `operation` reads, and its values that give `outcome`.
+    /// The column that `side` reads, and its values that give `outcome`.
     fn find(
         &mut self,
-        operation: Binary,
-        is_array: bool,
+        side: Expr,
+        comparison: Comparison,
         outcome: bool,
     ) -> Result<(Operand<'a>, Found), Reason> {
-        let (operand, commuted) = self.sides(operation, is_array)?;
-        let comparison = Comparison {
-            operation,
-            commuted,
-            is_array,
-            is_estimated_by_core: !self.is_under_test,
-        };
+        let operand = self.table.columns.operand(side)?;
         let found = self
             .table
             .comparisons
@@ -233,90 +325,34 @@ impl<'a> Walk<'a> {
         Ok((operand, found))
     }
 
-    fn leaf(&mut self, operand: &Operand, values: ValueSet) -> Region {
+    fn note_column(&mut self, column: usize) {
+        if !self.notes.columns.contains(&column) {
+            self.notes.columns.push(column);
+        }
+    }
+
+    fn leaf(&mut self, operand: &Operand, matches: Matches) -> Result<Region, Reason> {
         self.notes.has_unseen |=
-            self.table.has_changed && operand.dictionary.selectivity(&values) == 0.0;
-        if !self.notes.columns.contains(&operand.index) {
-            self.notes.columns.push(operand.index);
+            self.table.notes_unseen && operand.dictionary.selectivity(&matches.values) == 0.0;
+        self.notes.is_plain &= operand.expr.column().is_some();
+        self.note_column(operand.index);
+        let mut region = Region::column(operand.index, matches.values);
+        if let Some(share) = matches.share {
+            self.notes.is_approximate = true;
+            fits(region.and(&Region::chance(operand.expr.id(), share)))?;
         }
-        Region::column(operand.index, values)
+        Ok(region)
     }
 
-    /// The side that reads a column, and whether that is the right one.
-    fn sides(&self, operation: Binary, is_array: bool) -> Result<(Operand<'a>, bool), Reason> {
-        let is_free = |side: Expr| matches!(side.form(), Form::Constant) || !side.has_columns();
-        if is_free(operation.right) {
-            Ok((self.operand(operation.left)?, false))
-        } else if !is_array && is_free(operation.left) {
-            Ok((self.operand(operation.right)?, true))
-        } else {
-            Err(Reason::NotConstant)
-        }
-    }
-
-    fn bare_operand(&self, expr: Expr) -> Result<Operand<'a>, Reason> {
-        Some(self.operand(expr)?)
-            .filter(|operand| operand.casts.is_empty())
-            .ok_or(Reason::Unsupported)
-    }
-
-    /// A column under casts and other functions of one argument.
-    fn operand(&self, mut expr: Expr) -> Result<Operand<'a>, Reason> {
-        use crate::pg::types::{is_harmless, output_function};
-        let Translator {
-            range_index,
-            binding,
-            access,
-            ..
-        } = *self.table;
-        let mut casts = Vec::new();
-        let number = loop {
-            let harmless = |function, may_be_stable| {
-                is_harmless(function, may_be_stable)
-                    .then_some(function)
-                    .ok_or(Reason::Unsupported)
-            };
-            expr = match expr.form() {
-                Form::Column {
-                    range_index: index,
-                    number,
-                } if index == range_index => break number,
-                Form::Relabel(inner) => inner,
-                Form::Function {
-                    function,
-                    collation,
-                    is_cast,
-                    argument,
-                } => {
-                    casts.push((harmless(function, is_cast)?, collation));
-                    argument
-                }
-                Form::ToText(argument) => {
-                    casts.push((pgrx::pg_sys::F_TEXTIN.into(), Oid::INVALID));
-                    casts.push((
-                        harmless(output_function(argument.type_id()), true)?,
-                        Oid::INVALID,
-                    ));
-                    argument
-                }
-                _ => return Err(Reason::Unsupported),
-            };
-        };
-        casts.reverse();
-        let (index, column) = binding.column(number).ok_or(Reason::NotModelled)?;
-        if !column.column_type.is_current() {
-            return Err(Reason::NotModelled);
-        }
-        if !access.allows(column) {
-            return Err(Reason::NoPrivilege);
-        }
-        Ok(Operand {
-            model: binding.loaded.record.relation,
-            index,
-            column_type: &column.column_type,
-            dictionary: &binding.loaded.model().columns()[index],
-            casts,
-        })
+    fn take(&mut self, found: Outcome, outcome: bool) -> Result<Region, Reason> {
+        self.notes.is_plain = false;
+        self.notes.is_approximate |= found.is_approximate;
+        self.notes.has_unseen |= found.holds.is_nothing();
+        found
+            .columns
+            .iter()
+            .for_each(|&column| self.note_column(column));
+        Ok(if outcome { found } else { found.negated()? }.holds)
     }
 }
 

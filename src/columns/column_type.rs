@@ -38,7 +38,26 @@ impl ColumnType {
         if attribute.is_virtual {
             return Err("it is a virtual generated column".to_owned());
         }
-        let type_id = types::base_type(attribute.type_id);
+        Self::of_type(attribute.type_id, attribute.collation)
+    }
+
+    /// For values of our own encoding, which sort as their bytes do.
+    pub fn of_bytes() -> Self {
+        Self::of_type(oids::BYTEAOID, Oid::INVALID).expect("bytea has an order")
+    }
+
+    pub fn is_integer(&self) -> bool {
+        [oids::INT2OID, oids::INT4OID, oids::INT8OID].contains(&self.type_id)
+    }
+
+    /// Whether this type's comparator orders the stored values of both, and cannot fail.
+    pub fn is_comparable_with(&self, other: &Self) -> bool {
+        let is_same = (self.type_id, self.collation) == (other.type_id, other.collation);
+        (is_same && !self.may_fail_to_compare) || (self.is_integer() && other.is_integer())
+    }
+
+    pub fn of_type(type_id: Oid, collation: Oid) -> Result<Self, String> {
+        let type_id = types::base_type(type_id);
         let Some(btree) = Btree::of(type_id) else {
             let name = types::type_name(type_id);
             return Err(format!("type {name} has no default btree operator class"));
@@ -46,12 +65,12 @@ impl ColumnType {
         let shape = types::shape(type_id);
         Ok(Self {
             type_id,
-            collation: attribute.collation,
+            collation,
             storage: Storage::of(type_id),
             btree,
             is_container: shape.is_container(),
             may_fail_to_compare: shape.is_container() || !types::is_harmless(btree.compare, false),
-            fingerprint: fingerprint(type_id, attribute.collation),
+            fingerprint: fingerprint(type_id, collation),
             labels: match shape {
                 Shape::Enum(labels) => Some(Labels::new(&labels)),
                 _ => None,
@@ -110,6 +129,7 @@ impl ColumnType {
             oids::F_BYTEACMP | oids::F_UUID_CMP => Comparator::Bytes,
             oids::F_BTTEXTCMP if compat::is_c_collation(self.collation) => Comparator::Bytes,
             oids::F_BTFLOAT4CMP | oids::F_BTFLOAT8CMP => Comparator::Float,
+            oids::F_NUMERIC_CMP => Comparator::Numeric,
             _ => {
                 let function = Function::new(self.btree.compare, self.collation);
                 Comparator::Function(Operation::new(

@@ -38,6 +38,19 @@ pub fn fingerprint(type_id: Oid, collation: Oid) -> u64 {
     hash.0.digest()
 }
 
+/// Whether a type's values mean the same in every database, and it and the collation have the same OIDs.
+pub fn is_portable(type_id: Oid, collation: Oid) -> bool {
+    types::is_built_in(type_id)
+        && [
+            Oid::INVALID,
+            oids::DEFAULT_COLLATION_OID,
+            oids::C_COLLATION_OID,
+        ]
+        .contains(&collation)
+        && types::exists(type_id)
+        && is_same_everywhere(type_id, false)
+}
+
 struct Hash(Xxh3);
 
 impl Hash {

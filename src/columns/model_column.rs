@@ -1,32 +1,50 @@
 //! Where the values of a model's column come from.
 
-use code_model::Kind;
+use pgrx::pg_sys as oids;
 
 use super::column_type::ColumnType;
-use super::fingerprint::UNPROVEN;
+use super::container::Container;
+use super::derivation::{Derivation, KeyClass};
+use super::document::Place;
+use super::fingerprint::{self, UNPROVEN, fingerprint};
 use super::order::Comparator;
 use crate::pg::attribute::Attribute;
-use crate::pg::{Attno, Oid};
+use crate::pg::expr::Expr;
+use crate::pg::predicate::Predicate;
+use crate::pg::relation::Relation;
+use crate::pg::{Attno, Oid, session, text, types};
+/// A column of the relation, as the catalog names it.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Input {
+    /// `None` if a restore did not find the column.
+    pub number: Option<Attno>,
+    /// Of its type at training.
+    pub fingerprint: u64,
+}
 
 /// A model's column as the catalog describes it.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, PartialEq, Eq)]
 pub enum StoredColumn {
-    Attribute {
-        /// `None` if a restore did not find the column.
-        number: Option<Attno>,
-        /// Of its type at training.
-        fingerprint: u64,
-    },
+    Attribute(Input),
     Partition,
+    /// It holds nothing: an expression that failed on too many rows.
+    Unused,
+    Derived {
+        inputs: Vec<Input>,
+        derivation: Derivation,
+        /// For a key class, the referenced table and its columns.
+        target: Option<(Oid, Vec<Attno>)>,
+    },
 }
 
 /// A model's column as it relates to the relation now.
 pub enum ModelColumn {
     Attribute(ModelledAttribute),
-    /// An attribute that was dropped, or whose type has changed. Its values must not be read.
+    /// It reads an attribute that was dropped, or whose type has changed. Its values must not be read.
     Lost,
     /// Which of the model's member tables holds the row, as a position among them.
     Partition,
+    Derived(Derived),
 }
 
 pub struct ModelledAttribute {
@@ -34,26 +52,73 @@ pub struct ModelledAttribute {
     pub column_type: ColumnType,
 }
 
-impl StoredColumn {
-    pub fn attribute_number(self) -> Option<Attno> {
-        match self {
-            Self::Attribute { number, .. } => number,
-            Self::Partition => None,
+pub struct Derived {
+    pub inputs: Vec<Attribute>,
+    pub derivation: Derivation,
+    pub target: Option<(Oid, Vec<Attno>)>,
+    pub column_type: ColumnType,
+    /// Where a path leads.
+    pub place: Option<Place>,
+}
+
+impl Input {
+    pub fn of(attribute: &Attribute) -> Self {
+        Self {
+            number: Some(attribute.number),
+            fingerprint: fingerprint(types::base_type(attribute.type_id), attribute.collation),
         }
     }
 
-    pub fn resolve(self, relation: Oid) -> ModelColumn {
+    /// The attribute, if it is still there and of the same type.
+    pub fn resolve(self, relation: Oid) -> Option<Attribute> {
+        Attribute::find(relation, self.number?)
+            .filter(|attribute| !attribute.is_virtual && Self::of(attribute) == self)
+    }
+}
+
+impl StoredColumn {
+    pub fn attribute_number(&self) -> Option<Attno> {
         match self {
-            Self::Attribute {
-                number,
-                fingerprint,
-            } => number
-                .and_then(|number| Attribute::find(relation, number))
-                .and_then(|attribute| ModelledAttribute::new(attribute).ok())
-                .filter(|modelled| modelled.column_type.fingerprint == fingerprint)
-                .map_or(ModelColumn::Lost, ModelColumn::Attribute),
-            Self::Partition => ModelColumn::Partition,
+            Self::Attribute(input) => input.number,
+            _ => None,
         }
+    }
+
+    pub fn inputs(&self) -> &[Input] {
+        match self {
+            Self::Attribute(input) => std::slice::from_ref(input),
+            Self::Partition | Self::Unused => &[],
+            Self::Derived { inputs, .. } => inputs,
+        }
+    }
+
+    pub fn derivation(&self) -> Option<&Derivation> {
+        match self {
+            Self::Derived { derivation, .. } => Some(derivation),
+            _ => None,
+        }
+    }
+
+    pub fn resolve(&self, relation: Oid) -> ModelColumn {
+        let resolved = match self {
+            Self::Partition => Some(ModelColumn::Partition),
+            Self::Unused => None,
+            Self::Attribute(input) => (input
+                .number
+                .and_then(|number| Attribute::find(relation, number)))
+            .and_then(|attribute| ModelledAttribute::new(attribute).ok())
+            .filter(|modelled| modelled.column_type.fingerprint == input.fingerprint)
+            .map(ModelColumn::Attribute),
+            Self::Derived {
+                inputs,
+                derivation,
+                target,
+            } => (inputs.iter().map(|input| input.resolve(relation)))
+                .collect::<Option<Vec<_>>>()
+                .and_then(|inputs| Derived::new(inputs, derivation.clone(), target.clone()))
+                .map(ModelColumn::Derived),
+        };
+        resolved.unwrap_or(ModelColumn::Lost)
     }
 }
 
@@ -67,10 +132,98 @@ impl ModelledAttribute {
     }
 }
 
+impl Derived {
+    /// `None` if a model cannot hold such values, or the inputs are not what it derives from.
+    pub fn new(
+        inputs: Vec<Attribute>,
+        derivation: Derivation,
+        target: Option<(Oid, Vec<Attno>)>,
+    ) -> Option<Self> {
+        let container = inputs.first().and_then(Container::of);
+        let is_sound = match &derivation {
+            Derivation::Path { .. } => container.is_some_and(|kind| kind != Container::Array),
+            Derivation::Length | Derivation::HoldsOther => container == Some(Container::Array),
+            Derivation::Holds { .. } => container.is_some(),
+            Derivation::Comparison => match &inputs[..] {
+                [a, b] => ColumnType::of(a)
+                    .ok()?
+                    .is_comparable_with(&ColumnType::of(b).ok()?),
+                _ => false,
+            },
+            Derivation::Expression(_) | Derivation::KeyClass(_) => !inputs.is_empty(),
+        };
+        let column_type = match &derivation {
+            Derivation::Length => ColumnType::of_type(oids::INT4OID, Oid::INVALID).ok()?,
+            Derivation::Expression(expression) => {
+                let (type_id, collation) = (expression.type_id.into(), expression.collation.into());
+                fingerprint::is_portable(type_id, collation).then_some(())?;
+                ColumnType::of_type(type_id, collation).ok()?
+            }
+            _ => ColumnType::of_bytes(),
+        };
+        let place = match &derivation {
+            Derivation::Path { keys, .. } => {
+                Some(Place::of(keys.iter().map(|key| text::to_bytes(key))))
+            }
+            _ => None,
+        };
+        is_sound.then_some(Self {
+            inputs,
+            derivation,
+            target,
+            column_type,
+            place,
+        })
+    }
+
+    pub fn key_class(&self) -> Option<&KeyClass> {
+        match &self.derivation {
+            Derivation::KeyClass(class) if !class.is_retired => Some(class),
+            _ => None,
+        }
+    }
+
+    /// Its expression, with the columns' present names. It raises an error if that is no longer valid.
+    pub fn parse(&self, relation: &Relation) -> Option<Expr> {
+        let Derivation::Expression(expression) = &self.derivation else {
+            return None;
+        };
+        let names: Vec<_> = (self.inputs.iter().zip(&expression.names))
+            .map(|(input, name)| (input.number, name.as_str()))
+            .collect();
+        session::with_fixed_formats(|| Predicate::parse_scalar(relation, &expression.sql, &names))
+            .ok()
+    }
+}
+
 impl ModelColumn {
     pub fn attribute(&self) -> Option<&ModelledAttribute> {
         match self {
             Self::Attribute(modelled) => Some(modelled),
+            _ => None,
+        }
+    }
+
+    pub fn derived(&self) -> Option<&Derived> {
+        match self {
+            Self::Derived(derived) => Some(derived),
+            _ => None,
+        }
+    }
+
+    /// The attributes that it reads.
+    pub fn inputs(&self) -> &[Attribute] {
+        match self {
+            Self::Attribute(modelled) => std::slice::from_ref(&modelled.attribute),
+            Self::Derived(derived) => &derived.inputs,
+            Self::Lost | Self::Partition => &[],
+        }
+    }
+
+    pub fn column_type(&self) -> Option<&ColumnType> {
+        match self {
+            Self::Attribute(modelled) => Some(&modelled.column_type),
+            Self::Derived(derived) => Some(&derived.column_type),
             Self::Lost | Self::Partition => None,
         }
     }
@@ -83,31 +236,40 @@ impl ModelColumn {
         matches!(self, Self::Partition)
     }
 
-    pub fn kind(&self) -> Kind {
-        self.attribute()
-            .map_or(Kind::Categorical, |modelled| modelled.column_type.kind())
+    pub fn kind(&self) -> code_model::Kind {
+        match self.derived().map(|derived| &derived.derivation) {
+            Some(Derivation::Path {
+                is_numeric: true, ..
+            }) => code_model::Kind::Continuous,
+            _ => self
+                .column_type()
+                .map_or(code_model::Kind::Categorical, ColumnType::kind),
+        }
     }
 
     /// Orders two stored values. It lasts as long as the current memory context.
     pub fn comparator(&self) -> Comparator {
         match self {
-            Self::Attribute(modelled) => modelled.column_type.comparator(),
-            Self::Lost => Comparator::Bytes,
             Self::Partition => Comparator::Integer,
+            _ => self
+                .column_type()
+                .map_or(Comparator::Bytes, ColumnType::comparator),
         }
     }
 
     pub fn to_stored(&self) -> StoredColumn {
         match self {
-            Self::Attribute(modelled) => StoredColumn::Attribute {
-                number: Some(modelled.attribute.number),
-                fingerprint: modelled.column_type.fingerprint,
-            },
-            Self::Lost => StoredColumn::Attribute {
+            Self::Attribute(modelled) => StoredColumn::Attribute(Input::of(&modelled.attribute)),
+            Self::Lost => StoredColumn::Attribute(Input {
                 number: None,
                 fingerprint: UNPROVEN,
-            },
+            }),
             Self::Partition => StoredColumn::Partition,
+            Self::Derived(derived) => StoredColumn::Derived {
+                inputs: derived.inputs.iter().map(Input::of).collect(),
+                derivation: derived.derivation.clone(),
+                target: derived.target.clone(),
+            },
         }
     }
 }

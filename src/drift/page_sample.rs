@@ -11,21 +11,41 @@ const PAGES: u32 = 64;
 const ALL_PAGES: u32 = 512;
 const MIN_PAGES: u32 = 4;
 
+pub fn budget(record: &Record) -> u32 {
+    (ALL_PAGES / record.members.len() as u32).clamp(MIN_PAGES, PAGES)
+}
+
 pub struct PageSample<'a> {
     table: &'a Relation,
     /// Each with the number of pages that it stands for. Empty if the table is no heap to read.
     pages: Vec<(u32, f64)>,
+    old_pages: u32,
+    budget: u32,
 }
 
 impl<'a> PageSample<'a> {
     /// For one of a model's members, which now has `pages`.
     pub fn new(record: &Record, member: usize, table: &'a Relation, pages: u32) -> Self {
-        let budget = (ALL_PAGES / record.members.len() as u32).clamp(MIN_PAGES, PAGES);
+        let budget = budget(record);
+        let old_pages = record.definition.baselines[member].pages;
         let pages = match table.is_heap() && table.is_readable() {
-            true => choose(record.definition.baselines[member].pages, pages, budget),
+            true => choose(old_pages, pages, budget, 4),
             false => Vec::new(),
         };
-        Self { table, pages }
+        Self {
+            table,
+            pages,
+            old_pages,
+            budget,
+        }
+    }
+
+    /// Twice as many pages, each with the number that it stands for, for reading rows.
+    pub fn for_rows(&self, pages: u32) -> Vec<(u32, f64)> {
+        match self.pages.is_empty() {
+            true => Vec::new(),
+            false => choose(self.old_pages, pages, 2 * self.budget, 1),
+        }
     }
 
     pub fn len(&self) -> usize {
@@ -41,14 +61,14 @@ impl<'a> PageSample<'a> {
 }
 
 /// Evenly spaced, so that no long run of pages is missed, as it could be by core's `BlockSampler`.
-/// New rows gather on the last old page
-/// and after it, so those are sampled apart.
-fn choose(old_pages: u32, pages: u32, budget: u32) -> Vec<(u32, f64)> {
+/// New rows gather on the last old page and after it, so those are sampled apart, with the budget
+/// divided by `divisor`.
+fn choose(old_pages: u32, pages: u32, budget: u32, divisor: u32) -> Vec<(u32, f64)> {
     let end = old_pages.min(pages);
     let strata = [
         (0..end.saturating_sub(1), budget),
         (end.saturating_sub(1)..end, 1),
-        (end..pages, budget / 4),
+        (end..pages, budget / divisor),
     ];
     let spread = |(stratum, wanted): (Range<u32>, u32)| {
         let (length, wanted) = (stratum.len() as u64, wanted.min(stratum.len() as u32));

@@ -3,7 +3,7 @@
 use code_model::{Dictionary, Lookup, ValueRange};
 
 use crate::cache::LoadedModel;
-use crate::columns::ModelledAttribute;
+use crate::columns::{ModelColumn, ModelledAttribute};
 use crate::pg::memory::Scratch;
 use crate::pg::{Oid, interrupts, statistics};
 
@@ -13,15 +13,28 @@ const COMMON_VALUES: usize = 100;
 /// The share of rows that a new least or greatest value stands for: one bucket of a histogram.
 const BEYOND_EXTREME: f64 = 0.01;
 
-/// The share of a table's `rows` that its statistics show, and that the model cannot have held.
-pub fn unexplained_share(loaded: &LoadedModel, table: Oid, rows: f64) -> f64 {
-    let scratch = Scratch::new();
-    let columns = loaded.columns.iter().zip(loaded.model().columns());
-    let shares = columns.filter_map(|(column, dictionary)| {
+/// For each column, the share of a table's `rows` that its statistics show, and that the model
+/// cannot have held.
+pub fn unexplained_shares(loaded: &LoadedModel, table: Oid, rows: f64) -> Vec<f64> {
+    let (scratch, model) = (Scratch::new(), loaded.model());
+    let share = |(column, dictionary): (&ModelColumn, &Dictionary)| {
         interrupts::check();
-        scratch.run(|| of_column(column.attribute()?, dictionary, table, rows))
-    });
-    shares.fold(0.0, f64::max)
+        scratch.run(|| {
+            of_column(
+                column.attribute()?,
+                dictionary,
+                table,
+                rows / model.scale(),
+                model.scale() > 1.0,
+            )
+        })
+    };
+    loaded
+        .columns
+        .iter()
+        .zip(model.columns())
+        .map(|pair| share(pair).unwrap_or(0.0))
+        .collect()
 }
 
 fn of_column(
@@ -29,6 +42,7 @@ fn of_column(
     dictionary: &Dictionary,
     table: Oid,
     rows: f64,
+    is_sampled: bool,
 ) -> Option<f64> {
     let ModelledAttribute {
         attribute,
@@ -53,12 +67,17 @@ fn of_column(
     for (value, frequency) in &analyzed.common {
         let trained = trained_rows(value)? / rows.max(1.0);
         // Far beyond the noise, since thousands of values are put to this test.
-        if trained == 0.0 || *frequency > 2.0 * trained + 20.0 / ANALYZED_ROWS {
+        let noise = if is_sampled {
+            BEYOND_EXTREME
+        } else {
+            20.0 / ANALYZED_ROWS
+        };
+        if (trained == 0.0 && !is_sampled) || *frequency > 2.0 * trained + noise {
             share += frequency - trained;
         }
     }
     let is_unseen = |value: &Vec<u8>| trained_rows(value) == Some(0.0);
-    let has_new_extreme = analyzed.extremes.iter().any(is_unseen);
+    let has_new_extreme = !is_sampled && analyzed.extremes.iter().any(is_unseen);
     Some(if has_new_extreme {
         share.max(BEYOND_EXTREME)
     } else {

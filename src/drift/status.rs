@@ -1,8 +1,8 @@
 //! How much a whole model has changed: its members, its columns and its view.
 
-use super::table::of_member;
+use super::table::Drift;
+use super::verdict::Verdict;
 use crate::cache::LoadedModel;
-use crate::columns::ModelColumn;
 use crate::pg::predicate::Predicate;
 use crate::pg::relation::{Kind, Lock, Relation};
 use crate::pg::{inheritance, subtransaction};
@@ -10,9 +10,8 @@ use crate::settings;
 
 #[derive(Debug, Clone, Default)]
 pub struct Status {
-    pub rows: f64,
-    pub changed: f64,
-    pub unlearned: f64,
+    /// Of all its tables together.
+    pub drift: Drift,
     /// A column or a view's query is no longer what was trained, or a member is new or stale.
     pub needs_training: bool,
     /// A member is a view, a foreign table or the like, whose changes leave no trace here.
@@ -26,23 +25,22 @@ pub fn of_model(loaded: &LoadedModel) -> Option<Status> {
     let record = &loaded.record;
     let relation = Relation::peek(record.relation, Lock::Read)?;
     let mut status = Status {
-        needs_training: loaded.columns.iter().any(ModelColumn::is_lost),
+        needs_training: loaded.has_lost_column(),
         ..Status::default()
     };
     let mut unmatched: rustc_hash::FxHashMap<_, _> =
         record.members.iter().copied().zip(0..).collect();
-    let (mut changed, mut unlearned) = (0.0, 0.0);
+    let threshold = f64::from(settings::REFRESH_THRESHOLD.get());
+    let mut parts = Vec::new();
     for oid in inheritance::with_descendants(record.relation) {
         let table = Relation::peek(oid, Lock::Read)?;
         if let Some(member) = unmatched.remove(&oid) {
-            let drift = of_member(loaded, member, &table, None);
+            let earlier = Verdict::shared(loaded, &table).map(|(verdict, _)| verdict.drift);
+            let drift = Verdict::reach(loaded, member, &table, earlier.as_ref()).drift;
             let weight = drift.rows.max(record.definition.baselines[member].rows);
-            status.rows += drift.rows;
             status.is_opaque |= !table.is_heap();
-            status.needs_training |= drift.is_stale()
-                && weight * drift.changed > settings::REFRESH_THRESHOLD.get().into();
-            changed += weight * drift.changed;
-            unlearned += weight * drift.unlearned;
+            status.needs_training |= drift.is_stale(loaded) && weight * drift.changed > threshold;
+            parts.push((weight, drift));
         } else if table.is_readable() {
             let size = table.size();
             let rows = if size.pages == 0 && table.kind() != Kind::Foreign {
@@ -50,24 +48,19 @@ pub fn of_model(loaded: &LoadedModel) -> Option<Status> {
             } else {
                 size.rows
             };
-            status.rows += rows;
-            status.needs_training |= rows > settings::REFRESH_THRESHOLD.get().into();
-            (changed, unlearned) = (changed + rows, unlearned + rows);
+            status.needs_training |= rows > threshold;
+            parts.push((rows, Drift::unknown(rows)));
         }
     }
-    let baseline_rows = |member: usize| record.definition.baselines[member].rows;
-    let detached: f64 = unmatched.into_values().map(baseline_rows).sum();
-    let rows = status
-        .rows
-        .max((0..record.members.len()).map(baseline_rows).sum())
-        .max(1.0);
-    status.changed = ((changed + detached) / rows).min(1.0);
-    status.unlearned = ((unlearned + detached) / rows).min(1.0);
+    let detached = unmatched
+        .into_values()
+        .map(|member| record.definition.baselines[member].rows);
+    parts.extend(detached.map(|rows| (rows, Drift::unknown(0.0))));
+    status.drift = Drift::combined(parts.iter().map(|(weight, drift)| (*weight, drift)));
     if is_redefined(loaded, &relation) {
-        (status.changed, status.unlearned) = (1.0, 1.0);
+        status.drift = Drift::unknown(status.drift.rows);
     }
-    status.is_stale =
-        status.changed > settings::STALE_FRACTION.get() || loaded.attributes().next().is_none();
+    status.is_stale = status.drift.is_stale(loaded) || loaded.attributes().next().is_none();
     Some(status)
 }
 

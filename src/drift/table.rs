@@ -1,36 +1,119 @@
-//! How much one table has changed since its model was trained.
+//! How much one table has changed since its model was trained, and how much that matters.
 
+use code_model::Fidelity;
+use serde::{Deserialize, Serialize};
+
+use super::observation;
 use super::page_sample::PageSample;
-use super::statistics::unexplained_share;
+use super::statistics::unexplained_shares;
 use super::unseen_writes::UnseenWrites;
 use crate::cache::LoadedModel;
 use crate::catalog::Baseline;
+use crate::columns::ModelColumn;
+use crate::pg::attribute::Attribute;
 use crate::pg::pages::{Stamp, Write};
 use crate::pg::relation::{Kind, Relation, Size};
-use crate::pg::statistics;
+use crate::pg::{Oid, statistics};
 use crate::settings;
-
 /// ANALYZE reads this many pages by default, and extrapolates the row count of a larger table.
 const ANALYZED_PAGES: u32 = 30_000;
+/// No sample of today's rows could show a drift in fewer of them.
+const VISIBLE_CHANGE: f64 = 0.01;
 
-#[derive(Debug, Clone, Copy)]
+/// Every share is of the table's rows.
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
 pub struct Drift {
     /// Its rows now: exactly those trained on, if nothing has changed.
     pub rows: f64,
-    /// The fraction of them that changed since the last training or refresh.
+    /// The share that was written since the last training or refresh.
     pub changed: f64,
-    /// The fraction that the model never saw, which a refresh of the weights does not lower.
+    /// The part of that which was updated or deleted, and the part which is new.
+    pub removed: f64,
+    pub grown: f64,
+    /// The share that the model never saw, which a refresh of the weights does not lower.
     pub unlearned: f64,
+    /// The share whose columns go together in a way that the model does not predict.
+    pub joint: f64,
+    /// For each of the model's columns, the share whose values it does not predict. Empty for none.
+    pub columns: Vec<f64>,
     /// PostgreSQL's statistics are newer than the model, and may describe other rows.
     pub has_newer_statistics: bool,
-    /// An ANALYZE, and the share of rows that only its statistics show to have changed.
-    revealed: Option<(Write, f64)>,
+    /// It rests on writes that are not committed yet.
+    pub is_provisional: bool,
+    /// An ANALYZE, and for each column the share that only its statistics show to have changed.
+    revealed: Option<(u32, Vec<f64>)>,
 }
 
 impl Drift {
-    pub fn is_stale(&self) -> bool {
-        self.changed > settings::STALE_FRACTION.get()
+    /// The share of rows that the model gets wrong, as far as `columns` go.
+    pub fn of(&self, columns: impl IntoIterator<Item = usize>) -> f64 {
+        columns
+            .into_iter()
+            .map(|column| self.of_column(column))
+            .fold(self.joint, f64::max)
     }
+
+    pub fn of_column(&self, column: usize) -> f64 {
+        self.columns.get(column).copied().unwrap_or(0.0)
+    }
+
+    /// Whether the column is left to PostgreSQL.
+    pub fn has_drifted(&self, column: usize) -> bool {
+        self.of_column(column) > settings::STALE_FRACTION.get()
+    }
+
+    /// Whether the whole model is: its relations are broken, or drift has left it none.
+    pub fn is_stale(&self, loaded: &LoadedModel) -> bool {
+        let drifted = || {
+            loaded
+                .attributes()
+                .filter(|&(column, _)| self.has_drifted(column))
+                .count()
+        };
+        self.joint > settings::STALE_FRACTION.get()
+            || (!self.columns.is_empty() && drifted() + 1 >= loaded.attributes().count().max(2))
+    }
+
+    /// Of several tables together, each with its weight.
+    pub fn combined<'a>(parts: impl Iterator<Item = (f64, &'a Self)> + Clone) -> Self {
+        let total = parts
+            .clone()
+            .map(|(weight, _)| weight)
+            .sum::<f64>()
+            .max(1.0);
+        let mut all = Self::default();
+        for (weight, part) in parts {
+            let share = weight / total;
+            all.rows += part.rows;
+            all.changed += share * part.changed;
+            all.removed += share * part.removed;
+            all.grown += share * part.grown;
+            all.unlearned += share * part.unlearned;
+            all.joint += share * part.joint;
+            all.columns
+                .resize(all.columns.len().max(part.columns.len()), 0.0);
+            (all.columns.iter_mut().zip(&part.columns)).for_each(|(sum, own)| *sum += share * own);
+        }
+        all
+    }
+
+    /// Of a table none of whose rows the model knows.
+    pub(super) fn unknown(rows: f64) -> Self {
+        Self {
+            rows,
+            changed: 1.0,
+            grown: 1.0,
+            unlearned: 1.0,
+            joint: 1.0,
+            ..Self::default()
+        }
+    }
+}
+
+/// The last ANALYZE of the table.
+pub(super) fn analysis(loaded: &LoadedModel, table: Oid) -> Option<Write> {
+    let (_, column) = loaded.attributes().next()?;
+    statistics::analyzed_by(table, &column.attribute.counterpart(table)?)
 }
 
 /// `earlier` is an earlier result for the same member, and only saves work.
@@ -38,56 +121,123 @@ pub fn of_member(
     loaded: &LoadedModel,
     member: usize,
     table: &Relation,
-    earlier: Option<Drift>,
+    earlier: Option<&Drift>,
 ) -> Drift {
     let definition = &loaded.record.definition;
     let (baseline, size) = (definition.baselines[member], table.size());
     let is_probed = table.is_heap() && table.is_readable();
     let sample = PageSample::new(&loaded.record, member, table, size.pages);
     let unseen = UnseenWrites::new(&definition.snapshot, &sample);
-
-    let (mut added, mut removed) = (0.0, 0.0);
+    let (mut added, mut removed, mut unfinished) = (0.0, 0.0, 0.0);
     sample.for_each(|Stamp { inserted, deleted }, weight| {
-        match (
+        let write = match (
             unseen.contains(inserted),
-            deleted.is_some_and(|write| unseen.contains(write)),
+            deleted.filter(|&write| unseen.contains(write)),
         ) {
-            (true, false) => added += weight,
-            (false, true) => removed += weight,
-            _ => {}
-        }
-    });
-    let column = loaded.attributes().next();
-    let newer_analysis = column
-        .and_then(|(_, column)| column.attribute.counterpart(table.oid()))
-        .and_then(|column| statistics::analyzed_by(table.oid(), &column))
-        .filter(|&write| baseline.absorbed > 0.0 || unseen.contains(write));
-
-    let (mut written, mut revealed) = (f64::max(added, removed), None);
-    if let Some(analysis) = newer_analysis
-        && written == 0.0
-        && baseline.absorbed == 0.0
-        && is_probed
-        && sample.len() < size.pages as usize
-    {
-        let share = match earlier.and_then(|earlier| earlier.revealed) {
-            Some((known, share)) if known == analysis => share,
-            _ => unexplained_share(loaded, table.oid(), size.rows),
+            (true, None) => (&mut added, inserted),
+            (false, Some(deleted)) => (&mut removed, deleted),
+            _ => return,
         };
-        (written, revealed) = (size.rows * share, Some((analysis, share)));
-    }
+        *write.0 += weight;
+        unfinished += if unseen.is_running(write.1) {
+            weight
+        } else {
+            0.0
+        };
+    });
+
+    let newer_analysis = analysis(loaded, table.oid())
+        .filter(|&write| baseline.absorbed > 0.0 || unseen.contains(write));
+    let is_sampled = is_probed && sample.len() < size.pages as usize;
+    let revealed = newer_analysis
+        .filter(|_| is_sampled && baseline.absorbed == 0.0)
+        .map(|analysis| {
+            let known = earlier
+                .and_then(|earlier| earlier.revealed.clone())
+                .filter(|(xid, _)| *xid == analysis.xid);
+            known.unwrap_or_else(|| {
+                (
+                    analysis.xid,
+                    unexplained_shares(loaded, table.oid(), size.rows),
+                )
+            })
+        });
+    let shown = revealed.as_ref().map_or(&[][..], |(_, shares)| shares);
+    let written = match f64::max(added, removed) {
+        0.0 => size.rows * shown.iter().copied().fold(0.0, f64::max),
+        written => written,
+    };
+
     let rows = present_rows(baseline, size, table.kind(), is_probed, written > 0.0);
-    let changed =
-        (written.max((rows - baseline.rows).abs()) / rows.max(baseline.rows).max(1.0)).min(1.0);
+    let share = |part: f64| (part / rows.max(baseline.rows).max(1.0)).clamp(0.0, 1.0);
+    let (changed, grown) = (
+        share(written.max((rows - baseline.rows).abs())),
+        share(rows - baseline.rows),
+    );
     let unlearned = (changed + baseline.absorbed).min(1.0);
     let may_differ = unlearned > 0.0 || !is_probed || definition.is_restored();
+    let (joint, columns) = match changed {
+        0.0 => (0.0, Vec::new()),
+        _ => {
+            let pages = if changed < VISIBLE_CHANGE {
+                Vec::new()
+            } else {
+                sample.for_rows(size.pages)
+            };
+            mismatch(
+                loaded,
+                observation::fidelity(loaded, member, table, &pages),
+                shown,
+                changed,
+            )
+        }
+    };
     Drift {
         rows,
         changed,
+        removed: changed - grown,
+        grown,
         unlearned,
+        joint,
+        columns,
         has_newer_statistics: may_differ && newer_analysis.is_some(),
+        is_provisional: share(unfinished) > VISIBLE_CHANGE,
         revealed,
     }
+}
+
+/// The joint drift and each column's. Where there is no evidence, every changed row counts.
+fn mismatch(
+    loaded: &LoadedModel,
+    fidelity: Option<Fidelity>,
+    shown: &[f64],
+    changed: f64,
+) -> (f64, Vec<f64>) {
+    let Some(Fidelity { columns, joint }) = fidelity else {
+        return (changed, Vec::new());
+    };
+    let of_input = |input: &Attribute| {
+        // A document's own column may be unreadable, while those of its parts are not.
+        let readers = (loaded.columns.iter().zip(&columns))
+            .filter(|(column, _)| matches!(column.inputs(), [only] if only.number == input.number));
+        let own = loaded
+            .record
+            .position_of(input.number)
+            .and_then(|position| columns[position]);
+        own.or_else(|| readers.filter_map(|(_, drift)| *drift).reduce(f64::max))
+            .unwrap_or(changed)
+    };
+    let of_column = |(index, column): (usize, &ModelColumn)| {
+        let drift = columns[index]
+            .unwrap_or_else(|| column.inputs().iter().map(of_input).fold(0.0, f64::max));
+        drift
+            .max(shown.get(index).copied().unwrap_or(0.0))
+            .min(changed)
+    };
+    (
+        joint.unwrap_or(changed).min(changed),
+        loaded.columns.iter().enumerate().map(of_column).collect(),
+    )
 }
 
 fn present_rows(

@@ -41,6 +41,8 @@ pub struct UnseenWrites<'a> {
     inserters: Option<&'a XidSet>,
     /// The last transaction that was looked up, and whether it has aborted.
     last_looked_up: Cell<(u32, bool)>,
+    /// The same for whether it is still running.
+    last_running: Cell<(u32, bool)>,
 }
 
 impl<'a> UnseenWrites<'a> {
@@ -52,6 +54,7 @@ impl<'a> UnseenWrites<'a> {
             snapshot: None,
             inserters: None,
             last_looked_up: Cell::default(),
+            last_running: Cell::default(),
         };
         match training {
             TrainingSnapshot::Snapshot {
@@ -83,6 +86,15 @@ impl<'a> UnseenWrites<'a> {
         let is_unseen = |id| id >= self.first_unseen || self.snapshot.is_some_and(was_unfinished);
         self.with_epoch(write).is_some_and(is_unseen)
             && (fate != Fate::Unknown || !self.has_aborted(xid))
+    }
+
+    /// For a write that [`UnseenWrites::contains`].
+    pub fn is_running(&self, write: Write) -> bool {
+        if write.fate == Fate::Unknown && self.last_running.get().0 != write.xid {
+            self.last_running
+                .set((write.xid, transaction::is_running(write.xid)));
+        }
+        write.fate == Fate::Unknown && self.last_running.get().1
     }
 
     /// The write's full ID, or `None` if it is from before the training but of no known epoch.

@@ -4,6 +4,7 @@ use code_model::Region;
 
 use super::estimator::ScanEstimator;
 use crate::clauses::{ClauseSplit, ModelledClause, Reason};
+use crate::drift;
 use crate::drift::{ANALYZED_ROWS, Drift};
 use crate::pg::planner::{Clause, Rel};
 
@@ -12,36 +13,86 @@ const DRIFT_RATIO: f64 = 1.5;
 /// Where no changed row was found, the two selectivities must also differ by this much.
 const UNVERIFIED_DRIFT: f64 = 0.01;
 
-/// The joint selectivity of the clauses that stay modelled.
+/// A sample of today's rows would very likely have shown a new combination with this share of them.
+const UNNOTICED: f64 = 1e-4;
+
+/// The rows that pass the clauses that stay modelled, and their joint selectivity.
 pub fn selectivity(
     estimator: &ScanEstimator,
     rel: Rel,
-    drift: Drift,
+    drift: &Drift,
     split: &mut ClauseSplit,
-) -> f64 {
+) -> (Region, f64) {
     if drift.unlearned > 0.0 {
-        split.give_up(|modelled| modelled.translation.has_unseen.then_some(Reason::Unseen));
+        split.give_up(|modelled| {
+            let columns = &modelled.translation.columns;
+            let reason = match columns.iter().any(|&column| drift.has_drifted(column)) {
+                true => Reason::Drifted,
+                false => modelled.translation.has_unseen.then_some(Reason::Unseen)?,
+            };
+            columns
+                .iter()
+                .for_each(|&column| drift::note_wanted(&estimator.binding.loaded, column));
+            Some(reason)
+        });
     }
-    let mut shared_growth = 0.0;
-    if drift.has_newer_statistics {
-        shared_growth = give_up_drifted(estimator, rel, drift, split);
-    }
-    let learned = estimator.selectivity(split.region());
-    if drift.unlearned == 0.0 || split.modelled.is_empty() {
-        return learned;
-    }
-    let core = core_selectivity(rel, split.modelled.iter());
-    let blend = (1.0 - drift.changed) * learned + drift.changed * core;
-    // A combination that was empty at training can now hold at most the rows that changed.
-    let gained = if learned == 0.0 {
-        core.max(shared_growth)
+    let shared_growth = if drift.has_newer_statistics {
+        give_up_drifted(estimator, rel, drift, split)
     } else {
-        shared_growth
+        0.0
     };
-    if gained > 0.0 {
-        return blend.max(learned + gained.min(drift.unlearned)).min(1.0);
+    let region = split.region();
+    let mut learned = estimator.selectivity(&region);
+    if learned == 0.0 && estimator.model().scale() > 1.0 {
+        learned = unsampled(estimator, split);
     }
-    blend
+    if drift.unlearned == 0.0 || split.modelled.is_empty() {
+        return (region, learned);
+    }
+    let doubt = drift.of(split
+        .modelled
+        .iter()
+        .flat_map(|modelled| modelled.translation.columns.iter().copied()));
+    let core = if doubt > 0.0 || learned == 0.0 {
+        core_selectivity(rel, split.modelled.iter())
+    } else {
+        learned
+    };
+    let blend = (1.0 - doubt) * learned + doubt * core;
+    // A combination that was empty at training can now hold at most the rows that the model does not know.
+    let unknown =
+        (doubt + drift.grown + (drift.unlearned - drift.changed) + UNNOTICED).min(drift.unlearned);
+    let gained = f64::max(
+        if learned == 0.0 {
+            core.min(unknown)
+        } else {
+            0.0
+        },
+        shared_growth.min(drift.unlearned),
+    );
+    (
+        region,
+        if gained > 0.0 {
+            blend.max(learned + gained).min(1.0)
+        } else {
+            blend
+        },
+    )
+}
+
+/// The share of rows that pass clauses which no row of a sample did: half a sampled row at most.
+fn unsampled(estimator: &ScanEstimator, split: &ClauseSplit) -> f64 {
+    let half_row = 0.5 / (estimator.model().rows() as f64 * estimator.share()).max(1.0);
+    let marginals = split.modelled.iter().map(|modelled| {
+        estimator
+            .marginal(&modelled.translation.region)
+            .unwrap_or(0.0)
+    });
+    let one_row = 2.0 * half_row / estimator.model().scale();
+    marginals
+        .map(|marginal| marginal.max(half_row))
+        .product::<f64>()
+        .clamp(one_row.min(half_row), half_row)
 }
 
 /// Leaves a column to core if its newer statistics contradict the model. Returns the least growth
@@ -49,7 +100,7 @@ pub fn selectivity(
 fn give_up_drifted(
     estimator: &ScanEstimator,
     rel: Rel,
-    drift: Drift,
+    drift: &Drift,
     split: &mut ClauseSplit,
 ) -> f64 {
     let only_column = |modelled: &ModelledClause| match modelled.translation.columns[..] {
@@ -71,7 +122,7 @@ fn give_up_drifted(
         let mut region = Region::everything();
         let is_simple = on_column().all(|modelled| region.and(&modelled.translation.region));
         let (learned, core) = (
-            estimator.selectivity(region),
+            estimator.selectivity(&region),
             core_selectivity(rel, on_column()),
         );
         let (low, high) = (learned.min(core), learned.max(core));

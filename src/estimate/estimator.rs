@@ -1,15 +1,17 @@
 //! One table's model, applied to sets of its clauses.
 
+use std::borrow::Cow;
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 use std::time::{Duration, Instant};
 
-use code_model::{Estimator, Lookup, Region, Step, ValueRange};
-use rustc_hash::FxHashMap;
+use code_model::{Estimator, Model, Region, Step, Support, ValueSet, Weights};
+use smallvec::{SmallVec, smallvec};
 
 use crate::cache::Binding;
-use crate::clauses::{Access, ClauseSplit, Comparisons, ModelledClause, Reason, Translator};
-use crate::pg::datum;
+use crate::clauses::{
+    Access, ClauseSplit, Columns, Comparisons, ModelledClause, Reason, Translation, Translator,
+};
 use crate::pg::planner::{Clause, Root};
 
 thread_local! {
@@ -17,18 +19,30 @@ thread_local! {
 static ESTIMATOR: RefCell<Estimator> = RefCell::new(Estimator::new());
 }
 
+/// Values that a prepared statement's parameters might have.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Scenario {
+    Commonest,
+    Rarest,
+    /// The rows start late in the order that the statement wants.
+    Latest,
+}
+
 /// What the scans of one query level share.
 pub struct QueryLevel {
     root: Root,
+    /// What to assume of a prepared statement's parameters.
+    pub scenario: Option<Scenario>,
     comparisons: Comparisons,
     /// The time spent in the models, if someone wants to know.
     model_time: Option<Cell<Duration>>,
 }
 
 impl QueryLevel {
-    pub fn new(root: Root, is_timed: bool) -> Rc<Self> {
+    pub fn new(root: Root, is_timed: bool, scenario: Option<Scenario>) -> Rc<Self> {
         Rc::new(Self {
             root,
+            scenario,
             comparisons: Comparisons::default(),
             model_time: is_timed.then(Cell::default),
         })
@@ -50,42 +64,59 @@ impl QueryLevel {
     }
 }
 
+type Translated = (Clause, Result<ModelledClause, Reason>);
+
 pub struct ScanEstimator {
     pub binding: Rc<Binding>,
     pub access: Access,
-    pub has_changed: bool,
+    /// The table may hold values that the model has not seen.
+    pub notes_unseen: bool,
     level: Rc<QueryLevel>,
     range_index: usize,
-    translations: RefCell<FxHashMap<Clause, Result<ModelledClause, Reason>>>,
-    /// The table's rows among the model's, if the model holds other tables' too.
+    translations: RefCell<SmallVec<[Translated; 4]>>,
+    /// The scanned rows among the model's, if the model holds other tables' too, and their share.
     own_rows: Option<Region>,
+    share: f64,
 }
 
 impl ScanEstimator {
+    /// `members` are those of the model that the scan reads.
     pub fn new(
         level: Rc<QueryLevel>,
         range_index: usize,
         binding: Rc<Binding>,
+        members: &[usize],
         access: Access,
     ) -> Self {
-        let own_rows = binding.loaded.partition_column().map(|column| {
-            let dictionary = &binding.loaded.model().columns()[column];
-            let range = match dictionary
-                .locate(|stored| datum::integer(stored).cmp(&(binding.member as i64)))
-            {
-                Lookup::Stored(range) | Lookup::Absent(range) => range,
-                Lookup::Interval { code, .. } => ValueRange::inside(code, 0.5),
-            };
-            Region::column(column, range.into())
+        let loaded = &binding.loaded;
+        let own_rows = (members.len() < loaded.record.members.len())
+            .then(|| loaded.rows_of(members.iter().copied()));
+        let share = own_rows.as_ref().map_or(1.0, |rows| {
+            rows.as_column().map_or(0.0, |(column, values)| {
+                loaded.model().columns()[column].selectivity(values)
+            })
         });
         Self {
-            translations: RefCell::new(FxHashMap::with_capacity_and_hasher(14, Default::default())),
-            has_changed: false,
+            translations: RefCell::default(),
+            notes_unseen: false,
             binding,
             access,
             level,
             range_index,
             own_rows,
+            share,
+        }
+    }
+
+    pub fn model(&self) -> &Model<'_> {
+        self.binding.loaded.model()
+    }
+
+    pub fn columns(&self) -> Columns<'_> {
+        Columns {
+            range_index: self.range_index,
+            binding: &self.binding,
+            access: &self.access,
         }
     }
 
@@ -104,16 +135,20 @@ impl ScanEstimator {
     }
 
     fn translate(&self, clause: Clause) -> Result<ModelledClause, Reason> {
-        if let Some(known) = self.translations.borrow().get(&clause) {
+        const MAX_REMEMBERED: usize = 128;
+        if let Some((_, known)) = self
+            .translations
+            .borrow()
+            .iter()
+            .find(|(known, _)| *known == clause)
+        {
             return known.clone();
         }
         let translator = Translator {
             root: self.level.root,
-            range_index: self.range_index,
-            binding: &self.binding,
-            access: &self.access,
+            columns: self.columns(),
             comparisons: &self.level.comparisons,
-            has_changed: self.has_changed,
+            notes_unseen: self.notes_unseen,
         };
         let translated = match clause.is_gate_or_join() {
             true => Err(Reason::Unsupported),
@@ -124,38 +159,106 @@ impl ScanEstimator {
             translation: Rc::new(translation),
             bound: clause.bound(),
         });
-        self.translations
-            .borrow_mut()
-            .insert(clause, modelled.clone());
+        if self.translations.borrow().len() < MAX_REMEMBERED {
+            self.translations
+                .borrow_mut()
+                .push((clause, modelled.clone()));
+        }
         modelled
     }
 
-    /// The share of the model's rows that are this table's.
+    /// Takes a clause to select `values` of `column`, whatever it says.
+    pub fn assume(&self, clause: Clause, column: usize, values: ValueSet) {
+        let translation = Translation {
+            region: Region::column(column, values),
+            columns: smallvec![column],
+            has_unseen: false,
+            is_plain: false,
+            is_approximate: false,
+        };
+        let assumed = ModelledClause {
+            clause,
+            translation: Rc::new(translation),
+            bound: None,
+        };
+        self.translations
+            .borrow_mut()
+            .insert(0, (clause, Ok(assumed)));
+    }
+
+    /// The share of the model's rows that the scan reads.
     pub fn share(&self) -> f64 {
-        self.own_rows
-            .as_ref()
-            .map_or(1.0, |rows| self.marginal(rows).unwrap_or(0.0))
+        self.share
     }
 
     /// The selectivity of a region on one column, among all the model's rows.
     pub fn marginal(&self, region: &Region) -> Option<f64> {
         let (column, values) = region.as_column()?;
-        Some(self.binding.loaded.model().columns()[column].selectivity(values))
+        Some(self.model().columns()[column].selectivity(values))
     }
 
-    /// The share of the table's trained rows that lie in `region`.
-    pub fn selectivity(&self, region: Region) -> f64 {
+    /// Asks the model about the scanned rows in `region`. `None` if there are none.
+    fn ask<R>(
+        &self,
+        region: &Region,
+        question: impl FnOnce(&mut Estimator, &Model, &Region) -> R,
+    ) -> Option<R> {
+        let mut region = Cow::Borrowed(region);
+        if self.share == 0.0
+            || self
+                .own_rows
+                .as_ref()
+                .is_some_and(|rows| !region.to_mut().and(rows))
+        {
+            return None;
+        }
+        Some(self.level.timed(|| {
+            ESTIMATOR.with_borrow_mut(|estimator| question(estimator, self.model(), &region))
+        }))
+    }
+
+    /// The share of the scanned rows that lay in `region` at training.
+    pub fn selectivity(&self, region: &Region) -> f64 {
         self.explain(region, |_| {})
     }
 
-    pub fn explain(&self, mut region: Region, trace: impl FnMut(Step)) -> f64 {
-        let share = self.share();
-        if share == 0.0 || self.own_rows.as_ref().is_some_and(|rows| !region.and(rows)) {
-            return 0.0;
+    pub fn explain(&self, region: &Region, trace: impl FnMut(Step)) -> f64 {
+        self.ask(region, |estimator, model, region| {
+            (estimator.explain(model, region, trace) / self.share).min(1.0)
+        })
+        .unwrap_or(0.0)
+    }
+
+    /// For each bin of `column`, the weighted share of the scanned rows that lie in it and in `region`.
+    pub fn spread(
+        &self,
+        region: &Region,
+        weights: &[Weights],
+        column: usize,
+    ) -> (Vec<f64>, Support) {
+        let mut shares = vec![0.0; self.model().columns()[column].bins()];
+        let support = self.ask(region, |estimator, model, region| {
+            estimator.spread(model, region, weights, column, &mut shares)
+        });
+        if self.share < 1.0 && support.is_some() {
+            shares.iter_mut().for_each(|share| *share /= self.share);
         }
-        let model = self.binding.loaded.model();
-        let estimate =
-            || ESTIMATOR.with_borrow_mut(|estimator| estimator.explain(model, &region, trace));
-        (self.level.timed(estimate) / share).min(1.0)
+        (shares, support.unwrap_or(Support::Counted))
+    }
+
+    /// See [`Estimator::distinct`].
+    pub fn distinct(&self, region: &Region, survival: Option<Weights>, columns: &[usize]) -> f64 {
+        self.ask(region, |estimator, model, region| {
+            estimator.distinct(model, region, survival, columns)
+        })
+        .unwrap_or(0.0)
+    }
+
+    /// The rows of the model's sample that the scan reads, and that lie in `region`.
+    pub fn sampled_rows(&self, region: &Region) -> Vec<u16> {
+        self.ask(region, |estimator, model, region| {
+            estimator.sampled_rows(model, region).to_vec()
+        })
+        .unwrap_or_default()
     }
 }

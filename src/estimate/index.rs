@@ -8,10 +8,8 @@ use crate::pg::planner::{Clause, IndexPath};
 pub struct IndexEstimate {
     /// A selectivity for each of the index's modelled clauses.
     pub factors: Vec<(Clause, f64)>,
-    /// The factors include a partial index's predicate, which core must then not estimate again.
-    pub includes_predicate: bool,
-    /// Otherwise, the model's selectivity for the predicate over core's.
-    pub predicate_ratio: f64,
+    /// The selectivity of a partial index's predicate, which core must then not estimate itself.
+    pub predicate: Option<f64>,
 }
 
 impl ScanEstimate {
@@ -51,17 +49,9 @@ impl ScanEstimate {
             }
         }
 
-        let includes_predicate = of_predicate.is_some() && !factors.is_empty();
-        let predicate_ratio = match of_predicate {
-            Some(selectivity) if !includes_predicate => {
-                selectivity / self.rel.selectivity(predicate).max(1e-12)
-            }
-            _ => 1.0,
-        };
         IndexEstimate {
             factors,
-            includes_predicate,
-            predicate_ratio,
+            predicate: of_predicate,
         }
     }
 

@@ -5,7 +5,6 @@ mod manage;
 mod report;
 
 use crate::catalog::references;
-
 use crate::pg::call::sql_functions;
 
 sql_functions! {
@@ -13,10 +12,19 @@ sql_functions! {
     code_refresh: pg_finfo_code_refresh => manage::refresh,
     code_drop: pg_finfo_code_drop => manage::drop,
     code_allow_row_security: pg_finfo_code_allow_row_security => manage::allow_row_security,
+    code_allow_background: pg_finfo_code_allow_background => manage::allow_background,
+    code_link: pg_finfo_code_link => manage::link,
+    code_unlink: pg_finfo_code_unlink => manage::unlink,
+    code_train_again: pg_finfo_code_train_again => manage::train_again,
+    code_tables_to_train: pg_finfo_code_tables_to_train => manage::tables_to_train,
     code_catalog_changed: pg_finfo_code_catalog_changed => manage::catalog_changed,
     code_forget: pg_finfo_code_forget => manage::forget_dropped,
     code_estimate: pg_finfo_code_estimate => report::estimate,
     code_explain: pg_finfo_code_explain => report::explain,
+    code_estimate_query: pg_finfo_code_estimate_query => report::estimate_query,
+    code_explain_query: pg_finfo_code_explain_query => report::explain_query,
+    code_compare: pg_finfo_code_compare => report::compare,
+    code_link_rows: pg_finfo_code_link_rows => report::links,
     code_evaluate: pg_finfo_code_evaluate => report::evaluate,
     code_advise: pg_finfo_code_advise => report::advise,
     code_model_rows: pg_finfo_code_model_rows => report::models,

@@ -1,5 +1,6 @@
 //! Functions that report on models, and change nothing.
 
+use super::argument;
 use super::argument::required;
 use crate::error::{self, INVALID_ARGUMENT};
 use crate::inspect::{self, Inspection, Line, Workload, input, inspect};
@@ -61,6 +62,24 @@ pub fn explain(arguments: &[Value]) -> Reply {
 pub fn evaluate(arguments: &[Value]) -> Reply {
     let relation = open(&arguments[0]);
     input::require_model(&relation);
+    // Until the extension is updated, the function lacks this argument.
+    let joins = arguments
+        .get(4)
+        .map_or(0, |joins| required("joins", joins, Value::int));
+    if joins != 0 {
+        if arguments[1] != Value::Null || arguments[3] != Value::Null {
+            error::raise(
+                INVALID_ARGUMENT,
+                "joins cannot be used with predicates or true_counts",
+                "Joins are drawn and counted.",
+            );
+        }
+        return Reply::Rows(inspect::evaluate_joins(
+            &relation,
+            required("queries", &arguments[2], Value::int),
+            joins,
+        ));
+    }
     let workload = match arguments[1].array() {
         Some(given) => {
             let text = |text| required("a predicate", text, Value::text).to_owned();
@@ -75,15 +94,34 @@ pub fn evaluate(arguments: &[Value]) -> Reply {
 }
 
 pub fn advise(arguments: &[Value]) -> Reply {
-    let min_rows = required("min_rows", &arguments[0], Value::int);
-    if min_rows < 0 {
-        error::raise(
-            INVALID_ARGUMENT,
-            format!("min_rows {min_rows} is out of range"),
-            "Use 0 or more.",
-        );
-    }
-    Reply::Rows(advisor::advise(min_rows))
+    Reply::Rows(advisor::advise(argument::min_rows(&arguments[0])))
+}
+
+pub fn estimate_query(arguments: &[Value]) -> Reply {
+    Reply::Value(inspect::query::estimate(required("query", &arguments[0], Value::text)).into())
+}
+
+pub fn explain_query(arguments: &[Value]) -> Reply {
+    Reply::Rows(inspect::query::explain(required(
+        "query",
+        &arguments[0],
+        Value::text,
+    )))
+}
+
+pub fn compare(arguments: &[Value]) -> Reply {
+    let queries = required("queries", &arguments[0], Value::array).iter();
+    let queries: Vec<&str> = queries
+        .map(|query| required("a query", query, Value::text))
+        .collect();
+    Reply::Rows(inspect::compare(
+        &queries,
+        required("run", &arguments[1], Value::bool),
+    ))
+}
+
+pub fn links(_: &[Value]) -> Reply {
+    Reply::Rows(inspect::views::links())
 }
 
 pub fn models(_: &[Value]) -> Reply {

@@ -4,10 +4,9 @@ use std::time::{Duration, Instant};
 
 use super::input;
 use super::inspection::inspect;
-use super::sample::Sample;
+use super::sample::{Sample, SampledColumn};
 use crate::catalog::Catalog;
 use crate::error::{self, DENIED, INVALID_ARGUMENT, PAST_LIMIT, WRONG_STATE};
-
 use crate::pg::memory::Scratch;
 use crate::pg::predicate::Predicate;
 use crate::pg::relation::{Lock, Relation};
@@ -87,7 +86,7 @@ pub fn evaluate(
     ]
 }
 
-fn check_count(queries: i64) -> usize {
+pub(super) fn check_count(queries: i64) -> usize {
     if !(1..=MAX_QUERIES as i64).contains(&queries) {
         let code = if queries < 1 {
             INVALID_ARGUMENT
@@ -103,8 +102,8 @@ fn check_count(queries: i64) -> usize {
     queries as usize
 }
 
-/// Two to six filters around a random row, on the modelled columns that the user may select.
-fn draw(relation: &Relation, queries: usize) -> Vec<String> {
+/// At least 1,000 rows of the modelled columns that the user may select.
+pub(super) fn sample_of(relation: &Relation, rows: usize) -> Sample {
     let (oid, user) = (relation.oid(), security::current_user());
     let record = Catalog::installed(Lock::Read).record(oid);
     let mut attributes = relation.attributes();
@@ -119,26 +118,33 @@ fn draw(relation: &Relation, queries: usize) -> Vec<String> {
         let message = format!("permission denied for the modelled columns of \"{name}\"");
         error::raise(DENIED, message, "Evaluating takes SELECT on them.");
     }
-    let sample = Sample::take(relation, attributes, queries.max(1000));
+    let sample = Sample::take(relation, attributes, rows.max(1000));
     if sample.rows == 0 || sample.columns.is_empty() {
         let message = format!("\"{name}\" has no rows to draw predicates from");
         error::raise(WRONG_STATE, message, "Pass predicates of your own.");
     }
-    let mut random = fastrand::Rng::with_seed(1);
-    let mut columns: Vec<_> = sample.columns.iter().collect();
-    let predicate = |_| {
-        let (row, filters) = (random.usize(..sample.rows), random.usize(2..=MAX_FILTERS));
-        random.shuffle(&mut columns);
-        let clauses = columns.iter().take(filters).map(|column| {
-            let strategy = match column.has_ranges() {
-                true => [Equal, AtMost, AtLeast, AtMost, AtLeast][random.usize(..5)],
-                false => Equal,
-            };
-            column.clause(strategy, column.ranks[row])
-        });
-        clauses.collect::<Vec<_>>().join(" AND ")
+    sample
+}
+
+/// So many filters around a random row of the sample.
+pub(super) fn filters(sample: &Sample, count: usize, random: &mut fastrand::Rng) -> Vec<String> {
+    let (row, mut columns) = (random.usize(..sample.rows), Vec::from_iter(&sample.columns));
+    random.shuffle(&mut columns);
+    let clause = |column: &&SampledColumn| {
+        let strategy = match column.has_ranges() {
+            true => [Equal, AtMost, AtLeast, AtMost, AtLeast][random.usize(..5)],
+            false => Equal,
+        };
+        column.clause(strategy, column.ranks[row])
     };
-    (0..queries).map(predicate).collect()
+    columns.iter().take(count).map(clause).collect()
+}
+
+fn draw(relation: &Relation, queries: usize) -> Vec<String> {
+    let (sample, mut random) = (sample_of(relation, queries), fastrand::Rng::with_seed(1));
+    (0..queries)
+        .map(|_| filters(&sample, random.usize(2..=MAX_FILTERS), &mut random).join(" AND "))
+        .collect()
 }
 
 /// All true counts, in one pass over the relation.
@@ -165,7 +171,7 @@ fn count(relation: &Relation, predicates: &[Predicate]) -> Vec<f64> {
         .collect()
 }
 
-fn score(
+pub(super) fn score(
     estimator: &str,
     estimates: &[f64],
     truths: &[f64],

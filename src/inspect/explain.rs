@@ -42,23 +42,24 @@ pub(super) fn lines(
         note: note.to_owned(),
         ..Line::default()
     };
-    let trained = loaded.model().rows() as f64;
+    let trained = loaded.model().table_rows() as f64;
     let mut lines = vec![line(None, trained, "rows at training")];
 
     let mut steps = Vec::new();
     let region = split.clone().region();
-    let learned = estimator.explain(region, |step| {
+    let learned = estimator.explain(&region, |step| {
         steps.push((
             step.term,
             step.block,
             step.columns.to_vec(),
             step.given.to_vec(),
             step.factor,
+            step.by_sample,
         ));
     });
     let terms = steps.last().map_or(0, |step| step.0 + 1);
     let (mut current_term, mut running) = (0, trained);
-    for (term, block, columns, given, factor) in steps {
+    for (term, block, columns, given, factor, by_sample) in steps {
         running = factor
             * if std::mem::replace(&mut current_term, term) == term {
                 running
@@ -81,6 +82,7 @@ pub(super) fn lines(
         let source = match block.map(|block| &loaded.model().blocks()[block]) {
             Some(block) if block.is_exact() => "exact block",
             Some(_) => "fitted block",
+            None if by_sample => "corrected by the model's sample",
             None => "column's own distribution",
         };
         let note = if terms > 1 {
@@ -105,7 +107,13 @@ pub(super) fn lines(
         }
         running = to;
     };
-    let note = if terms > 1 {
+    let note = if split
+        .modelled
+        .iter()
+        .any(|modelled| modelled.translation.is_approximate)
+    {
+        "a part is taken to be independent"
+    } else if terms > 1 {
         "sum of the alternatives"
     } else {
         "limited by what each column allows"
@@ -114,7 +122,7 @@ pub(super) fn lines(
     adjust(rows * learned, "scaled to the table's present size");
     adjust(
         rows * selectivity,
-        "blended with PostgreSQL's estimate for the changed rows",
+        "adjusted for the rows that the model has not seen",
     );
 
     let mut clauses = Vec::new();

@@ -2,13 +2,12 @@
 
 use crate::cache::{self, LoadedModel};
 use crate::catalog::Catalog;
-use crate::error::{self, DENIED, PAST_LIMIT, SYNTAX, UNSUPPORTED, WRONG_KIND};
-use crate::pg::predicate::{Predicate, Refusal};
+use crate::error::{self, DENIED, INVALID_ARGUMENT, WRONG_KIND};
+use crate::pg::predicate::Predicate;
+use crate::pg::query::Statement;
 use crate::pg::relation::{Kind, Lock, Relation};
 use crate::pg::text::abridged;
 use crate::pg::{Oid, inheritance, security, subtransaction};
-
-const MAX_PREDICATE_BYTES: usize = 1 << 20;
 
 /// Opens a relation whose rows the current user could count.
 pub fn open(oid: Oid) -> Relation {
@@ -35,25 +34,19 @@ pub fn open(oid: Oid) -> Relation {
 }
 
 pub fn parse(relation: &Relation, text: &str) -> Predicate {
-    if text.len() > MAX_PREDICATE_BYTES {
-        let message = format!("the predicate is {} bytes long", text.len());
-        error::raise(
-            PAST_LIMIT,
-            message,
-            format!("The limit is {MAX_PREDICATE_BYTES} bytes."),
+    error::check_length("predicate", text);
+    Predicate::parse(relation, text)
+        .unwrap_or_else(|refusal| error::refuse_expression("predicate", text, refusal))
+}
+
+pub fn parse_statement(text: &str) -> Statement {
+    error::check_length("query", text);
+    Statement::parse(text).unwrap_or_else(|| {
+        let message = format!(
+            "query \"{}\" is not one statement that has a plan",
+            abridged(text)
         );
-    }
-    Predicate::parse(relation, text).unwrap_or_else(|refusal| {
-        let (code, fault) = match refusal {
-            Refusal::NotOneExpression => (SYNTAX, "is not one expression"),
-            Refusal::Subquery => (UNSUPPORTED, "contains a subquery"),
-        };
-        let hint = "Give one boolean expression over the relation's columns, without WHERE.";
-        error::raise(
-            code,
-            format!("predicate \"{}\" {fault}", abridged(text)),
-            hint,
-        )
+        error::raise(INVALID_ARGUMENT, message, "Give one SELECT.")
     })
 }
 

@@ -103,11 +103,11 @@ fn of_table(predicate: &Predicate, wants_lines: bool) -> Inspection {
 /// For a view, which the planner only ever sees expanded. The caller has checked privileges.
 fn of_view(predicate: &Predicate, binding: Rc<Binding>, wants_lines: bool) -> Inspection {
     let (root, clauses) = predicate.clauses();
-    let rows = binding.loaded.record.definition.baselines[binding.member].rows;
-    let level = QueryLevel::new(root, true);
-    let estimator = ScanEstimator::new(level.clone(), 1, binding, Access::default());
+    let rows = binding.loaded.record.definition.baselines[0].rows;
+    let level = QueryLevel::new(root, true, None);
+    let estimator = ScanEstimator::new(level.clone(), 1, binding, &[0], Access::default());
     let mut split = estimator.split(clauses.into_iter().map(Clause::bare));
-    let selectivity = estimator.selectivity(split.region());
+    let selectivity = estimator.selectivity(&split.region());
     let model_time = level.model_time();
 
     let planned_rows = |clauses: &[Clause]| {

@@ -1,16 +1,17 @@
-//! The rows of `code_models`, `code_columns` and `code_blocks`.
+//! The rows of `code_models`, `code_columns`, `code_blocks` and `code_links`.
 
 use code_model::{Dictionary, Kind};
 
 use super::input;
 use crate::cache::{self, LoadedModel};
 use crate::catalog::Catalog;
-use crate::columns::ColumnType;
-use crate::drift;
+use crate::columns::{ColumnType, Derivation, Derived, Input};
+use crate::links::{End, Link, Links};
 use crate::pg::attribute::{self, Attribute};
 use crate::pg::relation::{self, Lock, Relation};
 use crate::pg::value::{Value, rounded, row};
 use crate::pg::{Attno, Oid, interrupts, security};
+use crate::{drift, links};
 
 /// What the current user may learn of a relation.
 struct Viewer {
@@ -25,10 +26,10 @@ impl Viewer {
 
     /// A column that is gone, or the partition column, takes a grant on the whole table.
     fn may_see(&self, loaded: &LoadedModel, column: usize) -> bool {
-        match loaded.record.attribute_number(column) {
-            Some(number) => self.may_select(number),
-            _ => security::may_select(self.relation, self.user),
-        }
+        let inputs = loaded.record.columns[column].inputs();
+        let is_granted = |input: &Input| input.number.is_some_and(|number| self.may_select(number));
+        security::may_select(self.relation, self.user)
+            || (!inputs.is_empty() && inputs.iter().all(is_granted))
     }
 }
 
@@ -93,6 +94,7 @@ pub fn model_row(catalog: &Catalog, relation: Oid) -> Option<Vec<Value>> {
         .or_else(|| catalog.record(relation));
     let (loaded, record) = (loaded.as_deref(), record.as_ref());
     let status = loaded.and_then(drift::of_model);
+    let share = |share: f64| (share * 1e4).ceil() / 1e4;
     let state = match (loaded, &status) {
         (None, _) => "invalid",
         (_, Some(status)) if status.is_stale => "stale",
@@ -103,13 +105,20 @@ pub fn model_row(catalog: &Catalog, relation: Oid) -> Option<Vec<Value>> {
         loaded.map(|loaded| loaded.attributes().count()),
         loaded.map(|loaded| loaded.model().blocks().len()),
         loaded.map(LoadedModel::size_bytes),
-        loaded.map(|loaded| loaded.model().rows()),
+        loaded.map(|loaded| loaded.model().table_rows()),
         record.map(|record| record.trained_at),
         record.map(|record| rounded(record.definition.train_seconds, 1e3)),
-        status.map(|status| (status.changed * 1e4).ceil() / 1e4),
+        status.as_ref().map(|status| share(status.drift.changed)),
         state,
         loaded.and_then(|loaded| loaded.model().sample_rows()),
         record.map(|record| record.definition.under_row_security),
+        status.as_ref().map(|status| share(status.drift.joint)),
+        loaded.zip(status.as_ref()).map(|(loaded, status)| {
+            let drifted = loaded
+                .attributes()
+                .filter(|&(column, _)| status.drift.has_drifted(column));
+            Vec::from_iter(drifted.map(|(_, modelled)| modelled.attribute.name()))
+        }),
     ])
 }
 
@@ -120,9 +129,22 @@ pub fn columns() -> Vec<Vec<Value>> {
         };
         let mut attributes = attribute::all_of(viewer.relation);
         attributes.retain(|attribute| viewer.may_select(attribute.number));
-        attributes
+        // A key's class is no expression, and tells of other tables.
+        let is_shown = |&(column, derived): &(usize, &Derived)| {
+            !matches!(derived.derivation, Derivation::KeyClass(_)) && viewer.may_see(loaded, column)
+        };
+        let derived_row = |(column, _)| {
+            Some(dictionary_row(
+                viewer.relation,
+                loaded.column_name(column)?,
+                Some(&loaded.model().columns()[column]),
+                None,
+            ))
+        };
+        let rows = attributes
             .iter()
-            .map(|attribute| column_row(loaded, attribute))
+            .map(|attribute| column_row(loaded, attribute));
+        rows.chain(loaded.derived().filter(is_shown).filter_map(derived_row))
             .collect()
     })
 }
@@ -143,9 +165,18 @@ fn column_row(loaded: &LoadedModel, attribute: &Attribute) -> Vec<Value> {
             .err()
             .unwrap_or_else(|| reason.to_owned())
     });
+    dictionary_row(record.relation, attribute.name(), dictionary, left_out)
+}
+
+fn dictionary_row(
+    relation: Oid,
+    name: String,
+    dictionary: Option<&Dictionary>,
+    left_out: Option<String>,
+) -> Vec<Value> {
     row![
-        record.relation,
-        attribute.name(),
+        relation,
+        name,
         dictionary.map(encoding),
         dictionary.map(|d| d.bins() - 1),
         dictionary.map(|d| d.values().len()),
@@ -195,4 +226,48 @@ pub fn blocks() -> Vec<Vec<Value>> {
             .map(row)
             .collect()
     })
+}
+
+pub fn links() -> Vec<Vec<Value>> {
+    let (catalog, user) = (Catalog::installed(Lock::Read), security::current_user());
+    let names = |attributes: Option<Vec<Attribute>>| {
+        Vec::from_iter(attributes.unwrap_or_default().iter().map(Attribute::name))
+    };
+    let why_idle = |(table, end): (Oid, End)| {
+        let name = relation::visible_name(table);
+        let Ok(loaded) = cache::model(&catalog, table)? else {
+            return Some(format!("the model of {name} is invalid"));
+        };
+        let status = drift::of_model(&loaded)?;
+        let has_drifted = end
+            .columns
+            .iter()
+            .filter_map(|&number| loaded.record.position_of(number))
+            .any(|column| status.drift.has_drifted(column));
+        (status.is_stale || has_drifted)
+            .then(|| format!("the model of {name} is stale, or its key has drifted"))
+    };
+    let row = |link: &Link| {
+        interrupts::check();
+        let reason = links::why_unused(&catalog, link)
+            .or_else(|| link.ends().into_iter().find_map(why_idle));
+        row![
+            link.relation,
+            names(link.attributes()),
+            link.domain.table,
+            names(link.domain.attributes()),
+            if link.is_declared {
+                "declared"
+            } else {
+                "foreign key"
+            },
+            if reason.is_some() { "unused" } else { "ready" },
+            reason,
+        ]
+    };
+    Links::read()
+        .iter()
+        .filter(|link| link.is_visible_to(user))
+        .map(row)
+        .collect()
 }

@@ -1,7 +1,7 @@
 //! Datums as the plain bytes that a model stores, and calls of PostgreSQL's functions on them.
 
 use std::cell::UnsafeCell;
-use std::ffi::CStr;
+use std::ffi::{CStr, CString};
 use std::ptr::null_mut;
 
 use pgrx::pg_sys::{self, Datum, Oid};
@@ -83,7 +83,7 @@ impl Storage {
 
     /// The inverse of [`Storage::bytes`]. The datum may point into `buffer`, which aligns it.
     #[inline]
-    fn datum(self, bytes: &[u8], buffer: &mut Vec<u64>) -> Datum {
+    pub(super) fn datum(self, bytes: &[u8], buffer: &mut Vec<u64>) -> Datum {
         assert!(self.admits(bytes), "a stored value has the wrong length");
         let header = match self {
             Self::ByValue(_) => return Datum::from(integer(bytes)),
@@ -167,13 +167,57 @@ pub fn to_text(bytes: &[u8], type_id: Oid) -> String {
     unsafe { output(Storage::of(type_id).datum(bytes, &mut buffer), type_id) }
 }
 
-/// A `numeric`'s bytes as the nearest float.
-pub fn numeric_to_float(bytes: &[u8]) -> f64 {
+/// The bytes of the value that `text` spells. It raises the type's error if there is none.
+pub fn from_text(text: &[u8], type_id: Oid) -> Vec<u8> {
+    let text = CString::new(text).unwrap_or_default();
+    let (mut function, mut parameter) = (Oid::INVALID, Oid::INVALID);
+    // SAFETY: an input function takes a C string, and returns a value of its type.
+    unsafe {
+        pg_sys::getTypeInputInfo(type_id, &mut function, &mut parameter);
+        let datum = pg_sys::OidInputFunctionCall(function, text.as_ptr().cast_mut(), parameter, -1);
+        Storage::of(type_id).bytes(&datum).to_vec()
+    }
+}
+
+/// Visits the elements of an array, given without its header, until `visit` returns false.
+/// Returns how many it has.
+pub fn each_element(bytes: &[u8], mut visit: impl FnMut(Option<&[u8]>) -> bool) -> usize {
     let mut buffer = Vec::new();
-    let numeric = Storage::Varlena.datum(bytes, &mut buffer);
-    // SAFETY: the bytes came from a numeric, and the function returns a float8.
-    unsafe { pgrx::direct_function_call(pg_sys::numeric_float8_no_overflow, &[Some(numeric)]) }
-        .unwrap_or(f64::NAN)
+    // SAFETY: the callers pass only bytes of an array, and the elements point into `buffer`.
+    unsafe {
+        let (type_id, elements) = elements(Storage::Varlena.datum(bytes, &mut buffer));
+        let storage = Storage::of(type_id);
+        let _ = (elements.iter())
+            .all(|element| visit(element.as_ref().map(|datum| storage.bytes(datum))));
+        elements.len()
+    }
+}
+
+/// A type's 64-bit hash function.
+pub struct Hasher {
+    function: Function,
+    storage: Storage,
+    buffer: Vec<u64>,
+}
+
+impl Hasher {
+    pub fn new(type_id: Oid, collation: Oid) -> Option<Self> {
+        let (_, function) = super::types::hashing(type_id)?;
+        Some(Self {
+            function: Function::new(function, collation),
+            storage: Storage::of(type_id),
+            buffer: Vec::new(),
+        })
+    }
+
+    /// `bytes` must come from a value of the type.
+    #[inline]
+    pub fn hash(&mut self, bytes: &[u8]) -> u64 {
+        let value = self.storage.datum(bytes, &mut self.buffer);
+        // SAFETY: an extended hash function takes a value of its type and a seed.
+        unsafe { self.function.call([value, Datum::from(0_i64)]) }
+            .map_or(0, |hash| hash.value() as u64)
+    }
 }
 
 /// A strict function, which keeps its state in the memory context that it was looked up in.

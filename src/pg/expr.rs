@@ -3,7 +3,6 @@
 use std::ffi::c_void;
 
 use pgrx::pg_sys::{self, NodeTag, Oid};
-
 use smallvec::{SmallVec, smallvec};
 
 use super::datum::{self, Storage};
@@ -29,17 +28,7 @@ pub enum Form {
         number: Attno,
     },
     Constant,
-    /// A cast that only changes the type's name or collation.
-    Relabel(Expr),
-    /// A function of one argument.
-    Function {
-        function: Oid,
-        collation: Oid,
-        is_cast: bool,
-        argument: Expr,
-    },
-    /// A cast to `text` or `varchar` by way of the output function.
-    ToText(Expr),
+
     Operator(Binary),
     Distinct(Binary),
     /// `left operator ANY (right)`, or `ALL`.
@@ -62,6 +51,15 @@ pub enum Form {
         negated: bool,
     },
     Other,
+}
+
+/// A value that is not known until the plan runs.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Parameter {
+    /// `$1`, or a variable of PL/pgSQL.
+    External,
+    /// A column of an outer query, or a subquery's result, by its number.
+    Executor(i32),
 }
 
 /// A constant's value as a model would store it.
@@ -112,30 +110,7 @@ impl Expr {
                     })
                 }
                 NodeTag::T_Const => Some(Form::Constant),
-                NodeTag::T_RelabelType => Some(Form::Relabel(Expr::new(
-                    (*self.0.cast::<pg_sys::RelabelType>()).arg,
-                ))),
-                NodeTag::T_FuncExpr => {
-                    let call = &*self.0.cast::<pg_sys::FuncExpr>();
-                    let mut args = children(call.args);
-                    args.next()
-                        .filter(|_| args.len() == 0)
-                        .map(|argument| Form::Function {
-                            function: call.funcid,
-                            collation: call.inputcollid,
-                            is_cast: [
-                                pg_sys::CoercionForm::COERCE_EXPLICIT_CAST,
-                                pg_sys::CoercionForm::COERCE_IMPLICIT_CAST,
-                            ]
-                            .contains(&call.funcformat),
-                            argument,
-                        })
-                }
-                NodeTag::T_CoerceViaIO => {
-                    let cast = &*self.0.cast::<pg_sys::CoerceViaIO>();
-                    let is_text = [pg_sys::TEXTOID, pg_sys::VARCHAROID].contains(&cast.resulttype);
-                    is_text.then(|| Form::ToText(Expr::new(cast.arg)))
-                }
+
                 tag @ (NodeTag::T_OpExpr | NodeTag::T_DistinctExpr) => {
                     let call = &*self.0.cast::<pg_sys::OpExpr>();
                     let form = if tag == NodeTag::T_OpExpr {
@@ -190,6 +165,163 @@ impl Expr {
         }
     }
 
+    /// The expressions directly inside it.
+    pub fn children(self) -> SmallVec<[Self; 2]> {
+        unsafe extern "C-unwind" fn collect(
+            node: *mut pg_sys::Node,
+            children: *mut c_void,
+        ) -> bool {
+            // SAFETY: the walker passes nodes, and the context is the vector below.
+            unsafe {
+                match node.as_ref().map(|node| node.type_) {
+                    None => {}
+                    Some(NodeTag::T_List) => {
+                        list::pointers(node.cast()).for_each(|item| _ = collect(item, children))
+                    }
+                    Some(_) => (*children.cast::<SmallVec<[Expr; 2]>>()).push(Expr(node)),
+                }
+            }
+            false
+        }
+        let mut children = SmallVec::<[Self; 2]>::new();
+        // SAFETY: the node is an expression, and the callback raises no error.
+        unsafe {
+            pg_sys::expression_tree_walker(self.0, Some(collect), (&raw mut children).cast())
+        };
+        children
+    }
+
+    fn tag(self) -> NodeTag {
+        // SAFETY: every node starts with its tag.
+        unsafe { (*self.0).type_ }
+    }
+
+    /// Without the casts that only change its type's name or collation.
+    pub fn unlabelled(self) -> Self {
+        match self.tag() {
+            NodeTag::T_RelabelType => {
+                // SAFETY: the tag names the struct.
+
+                unsafe { Self::new((*self.0.cast::<pg_sys::RelabelType>()).arg) }.unlabelled()
+            }
+            _ => self,
+        }
+    }
+
+    /// Its place in the range table and its number, if it is a column of this query level.
+    pub fn column(self) -> Option<(usize, Attno)> {
+        match Some(self.unlabelled())
+            .filter(|expr| expr.tag() == NodeTag::T_Var)?
+            .form()
+        {
+            Form::Column {
+                range_index,
+                number,
+            } => Some((range_index, number)),
+            _ => None,
+        }
+    }
+
+    /// The function that it calls, by name or as an operator, on its children.
+    pub fn function(self) -> Option<Oid> {
+        // SAFETY: the tag names the struct.
+        unsafe {
+            match self.tag() {
+                NodeTag::T_FuncExpr => Some((*self.0.cast::<pg_sys::FuncExpr>()).funcid),
+                NodeTag::T_OpExpr => {
+                    Some(pg_sys::get_opcode((*self.0.cast::<pg_sys::OpExpr>()).opno))
+                }
+                _ => None,
+            }
+        }
+    }
+
+    /// Whether its children are subscripts, and then what they are taken of.
+    pub fn is_subscripting(self) -> bool {
+        self.tag() == NodeTag::T_SubscriptingRef
+    }
+
+    /// Whether it casts its child by way of its text form.
+    pub fn is_cast_through_text(self) -> bool {
+        self.tag() == NodeTag::T_CoerceViaIO
+    }
+
+    pub fn parameter(self) -> Option<Parameter> {
+        // SAFETY: the tag names the struct.
+        let parameter = (self.tag() == NodeTag::T_Param)
+            .then(|| unsafe { &*self.0.cast::<pg_sys::Param>() })?;
+        Some(match parameter.paramkind {
+            pg_sys::ParamKind::PARAM_EXTERN => Parameter::External,
+            _ => Parameter::Executor(parameter.paramid),
+        })
+    }
+
+    /// Whether it, or any expression inside it, passes `test`.
+    pub fn any(self, test: &mut impl FnMut(Self) -> bool) -> bool {
+        super::interrupts::check_stack_depth();
+        test(self) || self.children().into_iter().any(|child| child.any(test))
+    }
+
+    /// Whether this node needs nothing but its children's values to be computed.
+    pub fn is_self_contained(self) -> bool {
+        use NodeTag::*;
+        matches!(
+            self.tag(),
+            T_Const
+                | T_FuncExpr
+                | T_OpExpr
+                | T_DistinctExpr
+                | T_NullIfExpr
+                | T_ScalarArrayOpExpr
+                | T_BoolExpr
+                | T_RelabelType
+                | T_CoerceViaIO
+                | T_ArrayCoerceExpr
+                | T_CaseExpr
+                | T_CaseTestExpr
+                | T_ArrayExpr
+                | T_CoalesceExpr
+                | T_NullTest
+                | T_BooleanTest
+                | T_SQLValueFunction
+                | T_SubscriptingRef
+        )
+    }
+
+    /// Whether it is a value from below an outer join, or an aggregate's.
+    pub fn is_placeholder(self) -> bool {
+        matches!(
+            self.tag(),
+            NodeTag::T_PlaceHolderVar
+                | NodeTag::T_Aggref
+                | NodeTag::T_WindowFunc
+                | NodeTag::T_GroupingFunc
+        )
+    }
+
+    pub fn collation(self) -> Oid {
+        // SAFETY: the node is an expression.
+        unsafe { pg_sys::exprCollation(self.0) }
+    }
+
+    /// Whether it gives the same result for the same row, always.
+    pub fn is_immutable(self) -> bool {
+        // SAFETY: the node is an expression.
+        unsafe { !pg_sys::contain_mutable_functions(self.0) }
+    }
+
+    /// The columns that it reads, each once.
+    pub fn columns(self) -> Vec<Self> {
+        let mut columns: Vec<Self> = Vec::new();
+        self.any(&mut |expr| {
+            if expr.tag() == NodeTag::T_Var && !columns.iter().any(|known| known.equals(expr)) {
+                columns.push(expr);
+            }
+            false
+        });
+        columns
+    }
+
     pub fn type_id(self) -> Oid {
         // SAFETY: it is an expression.
         unsafe { pg_sys::exprType(self.0) }
@@ -212,25 +344,26 @@ impl Expr {
     }
 
     /// Whether every function that it calls, to any depth, passes `test`.
-    pub fn calls_only(self, mut test: fn(Oid) -> bool) -> bool {
+    pub fn calls_only(self, test: fn(Oid) -> bool) -> bool {
+        // A domain's checks are not in the tree, and may call anything.
+        !self.any(&mut |part| {
+            part.tag() == NodeTag::T_CoerceToDomain || !part.itself_calls_only(test)
+        })
+    }
+
+    /// The same for this node, whatever its children call.
+    pub fn itself_calls_only(self, mut test: fn(Oid) -> bool) -> bool {
         unsafe extern "C-unwind" fn fails(function: Oid, test: *mut c_void) -> bool {
-            // SAFETY: the context is the test, and this frame has nothing to drop.
+            // SAFETY: the context is the test below, and this frame has nothing to drop.
             unsafe { guard(|| !(*test.cast::<fn(Oid) -> bool>())(function)) }
         }
-        unsafe extern "C-unwind" fn walk(node: *mut pg_sys::Node, test: *mut c_void) -> bool {
-            // SAFETY: the walker passes null or a node, and this frame has nothing to drop.
-            unsafe {
-                guard(|| {
-                    // A domain's checks are not in the tree, and may call anything.
-                    !node.is_null()
-                        && ((*node).type_ == NodeTag::T_CoerceToDomain
-                            || pg_sys::check_functions_in_node(node, Some(fails), test)
-                            || pg_sys::expression_tree_walker(node, Some(walk), test))
-                })
-            }
-        }
-        // SAFETY: it is an expression. The call is guarded, since an error jumps out of `walk`.
-        unsafe { !pg_sys::ffi::pg_guard_ffi_boundary(|| walk(self.0, (&raw mut test).cast())) }
+        // SAFETY: the node is an expression, and the test outlives the call.
+        unsafe { !pg_sys::check_functions_in_node(self.0, Some(fails), (&raw mut test).cast()) }
+    }
+
+    /// Tells one node from another for as long as both live.
+    pub fn id(self) -> u32 {
+        (self.0.addr() >> 3) as u32
     }
 
     /// A constant's value, or with `is_array` its elements. `None` if this is not a constant.

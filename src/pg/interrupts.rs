@@ -37,6 +37,12 @@ pub fn is_stopping() -> bool {
     }
 }
 
+/// Sleeps briefly, and then serves interrupts.
+pub fn sleep(duration: Duration) {
+    std::thread::sleep(duration);
+    check();
+}
+
 pub fn check_stack_depth() {
     // SAFETY: it compares addresses, and may raise an error.
     unsafe { pg_sys::check_stack_depth() };

@@ -13,6 +13,16 @@ pub unsafe fn pointers<T>(
     (0..length).map(move |index| unsafe { (*(*list).elements.add(index)).ptr_value.cast() })
 }
 
+/// # Safety
+/// `list` is NIL or a list of integers, and does not change during the iteration.
+pub unsafe fn integers(list: *mut pg_sys::List) -> impl Iterator<Item = std::ffi::c_int> {
+    // SAFETY: the caller vouches for the list, which has as many cells as it says.
+    unsafe {
+        (0..list.as_ref().map_or(0, |list| list.length as usize))
+            .map(move |index| (*(*list).elements.add(index)).int_value)
+    }
+}
+
 /// Empties a list of OIDs into a vector.
 ///
 /// # Safety

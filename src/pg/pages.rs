@@ -88,6 +88,19 @@ fn transaction_fields(
     )
 }
 
+/// # Safety
+/// `header` is that of a heap page, which stays locked for `'a`.
+pub(super) unsafe fn items<'a>(header: *mut pg_sys::PageHeaderData) -> &'a [pg_sys::ItemIdData] {
+    // SAFETY: the line pointers lie between the header and `pd_lower`.
+    unsafe {
+        let bytes =
+            usize::from((*header).pd_lower).saturating_sub(size_of::<pg_sys::PageHeaderData>());
+        (*header)
+            .pd_linp
+            .as_slice(bytes / size_of::<pg_sys::ItemIdData>())
+    }
+}
+
 /// Visits the row versions on `page`, less those known to be rolled back. Reads no user data.
 ///
 /// `page` must be below the count that [`Relation::size`] gave under the present lock; VACUUM
@@ -99,12 +112,7 @@ pub fn stamps(heap: &Relation, page: u32, mut visit: impl FnMut(Stamp)) {
         let buffer = pg_sys::ReadBuffer(heap.raw(), page);
         pg_sys::LockBuffer(buffer, pg_sys::BUFFER_LOCK_SHARE as i32);
         let header = pg_sys::BufferGetPage(buffer).cast::<pg_sys::PageHeaderData>();
-        let pointers =
-            usize::from((*header).pd_lower).saturating_sub(size_of::<pg_sys::PageHeaderData>());
-        for item in (*header)
-            .pd_linp
-            .as_slice(pointers / size_of::<pg_sys::ItemIdData>())
-        {
+        for item in items(header) {
             if item.lp_flags() == pg_sys::LP_NORMAL {
                 let tuple = &*header
                     .byte_add(item.lp_off() as usize)

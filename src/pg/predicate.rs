@@ -1,16 +1,17 @@
 //! A user's predicate: parsed as one expression, and planned as `SELECT FROM relation WHERE ...`.
 
-use std::any::Any;
 use std::ffi::{CStr, CString, c_void};
 use std::ptr::null_mut;
 
-use pgrx::pg_sys::{self, NodeTag, Oid};
+use pgrx::pg_sys::{self, AttrNumber as Attno, NodeTag, Oid, SysCacheIdentifier};
 
+use super::attribute::Attribute;
 use super::errors::{self, guard};
-use super::expr::Expr;
-use super::planner::{self, Root};
-use super::relation::Relation;
-use super::{compat, list, text};
+use super::expr::{Expr, Parameter};
+use super::planner::Root;
+use super::query::Rewritten;
+use super::relation::{Lock, Relation};
+use super::{compat, list, text, types};
 
 /// Why text is not a predicate, where PostgreSQL's parser has no error of its own.
 pub enum Refusal {
@@ -29,7 +30,7 @@ impl Predicate {
     /// The result lives in the current memory context.
     pub fn parse(relation: &Relation, text: &str) -> Result<Self, Refusal> {
         let text = text::to_server(text);
-        let analyzed = errors::catch(|| Self::analyze(relation, &text));
+        let analyzed = errors::catch(|| Self::analyze(relation, &text, None));
         let query = analyzed.unwrap_or_else(|error| error.positioned_in(&text).raise())?;
         let relation = relation.oid();
         Ok(Self {
@@ -39,7 +40,31 @@ impl Predicate {
         })
     }
 
-    fn analyze(relation: &Relation, text: &CStr) -> Result<*mut pg_sys::Query, Refusal> {
+    /// One expression of any type, simplified as the planner would. `names` are those by which it
+    /// knows some columns, if these may have been renamed since.
+    pub fn parse_scalar(
+        relation: &Relation,
+        text: &str,
+        names: &[(Attno, &str)],
+    ) -> Result<Expr, Refusal> {
+        let text = text::to_server(text);
+        let analyzed = errors::catch(|| Self::analyze(relation, &text, Some(names)));
+        let query = analyzed.unwrap_or_else(|error| error.positioned_in(&text).raise())?;
+        // SAFETY: the expression was just analysed.
+        Ok(unsafe {
+            Expr::new(pg_sys::eval_const_expressions(
+                null_mut(),
+                (*(*query).jointree).quals,
+            ))
+        })
+    }
+
+    /// With `scalar`, the query only carries the expression, and must not be planned.
+    fn analyze(
+        relation: &Relation,
+        text: &CStr,
+        scalar: Option<&[(Attno, &str)]>,
+    ) -> Result<*mut pg_sys::Query, Refusal> {
         // SAFETY: this mode yields one RawStmt that holds a SelectStmt. The rest follows
         // transformSelectStmt, for one relation that is open and locked.
         unsafe {
@@ -61,13 +86,16 @@ impl Predicate {
                 state,
                 relation.raw(),
                 lock,
-                null_mut(),
+                alias(relation, scalar.unwrap_or_default()),
                 true,
                 true,
             );
             pg_sys::addNSItemToQuery(state, item, true, true, true);
             let clause = pg_sys::transformExpr(state, raw, pg_sys::ParseExprKind::EXPR_KIND_WHERE);
-            let clause = pg_sys::coerce_to_boolean(state, clause, c"WHERE".as_ptr());
+            let clause = match scalar {
+                Some(_) => clause,
+                None => pg_sys::coerce_to_boolean(state, clause, c"WHERE".as_ptr()),
+            };
             pg_sys::assign_expr_collations(state, clause);
 
             let query = pgrx::PgBox::<pg_sys::Query>::alloc_node(NodeTag::T_Query).into_pg();
@@ -98,15 +126,8 @@ impl Predicate {
 
     /// The query with views expanded and policies applied for the current user.
     pub fn rewrite(&self) -> Rewritten<'_> {
-        // SAFETY: the rewriter turns a copy of a SELECT into exactly one query.
-        let query = unsafe {
-            let queries = pg_sys::QueryRewrite(pg_sys::copyObjectImpl(self.query.cast()).cast());
-            list::pointers(queries).next().expect("a SELECT stays one")
-        };
-        Rewritten {
-            query,
-            text: &self.text,
-        }
+        // SAFETY: the query is an analysed SELECT.
+        unsafe { Rewritten::new(self.query, &self.text) }
     }
 
     /// The simplified top-level clauses, and a planner state in which to fold their constants.
@@ -147,50 +168,83 @@ impl Predicate {
     }
 }
 
-pub struct Rewritten<'a> {
-    query: *mut pg_sys::Query,
-    text: &'a CStr,
+/// Gives some columns other names, and the rest names that nothing uses. Null if there are none.
+fn alias(relation: &Relation, names: &[(Attno, &str)]) -> *mut pg_sys::Alias {
+    if names.is_empty() {
+        return null_mut();
+    }
+    let name_of = |attribute: &Attribute| {
+        let name = names.iter().find(|(number, _)| *number == attribute.number);
+        let name = text::to_server(name.map_or("?unused?", |(_, name)| name));
+        // SAFETY: the name is copied into the current context.
+        unsafe { pg_sys::makeString(pg_sys::pstrdup(name.as_ptr())) }
+    };
+    // SAFETY: an alias takes a list of strings, one for each column that is not dropped.
+    unsafe {
+        pg_sys::makeAlias(
+            c"trained".as_ptr(),
+            list::of(relation.attributes().iter().map(name_of)),
+        )
+    }
 }
 
-impl Rewritten<'_> {
-    /// Whether its rows may differ from one user or moment to the next.
-    pub fn depends_on_session(&self) -> bool {
-        // SAFETY: it is a query, which the walker descends into.
-        unsafe {
-            (*self.query).hasRowSecurity || pg_sys::contain_mutable_functions(self.query.cast())
-        }
-    }
-
-    /// Whether the current user could run it. With `raise`, false is the executor's own error.
-    /// This runs none of a view's functions, as planning would.
-    pub fn is_permitted(&self, mut raise: bool) -> bool {
-        // SAFETY: it is a query, and the context is what the walker takes.
-        unsafe { !is_denied(self.query.cast(), (&raw mut raise).cast()) }
-    }
-
-    /// Changes whenever a view's definition, or that of a view below it, does.
-    pub fn fingerprint(&self) -> u64 {
-        // SAFETY: the first entry is the relation's, and nodeToString takes any node or null.
-        let definition = unsafe {
-            let entry = list::pointers::<pg_sys::RangeTblEntry>((*self.query).rtable).next();
-            CStr::from_ptr(pg_sys::nodeToString(
-                entry.map_or(null_mut(), |e| (*e).subquery).cast(),
-            ))
+/// The expressions of the relation's indexes and extended statistics, simplified.
+pub fn named_by_schema(relation: &Relation) -> Vec<Expr> {
+    let mut expressions = Vec::new();
+    // SAFETY: each list is a copy in the current context, of expressions over this relation.
+    unsafe {
+        let mut add = |list: *mut pg_sys::List| {
+            expressions.extend(list::pointers::<pg_sys::Node>(list).map(|node| Expr::new(node)))
         };
-        xxhash_rust::xxh3::xxh3_64(definition.to_bytes())
-    }
-
-    /// The rows that the planner expects, without parallelism so that they are the total.
-    /// The hooks find `attachment` through [`Root::attachment`].
-    pub fn planned_rows(self, attachment: Option<&dyn Any>) -> f64 {
-        // SAFETY: the query is rewritten, and `self` gives it up to the planner, which returns a
-        // plan tree for a SELECT. The attachment outlives that call.
-        unsafe {
-            let carry = |attachment| planner::parameters_carrying(attachment);
-            let parameters = attachment.as_ref().map_or(null_mut(), carry);
-            let plan = pg_sys::standard_planner(self.query, self.text.as_ptr(), 0, parameters);
-            (*(*plan).planTree).plan_rows
+        for index in relation
+            .indexes()
+            .into_iter()
+            .filter_map(|oid| Relation::peek(oid, Lock::Read))
+        {
+            add(pg_sys::RelationGetIndexExpressions(index.raw()));
         }
+        for statistics in list::oids(pg_sys::RelationGetStatExtList(relation.raw())) {
+            let cache = SysCacheIdentifier::STATEXTOID;
+            let read = |row| {
+                let (column, mut is_null) = (pg_sys::Anum_pg_statistic_ext_stxexprs as i16, false);
+                let tree = pg_sys::SysCacheGetAttr(cache as i32, row, column, &mut is_null);
+                (!is_null)
+                    .then(|| pg_sys::stringToNode(pg_sys::text_to_cstring(tree.cast_mut_ptr())))
+            };
+            if let Some(Some(tree)) = types::cached_tuple(cache, [statistics.into()], read) {
+                add(pg_sys::eval_const_expressions(null_mut(), tree.cast()).cast());
+            }
+        }
+    }
+    expressions
+}
+
+/// A copy of an expression over one relation, with its columns renumbered and its place in the
+/// range table 1. `None` if a column has no new number.
+pub fn renumbered(expr: Expr, number: impl Fn(Attno) -> Option<Attno>) -> Option<Expr> {
+    // SAFETY: only the copy's own Var nodes are changed.
+    unsafe {
+        let copy = pg_sys::copyObjectImpl(expr.raw().cast()).cast();
+        let columns = pg_sys::pull_var_clause(copy, pg_sys::PVC_RECURSE_PLACEHOLDERS as i32);
+        for column in list::pointers::<pg_sys::Var>(columns) {
+            let number = number((*column).varattno)?;
+            ((*column).varno, (*column).varnosyn) = (1, 1);
+            ((*column).varattno, (*column).varattnosyn) = (number, number);
+        }
+        Some(Expr::new(copy))
+    }
+}
+
+/// Like [`deparse`], for an expression that may hold what only a whole plan can print.
+pub fn deparse_if_plain(expr: Expr, relation: Oid) -> String {
+    let is_plain = |part: Expr| {
+        part.is_self_contained()
+            || part.column().is_some_and(|(_, number)| number > 0)
+            || part.parameter() == Some(Parameter::External)
+    };
+    match expr.any(&mut |part| !is_plain(part)) {
+        true => "(a clause with a subquery or an outer value)".to_owned(),
+        false => deparse(expr, relation),
     }
 }
 
@@ -198,12 +252,9 @@ impl Rewritten<'_> {
 pub fn deparse(expr: Expr, relation: Oid) -> String {
     // SAFETY: the copy's columns are renumbered to the context's only relation, which is locked.
     unsafe {
-        let copy = pg_sys::copyObjectImpl(expr.raw().cast()).cast();
-        let columns = pg_sys::pull_var_clause(copy, pg_sys::PVC_RECURSE_PLACEHOLDERS as i32);
-        for column in list::pointers::<pg_sys::Var>(columns) {
-            ((*column).varno, (*column).varnosyn, (*column).varattnosyn) =
-                (1, 1, (*column).varattno);
-        }
+        let copy = renumbered(expr, Some)
+            .expect("every column keeps its number")
+            .raw();
         let name = pg_sys::get_rel_name(relation);
         assert!(!name.is_null(), "the relation is locked");
         let context = pg_sys::deparse_context_for(name, relation);
@@ -251,20 +302,6 @@ unsafe extern "C-unwind" fn has_subquery(node: *mut pg_sys::Node, context: *mut 
             !node.is_null()
                 && ((*node).type_ == NodeTag::T_SubLink
                     || pg_sys::raw_expression_tree_walker(node, Some(has_subquery), context))
-        })
-    }
-}
-
-unsafe extern "C-unwind" fn is_denied(node: *mut pg_sys::Node, raise: *mut c_void) -> bool {
-    // SAFETY: the walker passes null or a node, and the context is a bool.
-    unsafe {
-        guard(|| match node.as_ref().map(|node| node.type_) {
-            None => false,
-            Some(NodeTag::T_Query) => {
-                !compat::check_permissions(node.cast(), *raise.cast())
-                    || pg_sys::query_tree_walker(node.cast(), Some(is_denied), raise, 0)
-            }
-            Some(_) => pg_sys::expression_tree_walker(node, Some(is_denied), raise),
         })
     }
 }

@@ -121,6 +121,10 @@ impl Relation {
         Kind::of(self.class().relkind)
     }
 
+    pub fn schema(&self) -> Oid {
+        self.class().relnamespace
+    }
+
     pub fn owner(&self) -> Oid {
         self.class().relowner
     }
@@ -151,6 +155,11 @@ impl Relation {
         unsafe { compat::attributes(self.descriptor()) }
             .filter_map(Attribute::new)
             .collect()
+    }
+
+    /// Changes when the rows are rewritten or truncated.
+    pub fn file(&self) -> u32 {
+        self.class().relfilenode.to_u32()
     }
 
     pub fn toast_table(&self) -> Option<Oid> {
@@ -208,6 +217,47 @@ impl Drop for Relation {
 pub fn try_lock(relation: Oid, lock: Lock) -> bool {
     // SAFETY: any OID can be locked.
     unsafe { pg_sys::ConditionalLockRelationOid(relation, lock as i32) }
+}
+
+/// Takes a lock of the extension's own, named by two OIDs, until the transaction ends, unless that
+/// means waiting.
+pub fn try_lock_object(class: Oid, object: Oid) -> bool {
+    let tag = pg_sys::LOCKTAG {
+        locktag_field1: session::database().to_u32(),
+        locktag_field2: class.to_u32(),
+        locktag_field3: object.to_u32(),
+        locktag_field4: 0,
+        locktag_type: pg_sys::LockTagType::LOCKTAG_OBJECT as u8,
+        locktag_lockmethodid: pg_sys::DEFAULT_LOCKMETHOD as u8,
+    };
+    // SAFETY: the tag is complete. Catalog snapshots follow the invalidations that are taken in.
+    unsafe {
+        let result = pg_sys::LockAcquire(&tag, Lock::Maintain as i32, false, true);
+        pg_sys::AcceptInvalidationMessages();
+        result != pg_sys::LockAcquireResult::LOCKACQUIRE_NOT_AVAIL
+    }
+}
+
+/// `pg_class.reltuples`, which takes no lock.
+pub fn counted_rows(relation: Oid) -> f64 {
+    let read = |row: &pg_sys::FormData_pg_class| f64::from(row.reltuples.max(0.0));
+    // SAFETY: the key and the struct are this cache's.
+    unsafe { cached(SysCacheIdentifier::RELOID, [relation.into()], read) }.unwrap_or(0.0)
+}
+
+pub fn has_schema(name: &str) -> bool {
+    // SAFETY: it takes a C string.
+    valid(unsafe { pg_sys::get_namespace_oid(text::to_server(name).as_ptr(), true) }).is_some()
+}
+
+pub fn is_partition(relation: Oid) -> bool {
+    // SAFETY: it takes any OID.
+    unsafe { pg_sys::get_rel_relispartition(relation) }
+}
+
+pub fn is_partitioned(relation: Oid) -> bool {
+    // SAFETY: it takes any OID.
+    Kind::of(unsafe { pg_sys::get_rel_relkind(relation) }) == Kind::Partitioned
 }
 
 pub fn is_temporary(relation: Oid) -> bool {

@@ -1,8 +1,9 @@
-//! Reads some columns of every row.
+//! Reads some columns of every row, or of some.
 
 use std::ptr::null_mut;
 
-use pgrx::pg_sys::{self, Datum};
+use pgrx::pg_sys::{self, AttrNumber as Attno, Datum};
+use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::attribute::Attribute;
 use super::datum::{Storage, is_toasted};
@@ -14,13 +15,39 @@ use super::{interrupts, spi, transaction, types};
 pub struct Tuple {
     datums: Vec<Option<Datum>>,
     storage: Vec<Storage>,
+    /// The page that holds it, if it was drawn by pages.
+    pub page: u32,
 }
 
 impl Tuple {
     fn new(columns: &[Attribute]) -> Self {
         Self {
             datums: vec![None; columns.len()],
+            page: 0,
             storage: columns.iter().map(|c| Storage::of(c.type_id)).collect(),
+        }
+    }
+
+    pub(super) fn datum(&self, column: usize) -> Option<Datum> {
+        self.datums[column]
+    }
+
+    /// # Safety
+    /// `slot` holds a row of a table that has `columns`.
+    #[inline]
+    unsafe fn load(
+        &mut self,
+        slot: *mut pg_sys::TupleTableSlot,
+        columns: &[Attribute],
+        last: Attno,
+    ) {
+        // SAFETY: the slot is deformed up to the last of the columns.
+        unsafe {
+            pg_sys::slot_getsomeattrs(slot, last.into());
+            for (datum, column) in self.datums.iter_mut().zip(columns) {
+                let index = column.number as usize - 1;
+                *datum = (!*(*slot).tts_isnull.add(index)).then(|| *(*slot).tts_values.add(index));
+            }
         }
     }
 
@@ -44,6 +71,97 @@ impl Tuple {
     }
 }
 
+/// Asserts that the table has the columns, and returns the last one's number.
+fn last_of(table: &Relation, columns: &[Attribute]) -> Attno {
+    let own = table.attributes();
+    let is_own = |c: &Attribute| {
+        own.iter()
+            .any(|o| (o.number, o.type_id) == (c.number, c.type_id))
+    };
+    assert!(table.is_readable() && columns.iter().all(is_own));
+    columns.iter().map(|c| c.number).max().unwrap_or(0)
+}
+
+/// A number from 0 to 1 that looks random, and is always the same for one place.
+#[inline]
+pub fn lot(page: u32, place: usize) -> f64 {
+    (xxh3_64_with_seed(&place.to_le_bytes(), page.into()) >> 11) as f64 / (1_u64 << 53) as f64
+}
+
+#[derive(Clone, Copy)]
+pub enum Visibility {
+    ActiveSnapshot,
+    /// What is committed now, and what this transaction has written.
+    Latest,
+}
+
+/// Like [`table`], for some pages of a heap. `is_drawn` gets a row's page, and its place there
+/// among how many. The pages must be below the count that [`Relation::size`] gave under the present lock.
+pub fn pages<E>(
+    heap: &Relation,
+    columns: &[Attribute],
+    visibility: Visibility,
+    pages: impl Iterator<Item = u32>,
+    is_drawn: impl Fn(u32, usize, usize) -> bool,
+    mut visit: impl FnMut(&Tuple) -> Result<(), E>,
+) -> Result<(), E> {
+    assert!(heap.is_heap());
+    let last = last_of(heap, columns);
+    let (mut tuple, scratch, mut visible) = (Tuple::new(columns), Scratch::new(), Vec::new());
+    let mut result = Ok(());
+    // SAFETY: visibility is tested under the page's lock, and the pin then keeps those rows in
+    // place, as in a heap scan. After an error, the abort releases the pin and the snapshot.
+    unsafe {
+        let snapshot = pg_sys::RegisterSnapshot(match visibility {
+            Visibility::ActiveSnapshot => pg_sys::GetActiveSnapshot(),
+            Visibility::Latest => pg_sys::GetCatalogSnapshot(heap.oid()),
+        });
+        let slot = pg_sys::table_slot_create(heap.raw(), null_mut());
+        let ring = pg_sys::GetAccessStrategy(pg_sys::BufferAccessStrategyType::BAS_BULKREAD);
+        for page in pages {
+            interrupts::check();
+            let (fork, mode) = (
+                pg_sys::ForkNumber::MAIN_FORKNUM,
+                pg_sys::ReadBufferMode::RBM_NORMAL,
+            );
+            let buffer = pg_sys::ReadBufferExtended(heap.raw(), fork, page, mode, ring);
+            pg_sys::LockBuffer(buffer, pg_sys::BUFFER_LOCK_SHARE as i32);
+            let header = pg_sys::BufferGetPage(buffer).cast::<pg_sys::PageHeaderData>();
+            let items = super::pages::items(header);
+            visible.clear();
+            for (place, item) in items.iter().enumerate() {
+                if item.lp_flags() == pg_sys::LP_NORMAL && is_drawn(page, place, items.len()) {
+                    let mut row = pg_sys::HeapTupleData {
+                        t_len: item.lp_len(),
+                        t_tableOid: heap.oid(),
+                        t_data: header.byte_add(item.lp_off() as usize).cast(),
+                        ..Default::default()
+                    };
+                    pgrx::itemptr::item_pointer_set_all(&mut row.t_self, page, place as u16 + 1);
+                    if pg_sys::HeapTupleSatisfiesVisibility(&mut row, snapshot, buffer) {
+                        visible.push(row);
+                    }
+                }
+            }
+            pg_sys::LockBuffer(buffer, pg_sys::BUFFER_LOCK_UNLOCK as i32);
+            tuple.page = page;
+            result = visible.iter_mut().try_for_each(|row| {
+                pg_sys::ExecStoreBufferHeapTuple(row, slot, buffer);
+                tuple.load(slot, columns, last);
+                scratch.run(|| visit(&tuple))
+            });
+            pg_sys::ReleaseBuffer(buffer);
+            if result.is_err() {
+                break;
+            }
+        }
+        pg_sys::ExecDropSingleTupleTableSlot(slot);
+        pg_sys::FreeAccessStrategy(ring);
+        pg_sys::UnregisterSnapshot(snapshot);
+    }
+    result
+}
+
 /// Scans a table through its access method, in physical order, under the active snapshot. Like
 /// ANALYZE, it checks no privileges, applies no policies and takes no predicate locks.
 pub fn table<E>(
@@ -51,13 +169,7 @@ pub fn table<E>(
     columns: &[Attribute],
     mut visit: impl FnMut(&Tuple) -> Result<(), E>,
 ) -> Result<(), E> {
-    let own = table.attributes();
-    let is_own = |c: &Attribute| {
-        own.iter()
-            .any(|o| (o.number, o.type_id) == (c.number, c.type_id))
-    };
-    assert!(table.is_readable() && columns.iter().all(is_own));
-    let last = columns.iter().map(|c| c.number).max().unwrap_or(0);
+    let last = last_of(table, columns);
     let (mut tuple, scratch) = (Tuple::new(columns), Scratch::new());
     let mut result = Ok(());
     // SAFETY: the table is open, the slot is its own, and the wanted columns are deformed first.
@@ -83,11 +195,7 @@ pub fn table<E>(
             if tests_each && !pg_sys::table_tuple_satisfies_snapshot(table.raw(), slot, snapshot) {
                 continue;
             }
-            pg_sys::slot_getsomeattrs(slot, last.into());
-            for (datum, column) in tuple.datums.iter_mut().zip(columns) {
-                let index = column.number as usize - 1;
-                *datum = (!*(*slot).tts_isnull.add(index)).then(|| *(*slot).tts_values.add(index));
-            }
+            tuple.load(slot, columns, last);
             result = scratch.run(|| visit(&tuple));
         }
         pg_sys::table_endscan(scan);

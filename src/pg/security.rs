@@ -34,6 +34,14 @@ pub fn may_select(relation: Oid, user: Oid) -> bool {
     result == AclResult::ACLCHECK_OK
 }
 
+/// Whether `user` could count the rows of each value of `columns`.
+pub fn may_count(relation: Oid, columns: &[Attno], user: Oid) -> bool {
+    columns
+        .iter()
+        .all(|&column| may_select_column(relation, column, user))
+        && !has_row_security(relation, user)
+}
+
 /// Whether `user` has a grant on this very column.
 pub fn has_column_grant(relation: Oid, column: Attno, user: Oid) -> bool {
     let (mode, mut missing) = (pg_sys::ACL_SELECT as _, false);

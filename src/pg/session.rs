@@ -40,6 +40,16 @@ pub fn autovacuum_naptime() -> std::time::Duration {
     std::time::Duration::from_secs(setting(c"autovacuum_naptime").parse().unwrap_or(60))
 }
 
+/// How long autovacuum sleeps for each unit of cost.
+pub fn autovacuum_delay() -> std::time::Duration {
+    let number = |name| setting(name).parse::<f64>().ok();
+    let milliseconds = (number(c"autovacuum_vacuum_cost_delay").filter(|&delay| delay >= 0.0))
+        .or_else(|| number(c"vacuum_cost_delay"));
+    let limit = (number(c"autovacuum_vacuum_cost_limit").filter(|&limit| limit > 0.0))
+        .or_else(|| number(c"vacuum_cost_limit"));
+    std::time::Duration::from_secs_f64(milliseconds.unwrap_or(0.0) / 1000.0 / limit.unwrap_or(1.0))
+}
+
 pub fn maintenance_workers() -> usize {
     // SAFETY: only this thread writes settings.
     unsafe { pg_sys::max_parallel_maintenance_workers as usize }
@@ -54,7 +64,9 @@ pub fn setting(name: &CStr) -> String {
 
 /// Runs `work` with other settings, as a function's SET clause does.
 pub fn with_settings<R>(settings: &[(&CStr, &CStr)], work: impl FnOnce() -> R) -> R {
-    use pg_sys::{GucAction::GUC_ACTION_SAVE, GucContext::PGC_USERSET, GucSource::PGC_S_SESSION};
+    use pg_sys::GucAction::GUC_ACTION_SAVE;
+    use pg_sys::GucContext::PGC_USERSET;
+    use pg_sys::GucSource::PGC_S_SESSION;
     // SAFETY: this is fmgr.c's sequence, and an abort undoes it after an error.
     unsafe {
         let level = pg_sys::NewGUCNestLevel();
@@ -77,6 +89,18 @@ pub fn with_settings<R>(settings: &[(&CStr, &CStr)], work: impl FnOnce() -> R) -
     }
 }
 
+/// Runs `work` under settings in which SQL that PostgreSQL prints reads back the same.
+pub fn with_fixed_formats<R>(work: impl FnOnce() -> R) -> R {
+    let settings = [
+        (c"search_path", c"pg_catalog, pg_temp"),
+        (c"DateStyle", c"ISO"),
+        (c"IntervalStyle", c"postgres"),
+        (c"extra_float_digits", c"1"),
+        (c"standard_conforming_strings", c"on"),
+    ];
+    with_settings(&settings, work)
+}
+
 /// Makes a misspelt setting under `prefix` an error.
 pub fn reserve_settings(prefix: &CStr) {
     // SAFETY: it copies the C string.
@@ -97,4 +121,10 @@ pub fn is_standby() -> bool {
 pub fn is_upgrading() -> bool {
     // SAFETY: it is set once, at start.
     unsafe { pg_sys::IsBinaryUpgrade }
+}
+
+/// What the planner charges for one row, and for one page read in order.
+pub fn row_and_page_costs() -> (f64, f64) {
+    // SAFETY: only this thread sets them.
+    unsafe { (pg_sys::cpu_tuple_cost, pg_sys::seq_page_cost) }
 }

@@ -1,12 +1,12 @@
-//! Read-only SQL, run under the active snapshot.
+//! SQL of our own.
 
 use std::ptr::{null, null_mut};
 
 use pgrx::pg_sys::{self, Datum, Oid};
 
 use super::memory::Scratch;
-use super::text;
 use super::value::{self, Value};
+use super::{session, text};
 
 const BATCH_ROWS: i64 = 256;
 
@@ -56,13 +56,28 @@ pub(super) fn for_each_row<E>(
 
 /// All rows of a query with a small result. It may run in parallel.
 pub fn select(sql: &str) -> Vec<Vec<Value>> {
+    run(sql, true)
+}
+
+/// Runs a statement that is no plain SELECT, under a new snapshot, and returns any rows.
+pub fn execute(sql: &str) -> Vec<Vec<Value>> {
+    run(sql, false)
+}
+
+/// Like [`select`], for SQL that names only PostgreSQL's own objects without their schema.
+pub fn select_in_catalog(sql: &str) -> Vec<Vec<Value>> {
+    session::with_settings(&[(c"search_path", c"pg_catalog, pg_temp")], || select(sql))
+}
+
+fn run(sql: &str, is_read_only: bool) -> Vec<Vec<Value>> {
     let sql = text::to_server(sql);
     // SAFETY: SPI's documented sequence; the rows are copied before SPI_finish frees them.
     unsafe {
         pg_sys::SPI_connect();
-        let status = pg_sys::SPI_execute(sql.as_ptr(), true, 0);
-        assert_eq!(status, pg_sys::SPI_OK_SELECT as i32);
-        let (table, count) = (pg_sys::SPI_tuptable, pg_sys::SPI_processed as usize);
+        let status = pg_sys::SPI_execute(sql.as_ptr(), is_read_only, 0);
+        assert!(status > 0, "SPI refused a statement with {status}");
+        let table = pg_sys::SPI_tuptable;
+        let count = table.as_ref().map_or(0, |table| table.numvals as usize);
         let row = |index| {
             let columns = value::deform_tuple(*(*table).vals.add(index), (*table).tupdesc);
             columns

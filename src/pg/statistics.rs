@@ -10,6 +10,7 @@ use super::types;
 // From pg_statistic_d.h, which pgrx does not bind for every version.
 const COMMON_VALUES: i32 = 1;
 const HISTOGRAM: i32 = 2;
+const CORRELATION: i32 = 3;
 
 /// Values from a column's `pg_statistic` row, as bytes.
 #[derive(Default)]
@@ -36,6 +37,24 @@ pub fn analyzed_by(table: Oid, column: &Attribute) -> Option<Write> {
     with_row(table, column, |row| unsafe {
         Write::insertion_of(&*(*row).t_data)
     })
+}
+
+/// How closely the column's order follows the order of the rows on disk, from -1 to 1.
+pub fn correlation(table: Oid, column: &Attribute) -> Option<f64> {
+    let read = |row| {
+        let (mut slot, flags) = (
+            pg_sys::AttStatsSlot::default(),
+            pg_sys::ATTSTATSSLOT_NUMBERS as i32,
+        );
+        // SAFETY: the row is pg_statistic's, and the slot is read before it is freed.
+        unsafe {
+            pg_sys::get_attstatsslot(&mut slot, row, CORRELATION, Oid::INVALID, flags);
+            let correlation = (slot.nnumbers > 0).then(|| f64::from(*slot.numbers));
+            pg_sys::free_attstatsslot(&mut slot);
+            correlation
+        }
+    };
+    with_row(table, column, read)?
 }
 
 /// At most `limit` common values, and the histogram's ends.

@@ -3,7 +3,7 @@
 use pgrx::PgSqlErrorCode::*;
 use pgrx::pg_sys;
 
-use super::errors::{self, Error};
+use super::errors::{self, Error, Report};
 use super::interrupts;
 use super::memory::Restore;
 use super::time_limit::{TimeAllowance, TimeLimit};
@@ -34,6 +34,38 @@ impl std::fmt::Display for Failure {
 pub fn attempt<R>(work: impl FnOnce() -> R) -> Result<R, Failure> {
     refuse_if_parallel()?;
     run(work).map_err(unless_cancelled)
+}
+
+/// Like [`attempt`], but an error is raised all the same, and whole, unless `is_expected` then.
+pub fn attempt_expecting<R>(
+    is_expected: impl FnOnce() -> bool,
+    work: impl FnOnce() -> R,
+) -> Result<R, Failure> {
+    refuse_if_parallel()?;
+    run(work).map_err(|error| {
+        if is_expected() {
+            unless_cancelled(error)
+        } else {
+            error.raise()
+        }
+    })
+}
+
+/// Runs `work` unable to write, and undoes whatever else it did.
+pub fn rehearse<R>(work: impl FnOnce() -> R) -> Result<R, Failure> {
+    let mut result = None;
+    let failure: Result<(), _> = attempt(|| {
+        // SAFETY: a subtransaction's end restores this flag.
+        unsafe { pg_sys::XactReadOnly = true };
+        result = Some(work());
+        Report::new(
+            pgrx::PgSqlErrorCode::ERRCODE_TRANSACTION_ROLLBACK,
+            String::new(),
+            None,
+        )
+        .raise()
+    });
+    result.ok_or_else(|| failure.unwrap_err())
 }
 
 /// Like [`attempt`], but it stops `work` once the allowance is spent, and holds a conflict with

@@ -16,7 +16,7 @@ fn is_utf8() -> bool {
     unsafe { pg_sys::GetDatabaseEncoding() == pg_sys::pg_enc::PG_UTF8 as i32 }
 }
 
-pub(super) fn from_bytes(bytes: &[u8]) -> String {
+pub fn from_bytes(bytes: &[u8]) -> String {
     match bytes.is_ascii() || is_utf8() {
         true => String::from_utf8_lossy(bytes).into_owned(),
         false => bytes.iter().copied().map(char::from).collect(),
@@ -47,6 +47,11 @@ pub(super) fn to_server(text: &str) -> CString {
     };
     bytes.retain(|&byte| byte != 0);
     CString::new(bytes).expect("no NUL is left")
+}
+
+/// The inverse of [`from_bytes`].
+pub fn to_bytes(text: &str) -> Vec<u8> {
+    to_server(text).into_bytes()
 }
 
 /// The start of a text that may be long, cut between two of the database's characters.

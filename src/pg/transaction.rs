@@ -24,6 +24,12 @@ pub fn has_aborted(xid: u32) -> bool {
     }
 }
 
+/// This transaction counts too.
+pub fn is_running(xid: u32) -> bool {
+    // SAFETY: it takes any ID.
+    unsafe { pg_sys::TransactionIdIsInProgress(xid.into()) }
+}
+
 pub fn is_serializable() -> bool {
     // SAFETY: only this thread writes it.
     unsafe { pg_sys::XactIsoLevel == pg_sys::XACT_SERIALIZABLE as i32 }

@@ -101,6 +101,20 @@ impl Btree {
     }
 }
 
+/// The type's default hash operator family, and its 64-bit hash function.
+pub fn hashing(type_id: Oid) -> Option<(Oid, Oid)> {
+    let flags = pg_sys::TYPECACHE_HASH_OPFAMILY | pg_sys::TYPECACHE_HASH_EXTENDED_PROC;
+    // SAFETY: an entry of the type cache is never freed.
+    let entry = unsafe { &*pg_sys::lookup_type_cache(type_id, flags as i32) };
+    valid(entry.hash_extended_proc).map(|function| (entry.hash_opf, function))
+}
+
+/// The type of an array's elements, below any domains.
+pub fn element_type(type_id: Oid) -> Option<Oid> {
+    // SAFETY: it takes any OID.
+    valid(unsafe { pg_sys::get_element_type(type_id) }).map(base_type)
+}
+
 pub fn valid(oid: Oid) -> Option<Oid> {
     (oid != Oid::INVALID).then_some(oid)
 }
@@ -181,6 +195,11 @@ impl Shape {
             Self::Scalar(_) | Self::Enum(_) => Vec::new(),
         }
     }
+}
+
+pub fn exists(type_id: Oid) -> bool {
+    // SAFETY: it takes any OID.
+    unsafe { pg_sys::get_typisdefined(type_id) }
 }
 
 /// The type below all domains.

@@ -74,6 +74,14 @@ impl Value {
         }
     }
 
+    pub fn float(&self) -> Option<f64> {
+        if let Self::Float(value) = self {
+            Some(*value)
+        } else {
+            None
+        }
+    }
+
     pub fn oid(&self) -> Option<Oid> {
         self.int().map(|value| Oid::from(value as u32))
     }

@@ -125,6 +125,16 @@ pub fn transaction<R>(activity: &str, work: impl FnOnce() -> R) -> R {
     }
 }
 
+/// The cost, as VACUUM counts it, of the pages that this backend has read so far.
+pub fn vacuum_cost() -> f64 {
+    // SAFETY: only this thread writes these counters and settings.
+    unsafe {
+        let usage = pg_sys::pgBufferUsage;
+        usage.shared_blks_hit as f64 * f64::from(pg_sys::VacuumCostPageHit)
+            + usage.shared_blks_read as f64 * f64::from(pg_sys::VacuumCostPageMiss)
+    }
+}
+
 /// The databases that accept connections, other than templates.
 pub fn databases() -> Vec<Oid> {
     let catalog = Relation::catalog(pg_sys::DatabaseRelationId);
@@ -139,6 +149,27 @@ pub fn databases() -> Vec<Oid> {
         }
     }
     databases
+}
+
+/// Whether `ALTER DATABASE` or `ALTER ROLE` has given the setting a value anywhere.
+pub fn is_set_for_a_database(name: &str) -> bool {
+    // From pg_db_role_setting_d.h, which pgrx does not bind.
+    const PG_DB_ROLE_SETTING: u32 = 2964;
+    const SETTINGS_POSITION: usize = 2;
+    let catalog = Relation::catalog(PG_DB_ROLE_SETTING.into());
+    let mut scan = SysScan::new(&catalog, Oid::INVALID, None);
+    let assignment = format!("{name}=");
+    while let Some(row) = scan.next() {
+        // With no database there is no catalog of types, so the array is searched as bytes.
+        if row.with_raw_bytes(SETTINGS_POSITION, |bytes| {
+            bytes
+                .windows(assignment.len())
+                .any(|part| part == assignment.as_bytes())
+        }) {
+            return true;
+        }
+    }
+    false
 }
 
 /// Whether another backend waits for a lock because of this one. `LockHasWaiters` cannot tell: it

@@ -8,19 +8,29 @@ use crate::pg::planner::{Clause, IndexPath, Rel, RunCosting};
 pub fn cost(rel: Rel, path: IndexPath, run: &mut RunCosting) {
     let level = Level::of(rel.root).expect("an index is wrapped while its level is planned");
     let scan = level
-        .scan(rel)
-        .and_then(Result::ok)
+        .scan(rel.range_index())
         .expect("its table is corrected");
-    let costing = scan.costings.iter().find(|costing| costing.is_for(path));
-    let costing = *costing.expect("only our own indexes are wrapped");
-
-    let estimate = scan.estimate.of_index(path);
+    let costing = level.costings.borrow()[&rel.range_index()]
+        .iter()
+        .copied()
+        .find(|costing| costing.is_for(path));
+    let estimate = scan.of_index(path);
+    estimate
+        .predicate
+        .inspect(|share| path.set_entries(share * scan.drift.rows));
     let swap =
         |&(clause, selectivity): &(Clause, f64)| (clause, clause.replace_selectivity(selectivity));
     let of_scan: Vec<_> = estimate.factors.iter().map(swap).collect();
-    run(costing, estimate.includes_predicate, &|selectivity| {
-        (selectivity * estimate.predicate_ratio).min(1.0)
-    });
+    // The factors include the predicate, if there are any.
+    let of_predicate = estimate
+        .predicate
+        .filter(|_| estimate.factors.is_empty())
+        .unwrap_or(1.0);
+    run(
+        costing.expect("only our own indexes are wrapped"),
+        estimate.predicate.is_some(),
+        &|selectivity| selectivity * of_predicate,
+    );
     for (clause, selectivity) in of_scan.into_iter().rev() {
         clause.replace_selectivity(selectivity);
     }

@@ -1,57 +1,106 @@
 //! What the hooks keep while a query level with modelled tables is planned.
 
-use std::cell::{OnceCell, RefCell};
+use std::cell::{Cell, OnceCell, RefCell};
 use std::rc::Rc;
 
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::postponement::Postponement;
-use crate::cache::Binding;
 use crate::clauses::Reason;
-use crate::estimate::ScanEstimate;
-use crate::pg::planner::{EntryId, IndexCosting, Rel, Root};
+use crate::estimate::{JoinGraph, Order, ScanEstimate, Walk, trace_of};
+use crate::pg::expr::Expr;
+use crate::pg::planner::{EntryId, IndexCosting, Rel, RelSet, Root, Stage};
+use crate::pg::{Attno, Oid};
 
-/// A table that is yet to be corrected.
-pub struct Pending {
+/// A table that may have a model.
+pub struct Opened {
     pub range_index: usize,
-    pub binding: Rc<Binding>,
+    pub relation: Oid,
     pub postponement: Option<Postponement>,
 }
 
-/// A table that the planner has a model's estimate for.
-pub struct CorrectedScan {
-    pub estimate: ScanEstimate,
-    /// The cost functions of its indexes, which ours stands in for.
-    pub costings: Vec<IndexCosting>,
-}
+/// A table, the order of its rows, and the index that gives them.
+pub type WalkOf = (usize, Order, Option<Oid>);
 
+/// The counts of distinct values to give core for a table's columns.
+pub type Overrides = Rc<[(Attno, f64)]>;
+
+/// Tables are known by their places in the range table. Nothing here is borrowed across a call
+/// into PostgreSQL, which could come back to a hook.
 #[derive(Default)]
 pub struct Level {
-    pub pending: RefCell<FxHashMap<EntryId, Pending>>,
-    /// By index in the range table.
-    pub scans: OnceCell<FxHashMap<usize, Result<CorrectedScan, Reason>>>,
+    pub opened: RefCell<FxHashMap<EntryId, Opened>>,
+    needs_models: OnceCell<bool>,
+    pub is_corrected: Cell<bool>,
+    pub scans: RefCell<FxHashMap<usize, Result<Rc<ScanEstimate>, Reason>>>,
+    /// The cost functions of each table's indexes, which ours stands in for.
+    pub costings: RefCell<FxHashMap<usize, Vec<IndexCosting>>>,
+    /// For each partition, the rows of those before it.
+    pub rows_before: OnceCell<FxHashMap<usize, f64>>,
+    pub graph: OnceCell<JoinGraph>,
+    /// Each join's rows and how they were found, if the models knew.
+    pub joins: RefCell<FxHashMap<RelSet, Option<(f64, &'static str)>>>,
+    /// A join's paths are being built for the second time.
+    pub is_rebuilding: Cell<bool>,
+    /// What core is making unique just now, and the relations whose join that is.
+    pub uniquing: RefCell<Option<(Vec<Expr>, RelSet)>>,
+    pub unique_sides: RefCell<FxHashSet<RelSet>>,
+    pub overrides: RefCell<FxHashMap<(Option<Stage>, usize), Overrides>>,
+    /// The walks that a join's paths share.
+    pub walks: RefCell<Vec<(WalkOf, Option<Walk>)>>,
 }
 
 thread_local! {
-    /// Never borrowed across a call into PostgreSQL, which could plan another query.
-    static LEVELS: RefCell<FxHashMap<Root, Rc<Level>>> = RefCell::default();
+    static LEVELS: RefCell<Vec<(Root, Rc<Level>)>> = RefCell::default();
 }
 
 impl Level {
     pub fn of(root: Root) -> Option<Rc<Self>> {
-        LEVELS.with_borrow(|levels| levels.get(&root).cloned())
+        LEVELS.with_borrow(|levels| {
+            levels
+                .iter()
+                .rfind(|(own, _)| *own == root)
+                .map(|(_, level)| level.clone())
+        })
     }
 
     /// The root's level, made now if need be. It ends with the planner's memory.
     pub fn open(root: Root) -> Rc<Self> {
         Self::of(root).unwrap_or_else(|| {
-            root.on_end(move || drop(LEVELS.with_borrow_mut(|levels| levels.remove(&root))));
-            LEVELS.with_borrow_mut(|levels| levels.entry(root).or_default().clone())
+            root.on_end(move || {
+                let ended = LEVELS.with_borrow_mut(|levels| {
+                    Some(levels.remove(levels.iter().rposition(|(own, _)| *own == root)?))
+                });
+                drop(ended);
+            });
+            let level = Rc::new(Self::default());
+            LEVELS.with_borrow_mut(|levels| levels.push((root, level.clone())));
+            level
         })
     }
 
-    pub fn scan(&self, rel: Rel) -> Option<Result<&CorrectedScan, Reason>> {
-        let scan = self.scans.get()?.get(&rel.range_index())?;
-        Some(scan.as_ref().map_err(|reason| *reason))
+    /// A lookup by unique keys has one good plan, and is too quick to pay for an estimate.
+    pub fn needs_models(&self, root: Root) -> bool {
+        *self
+            .needs_models
+            .get_or_init(|| trace_of(root).is_some() || !root.is_lookup_by_keys())
     }
+
+    pub fn scan(&self, range_index: usize) -> Result<Rc<ScanEstimate>, Reason> {
+        self.scans
+            .borrow()
+            .get(&range_index)
+            .cloned()
+            .unwrap_or(Err(Reason::NoModel))
+    }
+}
+
+/// The names of some of a level's relations, for a trace.
+pub fn aliases(root: Root, rels: &RelSet) -> String {
+    Vec::from_iter(
+        rels.iter()
+            .filter_map(|index| root.rel(index))
+            .map(Rel::alias),
+    )
+    .join(", ")
 }

@@ -1,52 +1,109 @@
 //! Gives scans the models' sizes and selectivities.
 
+use std::rc::Rc;
+
 use rustc_hash::FxHashMap;
 
-use super::indexes;
-use super::level::{CorrectedScan, Level};
-use super::postponement::Postponement;
-use crate::estimate::{QueryLevel, ScanEstimate, trace_of};
-use crate::pg::planner::{Rel, Root};
-
+use super::level::Level;
+use super::rehearsal::Rehearsal;
+use super::{indexes, rehearsal};
+use crate::clauses::Reason;
+use crate::estimate::{JoinGraph, QueryLevel, ScanEstimate, trace_of};
+use crate::pg::expr::{Form, Parameter};
+use crate::pg::planner::{Clause, Root};
+use crate::{cache, estimate, settings};
 /// Corrects a level's tables and their parents. Returns whether paths must be rebuilt.
 pub fn correct_all(root: Root, level: &Level) -> bool {
-    let (trace, has_barrier) = (trace_of(root), root.has_security_barrier());
-    let shared = QueryLevel::new(root, trace.is_some());
-    let mut pending = level.pending.take();
-    let (mut scans, mut has_changed) = (FxHashMap::default(), false);
-    // For each parent, how its children's tuples and rows have moved.
+    let (trace, has_barrier, rehearsal) = (
+        trace_of(root),
+        root.has_security_barrier(),
+        root.attachment::<Rehearsal>(),
+    );
+    let shared = QueryLevel::new(
+        root,
+        trace.is_some(),
+        rehearsal.as_ref().map(|rehearsal| rehearsal.scenario),
+    );
+    let is_join = root.base_rels().iter().nth(1).is_some();
+    let mut has_changed = false;
+    // For each parent: how its children's tuples and rows have moved, and their estimates if all have one.
     let mut moved = FxHashMap::<usize, (f64, f64)>::default();
+    let mut children = FxHashMap::<usize, Option<Vec<Rc<ScanEstimate>>>>::default();
+
     for rel in root.rels().rev() {
         let (tuples, rows) = (rel.tuples(), rel.rows());
-        if let Some(table) = pending.remove(&rel.entry_id()) {
-            let was_postponed = table.postponement.is_some_and(Postponement::end);
-            if rel.is_dummy() || rel.is_sampled() {
-                continue;
+        let opened = level
+            .opened
+            .borrow_mut()
+            .get_mut(&rel.entry_id())
+            .map(|table| (table.relation, table.postponement.take()));
+        let (relation, postponement) = opened.unzip();
+        let was_postponed = postponement
+            .flatten()
+            .is_some_and(|postponement| postponement.end(rel));
+        if let Some(indexes) = rehearsal
+            .as_ref()
+            .and_then(|rehearsal| rehearsal.indexes.as_ref())
+        {
+            rel.keep_indexes(indexes);
+            has_changed = true;
+        }
+        has_changed |= was_postponed;
+        if rel.is_dummy() {
+            continue;
+        }
+        let binding = relation
+            .filter(|_| !rel.is_sampled())
+            .and_then(cache::binding)
+            .ok_or(Reason::NoModel);
+        if rel.is_parent() {
+            if let Some((more_tuples, more_rows)) = moved.remove(&rel.range_index()) {
+                // Before PostgreSQL 18, a parent's tuples are its rows.
+                let more_tuples = if tuples == rows {
+                    more_rows
+                } else {
+                    more_tuples
+                };
+                rel.resize(
+                    (tuples + more_tuples).max(rows + more_rows),
+                    rows + more_rows,
+                );
             }
-            let estimate = ScanEstimate::new(shared.clone(), rel, table.binding, has_barrier);
+            if let (Ok(binding), Some(Some(children))) =
+                (binding, children.remove(&rel.range_index()))
+                && (is_join || root.has_grouping())
+            {
+                let estimate =
+                    ScanEstimate::of_parent(shared.clone(), rel, binding, &children, has_barrier);
+                level
+                    .scans
+                    .borrow_mut()
+                    .insert(rel.range_index(), estimate.map(Rc::new));
+            }
+        } else {
+            let estimate = binding
+                .and_then(|binding| ScanEstimate::new(shared.clone(), rel, binding, has_barrier))
+                .map(Rc::new);
+            level
+                .scans
+                .borrow_mut()
+                .insert(rel.range_index(), estimate.clone());
             match &estimate {
-                Ok(estimate) => has_changed |= !estimate.split.modelled.is_empty(),
+                Ok(estimate) => has_changed |= apply(level, estimate),
                 Err(_) if was_postponed => {
                     rel.resize(tuples, tuples * rel.selectivity(rel.clauses()))
                 }
                 Err(_) => {}
             }
-            has_changed |= was_postponed;
-            scans.insert(
-                rel.range_index(),
-                estimate.map(|estimate| apply(rel, estimate)),
-            );
-        } else if let Some((more_tuples, more_rows)) = moved.remove(&rel.range_index()) {
-            // Before PostgreSQL 18, a parent's tuples are its rows.
-            let more_tuples = if tuples == rows {
-                more_rows
-            } else {
-                more_tuples
-            };
-            rel.resize(
-                (tuples + more_tuples).max(rows + more_rows),
-                rows + more_rows,
-            );
+            if !rel.is_base() {
+                let siblings = children
+                    .entry(rel.top().range_index())
+                    .or_insert(Some(Vec::new()));
+                match (siblings.as_mut(), estimate) {
+                    (Some(siblings), Ok(estimate)) => siblings.push(estimate),
+                    _ => *siblings = None,
+                }
+            }
         }
         if (rel.tuples(), rel.rows()) != (tuples, rows) {
             has_changed = true;
@@ -56,24 +113,49 @@ pub fn correct_all(root: Root, level: &Level) -> bool {
             }
         }
     }
-    level.scans.get_or_init(|| scans);
     if let Some(trace) = trace {
         trace.model_time(shared.model_time());
+    }
+    if is_join && settings::ENABLE_JOINS.get() {
+        let tables: Vec<_> = root
+            .base_rels()
+            .iter()
+            .filter_map(|index| level.scan(index).ok())
+            .collect();
+        if tables.len() > 1 {
+            level.graph.get_or_init(|| JoinGraph::new(root, tables));
+        }
     }
     has_changed
 }
 
-fn apply(rel: Rel, estimate: ScanEstimate) -> CorrectedScan {
-    let mut costings = Vec::new();
-    if !estimate.split.modelled.is_empty() {
+/// Returns whether any clause has the model's selectivity.
+fn apply(level: &Level, estimate: &Rc<ScanEstimate>) -> bool {
+    let (rel, is_modelled) = (estimate.rel, !estimate.split.modelled.is_empty());
+    if is_modelled {
         if rel.has_extended_statistics() {
             rel.drop_statistics_on(&estimate.modelled_columns());
         }
         for (clause, factor) in estimate.factors() {
             clause.replace_selectivity(factor);
         }
-        costings = rel.wrap_index_costs(indexes::cost);
+        level
+            .costings
+            .borrow_mut()
+            .insert(rel.range_index(), rel.wrap_index_costs(indexes::cost));
         rel.mark_as_modelled();
+        rehearsal::note_model_used();
+    }
+    for &(clause, _) in estimate
+        .split
+        .left
+        .iter()
+        .filter(|(_, reason)| *reason == Reason::NotConstant)
+    {
+        // Core may have estimated it before it could have the model's count of distinct values.
+        clause.forget_selectivity();
+        looked_up(estimate, clause)
+            .inspect(|&selectivity| _ = clause.replace_selectivity(selectivity));
     }
     // The table's size comes first, since core's selectivities for the other clauses may read it.
     rel.resize(estimate.drift.rows, rel.rows());
@@ -81,5 +163,23 @@ fn apply(rel: Rel, estimate: ScanEstimate) -> CorrectedScan {
     if rel.is_foreign() {
         rel.resize_foreign();
     }
-    CorrectedScan { estimate, costings }
+    is_modelled
+}
+
+/// The selectivity of `column = (SELECT key FROM ...)`, along a link.
+fn looked_up(estimate: &Rc<ScanEstimate>, clause: Clause) -> Option<f64> {
+    let (side, value) = clause.equality().filter(|_| {
+        settings::ENABLE_JOINS.get() && matches!(clause.expr.form(), Form::Operator(_))
+    })?;
+    let Parameter::Executor(parameter) = value.unlabelled().parameter()? else {
+        return None;
+    };
+    let (subquery, result) = estimate.rel.root.scalar_subquery(parameter)?;
+    let (range_index, key) = result.column()?;
+    estimate::lookup_selectivity(
+        estimate,
+        side.column()?.1,
+        &Level::of(subquery)?.scan(range_index).ok()?,
+        key,
+    )
 }

@@ -2,6 +2,8 @@
 
 use code_model::{MAX_BINS, MAX_MODEL_BYTES, MAX_RANK, Method, covering};
 
+use super::expressions;
+use super::train::Request;
 use crate::catalog::Arguments;
 use crate::error::{
     self, DUPLICATE_COLUMN, INVALID_ARGUMENT, NULL_ARGUMENT, PAST_LIMIT, UNDEFINED_COLUMN,
@@ -15,7 +17,7 @@ const MIN_MODEL_BYTES: i64 = 8 << 10;
 const MAX_COLUMNS: i64 = 1600;
 
 /// `values` are the arguments after the relation, in their declared order.
-pub fn parse(relation: &Relation, values: &[Value]) -> Arguments<Attno> {
+pub fn parse(relation: &Relation, values: &[Value]) -> Request {
     let [
         columns,
         max_size,
@@ -28,10 +30,13 @@ pub fn parse(relation: &Relation, values: &[Value]) -> Arguments<Attno> {
         bins,
         method,
         sample_rows,
+        later @ ..,
     ] = values
     else {
         panic!("code_train is declared with other arguments");
     };
+    // Until the extension is updated, the function lacks these.
+    let [expressions, read_rows] = [0, 1].map(|index| later.get(index).unwrap_or(&Value::Null));
     let names = Names { relation };
     let arguments = Arguments {
         columns: columns
@@ -58,9 +63,34 @@ pub fn parse(relation: &Relation, values: &[Value]) -> Arguments<Attno> {
             ),
         },
         sample_rows: bounded("sample_rows", sample_rows, i64::MAX).map(|rows| rows as u64),
+        read_rows: bounded("read_rows", read_rows, i64::MAX).map(|rows| rows as u64),
     };
     check_design(&arguments, &names);
-    arguments
+    Request {
+        arguments,
+        expressions: Some(expressions::given(
+            relation,
+            expressions.array().unwrap_or_default(),
+        )),
+    }
+}
+
+/// What `code_train` does with no argument but `max_size`.
+pub fn plain(max_bytes: Option<usize>) -> Request {
+    let default = self::max_bytes(&Value::Null);
+    let arguments = Arguments {
+        max_bytes: max_bytes.map_or(default, |bytes| bytes.min(default)),
+        ..Arguments::default()
+    };
+    Request {
+        arguments,
+        expressions: Some(Vec::new()),
+    }
+}
+
+/// The numbers of the columns that an argument names.
+pub fn column_list(relation: &Relation, argument: &str, names: &[Value]) -> Vec<Attno> {
+    Names { relation }.list(argument, names.iter().map(Value::text))
 }
 
 fn max_bytes(size: &Value) -> usize {
@@ -148,28 +178,6 @@ fn check_design(arguments: &Arguments<Attno>, names: &Names) {
                 names.of(column)
             ),
             "A column can be in one merged group, or be pinned.",
-        );
-    }
-}
-
-/// Raises an error if the design names a column that the model will not hold.
-pub fn check_modelled(relation: &Relation, arguments: &Arguments<Attno>, modelled: &[Attno]) {
-    let lists = arguments
-        .merged
-        .iter()
-        .chain(arguments.blocks.iter().flatten());
-    if let Some(&column) = lists
-        .flatten()
-        .chain(&arguments.pinned)
-        .find(|c| !modelled.contains(c))
-    {
-        error::raise(
-            INVALID_ARGUMENT,
-            format!(
-                "column \"{}\" is in the design but not in the model",
-                Names { relation }.of(column)
-            ),
-            "Add it to \"columns\" if its type can be modelled, or take it out of the design.",
         );
     }
 }

@@ -1,12 +1,19 @@
 //! Training: scan, encode, cover, fit, store.
 
 pub mod arguments;
+mod discovery;
+pub mod expressions;
+mod key_classes;
+mod layout;
+pub mod linking;
 mod progress;
+mod reader;
 pub mod refresh;
 mod resources;
 mod source;
 mod target;
 mod train;
 
+pub use key_classes::remove_unused_classes;
 pub use target::open;
-pub use train::train;
+pub use train::{Request, Trainer, train};

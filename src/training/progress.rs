@@ -1,7 +1,8 @@
 //! What a running training tells others, and how they stop it.
 
 use std::cell::Cell;
-use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicUsize};
 use std::time::{Duration, Instant};
 
 use code_model::Monitor;
@@ -12,6 +13,7 @@ use crate::pg::{Oid, allocator, interrupts, relation};
 
 /// A training that has taken this long announces each further phase.
 const QUIET_FOR: Duration = Duration::from_secs(3);
+pub const ROWS_BETWEEN_REPORTS: u64 = 1024;
 const COURTESY_INTERVAL: Duration = Duration::from_millis(100);
 
 /// `code_progress` names them by these numbers.
@@ -65,6 +67,15 @@ impl<'a> Progress<'a> {
             error::announce(format!("training \"{name}\": {activity}"));
         }
         self.give_way();
+    }
+
+    /// Counts one more row that was read, and reports now and then.
+    #[inline]
+    pub fn count_row(&self, phase: Phase, done: &mut u64, expected: u64) {
+        if done.is_multiple_of(ROWS_BETWEEN_REPORTS) {
+            self.update(phase, *done, expected);
+        }
+        *done += 1;
     }
 
     pub fn give_way(&self) {

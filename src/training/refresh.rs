@@ -1,15 +1,18 @@
 //! The paper's updates: new weights for a minor one, more training for a major one.
 
+use super::reader::count_rows;
 use super::target::check_trainable;
-use super::train::train;
+use super::train::{Request, Trainer, train};
 use crate::cache::{self, LoadedModel};
-use crate::catalog::{Catalog, Record};
+use crate::catalog::{Arguments, Catalog, Record};
 use crate::columns::ColumnType;
-use crate::drift::{self, Status};
+use crate::drift::{self, Drift, Status};
 use crate::error::{self, INVALID_ARGUMENT, WRONG_STATE};
+use crate::links;
+use crate::links::Links;
 use crate::pg::attribute::Attribute;
 use crate::pg::relation::{Kind, Lock, Relation};
-use crate::pg::{security, snapshot, spi};
+use crate::pg::{Oid, security, snapshot};
 
 /// With fewer rows unlearned, `auto` only rescales.
 const MINOR_FRACTION: f64 = 0.01;
@@ -39,19 +42,46 @@ impl Mode {
         }
     }
 
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Weights => "weights",
+            Self::Warm => "warm",
+            Self::Full => "full",
+            Self::Auto => "auto",
+        }
+    }
+
     /// The training that suits a model in this state.
     pub fn for_retraining(status: &Status) -> Self {
-        if status.unlearned < MAJOR_FRACTION {
+        let Drift {
+            unlearned,
+            changed,
+            grown,
+            joint,
+            ..
+        } = status.drift;
+        if (unlearned - changed) + grown.max(joint) < MAJOR_FRACTION {
             Self::Warm
         } else {
             Self::Full
         }
     }
 
-    fn choose(loaded: &LoadedModel) -> Self {
+    fn choose(loaded: &LoadedModel, user: Oid) -> Self {
+        let lacks_link = || {
+            links::is_unlearned(
+                &Catalog::installed(Lock::Read),
+                &Links::read(),
+                &loaded.record,
+                user,
+            )
+        };
         let is_minor = |status: &Status| {
             let is_verified = !status.is_opaque && !loaded.record.definition.is_restored();
-            is_verified && !status.needs_training && status.unlearned < MINOR_FRACTION
+            is_verified
+                && !status.needs_training
+                && status.drift.unlearned < MINOR_FRACTION
+                && !lacks_link()
         };
         match drift::of_model(loaded) {
             Some(status) if is_minor(&status) => Self::Weights,
@@ -67,13 +97,13 @@ pub fn required_record(relation: &Relation) -> Record {
     record.unwrap_or_else(|| error::has_no_model(relation))
 }
 
-pub fn refresh(relation: &Relation, mode: Mode, courtesy: &dyn Fn()) {
+pub fn refresh(relation: &Relation, mode: Mode, trainer: Trainer) {
     let record = required_record(relation);
     let opened =
         (mode != Mode::Full).then(|| cache::model(&Catalog::installed(Lock::Read), relation.oid()));
     let loaded = opened.flatten().and_then(Result::ok);
     let mode = match (mode, &loaded) {
-        (Mode::Auto, Some(loaded)) => Mode::choose(loaded),
+        (Mode::Auto, Some(loaded)) => Mode::choose(loaded, trainer.user(relation)),
         _ => mode,
     };
     match (mode, loaded) {
@@ -86,21 +116,24 @@ pub fn refresh(relation: &Relation, mode: Mode, courtesy: &dyn Fn()) {
             "It is invalid, or its view has changed. Use mode 'full'.",
         ),
         (_, loaded) => {
-            let mut arguments = record
-                .definition
-                .arguments
-                .rename(|column| record.attribute_number(column));
             // A column may have become one that cannot be modelled.
-            let can_be_modelled = |number| {
-                let attribute = Attribute::find(relation.oid(), number)?;
-                ColumnType::of(&attribute).ok().map(|_| number)
+            let can_be_modelled = |column| {
+                let attribute = Attribute::find(relation.oid(), record.attribute_number(column)?)?;
+                ColumnType::of(&attribute).ok().map(|_| attribute.number)
             };
-            arguments = arguments.rename(can_be_modelled);
+            let arguments = Arguments {
+                columns: record.chosen_columns(),
+                ..record.definition.arguments.rename(can_be_modelled)
+            };
+            let earlier = loaded.as_deref().filter(|_| mode == Mode::Warm);
             train(
                 relation,
-                &arguments,
-                loaded.as_deref().filter(|_| mode == Mode::Warm),
-                courtesy,
+                Request {
+                    arguments,
+                    expressions: None,
+                },
+                earlier,
+                trainer,
             );
         }
     }
@@ -130,10 +163,4 @@ fn rescale(relation: &Relation, loaded: &LoadedModel) {
     });
     record.definition.view_fingerprint = drift::view_fingerprint(relation);
     Catalog::installed(Lock::Write).redefine(record);
-}
-
-fn count_rows(table: &Relation) -> f64 {
-    let name = table.qualified_name();
-    let count = spi::select(&format!("SELECT count(*) FROM ONLY {name}"));
-    count[0][0].int().unwrap_or(0) as f64
 }

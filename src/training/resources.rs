@@ -1,7 +1,9 @@
 //! A training's memory and threads.
 
+use code_model::TrainError;
+
 use super::progress::{Phase, Progress, Signals};
-use crate::error::{self, NO_RESOURCES};
+use crate::error::{self, CANCELLED, NO_RESOURCES, PAST_LIMIT};
 use crate::pg::allocator::Reserve;
 use crate::pg::interrupts;
 use crate::settings;
@@ -35,17 +37,35 @@ impl Memory {
     }
 }
 
-pub fn on_threads<R: Send>(progress: &Progress, job: impl FnOnce(&Signals) -> R + Send) -> R {
+pub fn on_threads<R: Send>(
+    threads: usize,
+    progress: &Progress,
+    job: impl FnOnce(&Signals) -> R + Send,
+) -> R {
     let signals = Signals::default();
     let report = || match signals.blocks() {
         (_, 0) => progress.give_way(),
         (done, total) => progress.update(Phase::Fitting, done, total),
     };
-    let threads = settings::train_threads();
     interrupts::on_threads(threads, &signals.stop, || job(&signals), report).unwrap_or_else(
         |cause| {
             let message = format!("could not start {threads} training threads: {cause}");
             error::raise(NO_RESOURCES, message, "Lower code.train_threads.")
         },
     )
+}
+
+pub fn or_raise<T>(result: Result<T, TrainError>) -> T {
+    interrupts::check();
+    result.unwrap_or_else(|cause| {
+        let (code, hint) = match cause {
+            TrainError::Cancelled => (CANCELLED, "The previous model, if any, is unchanged."),
+            TrainError::TooSmall { .. } => (
+                PAST_LIMIT,
+                "Raise max_size, or model fewer columns or blocks. A model also takes at most a sixth of code.train_memory.",
+            ),
+            TrainError::Covering(_) => (PAST_LIMIT, "Raise block_size, lower cover, or merge columns."),
+        };
+        error::raise(code, cause.to_string(), hint)
+    })
 }

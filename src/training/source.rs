@@ -1,34 +1,63 @@
-//! A relation's rows, and those of its partitions or children, as the model reads them.
+//! A relation's rows, as the model reads them.
 
 use std::cell::{Cell, RefCell};
 use std::cmp::Ordering;
 
-use code_model::{Kind, MAX_VALUE_BYTES, TrainError};
+use code_model::{Drawn, EncodedTable, KeyCounts, MAX_VALUE_BYTES, Options, TrainError};
 
-use super::progress::{Phase, Progress};
+use super::layout::Classes;
+use super::progress::{PendingInterrupts, Phase, Progress, ROWS_BETWEEN_REPORTS};
+use super::reader::{Reader, Wanted};
+use super::{expressions, resources};
 use crate::catalog::Baseline;
-use crate::columns::{Comparator, ModelColumn};
-use crate::error::{self, PAST_LIMIT, WRONG_STATE};
+use crate::columns::document::Encoded;
+use crate::columns::{Comparator, Derived, Extractor, KeyReader, ModelColumn};
+use crate::error;
+use crate::error::WRONG_STATE;
 use crate::pg::attribute::Attribute;
+use crate::pg::expr::Expr;
+use crate::pg::formula::Formula;
 use crate::pg::memory::Scratch;
-use crate::pg::relation::{self, Lock, Relation};
-use crate::pg::scan::{self, Tuple};
-use crate::pg::{Oid, inheritance, interrupts};
+use crate::pg::relation::{Relation, Size};
+use crate::pg::scan::Tuple;
+use crate::pg::{interrupts, subtransaction, types};
+/// An expression that fails on this many rows, and on a tenth of all, is given up.
+const MAX_FAILURES: u64 = 1000;
+/// A member's rows are estimated from a sample only if it has this many there.
+const ENOUGH_SAMPLED: f64 = 1000.0;
 
-const MAX_MEMBERS: usize = 30_000;
-const ROWS_BETWEEN_REPORTS: u64 = 1024;
+/// What is done about an expression's errors.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+enum Care {
+    /// Catching them takes a subtransaction for each row, so the first try does without.
+    None,
+    /// A row on which it fails has NULL.
+    EachRow,
+    GivenUp,
+}
 
-struct Member {
-    table: Relation,
-    attributes: Vec<Attribute>,
-    baseline: Cell<Baseline>,
+struct Computed {
+    column: usize,
+    formula: Formula,
+    care: Care,
+    failures: u64,
+}
+
+/// What changes from row to row.
+struct State<'a> {
+    extractor: Extractor<'a>,
+    computed: Vec<Computed>,
+    keys: Vec<(KeyReader, Classes)>,
 }
 
 pub struct Source<'a> {
     columns: &'a [ModelColumn],
-    /// For each column that is an attribute, its position in a scanned tuple.
-    slots: Vec<usize>,
-    members: Vec<Member>,
+    reader: Reader<'a>,
+    state: RefCell<State<'a>>,
+    tallies: usize,
+    /// The expression that is being computed, by its position among them.
+    computing: Cell<Option<usize>>,
+    rows_read: RefCell<Vec<f64>>,
     comparators: RefCell<Vec<Comparator>>,
     comparisons: Cell<u64>,
     scratch: Scratch,
@@ -37,70 +66,62 @@ pub struct Source<'a> {
 }
 
 pub struct Row<'r> {
-    columns: &'r [ModelColumn],
-    slots: &'r [usize],
+    extractor: &'r Extractor<'r>,
     tuple: &'r Tuple,
-    member: [u8; 4],
-}
-
-/// The tables that hold the relation's rows: itself, and its partitions or children.
-pub fn members(relation: &Relation) -> Vec<Relation> {
-    let descendants = inheritance::with_descendants(relation.oid());
-    if descendants.len() > MAX_MEMBERS {
-        error::raise(
-            PAST_LIMIT,
-            format!(
-                "the relation has {} partitions or children",
-                descendants.len() - 1
-            ),
-            format!("A model covers at most {MAX_MEMBERS} tables. Train the partitions below it."),
-        );
-    }
-    let opened = descendants
-        .into_iter()
-        .filter_map(|oid| Relation::open(oid, Lock::Read));
-    opened
-        .filter(|table| table.kind() != relation::Kind::Partitioned && table.is_readable())
-        .collect()
+    page: u32,
 }
 
 impl<'a> Source<'a> {
     pub fn new(
-        members: Vec<Relation>,
+        relation: &Relation,
+        members: &'a [Relation],
         columns: &'a [ModelColumn],
+        classes: Vec<Classes>,
+        wanted: Wanted,
         progress: &'a Progress<'a>,
     ) -> Self {
-        let member = |table: Relation| {
-            let attributes = (columns.iter().filter_map(ModelColumn::attribute))
-                .map(|modelled| modelled.attribute.counterpart(table.oid()));
-            let Some(attributes) = attributes.collect() else {
-                error::raise(
-                    WRONG_STATE,
-                    "a partition or child changed while training started",
-                    "Train again.",
-                );
-            };
-            let size = table.size();
-            let baseline = Cell::new(Baseline {
-                rows: size.rows,
-                pages: size.pages,
-                counted_rows: size.counted_rows,
-                absorbed: 0.0,
+        let extractor = Extractor::new(columns);
+        let computed = |(column, own): (usize, &ModelColumn)| {
+            let expr = own.derived()?.parse(relation)?;
+            let (all, column_of) = (expr.columns(), |input: &Attribute, column: &&Expr| {
+                column.column() == Some((1, input.number))
             });
-            Member {
-                table,
-                attributes,
-                baseline,
-            }
+            let inputs: Option<Vec<Expr>> = own
+                .inputs()
+                .iter()
+                .map(|input| all.iter().find(|column| column_of(input, column)).copied())
+                .collect();
+            assert_eq!(
+                Some(types::base_type(expr.type_id())),
+                own.column_type().map(|own| own.type_id)
+            );
+            Some(Computed {
+                column,
+                formula: Formula::new(expr, &inputs?),
+                care: Care::None,
+                failures: 0,
+            })
         };
-        let slots = columns.iter().scan(0, |next, column| {
-            let slot = *next;
-            *next += usize::from(column.attribute().is_some());
-            Some(slot)
-        });
+        let with_reader = |classes: Classes| {
+            let slots = extractor.slots(classes.column).iter().copied();
+            (
+                KeyReader::new(
+                    slots.zip(columns[classes.column].inputs()),
+                    &classes.referenced,
+                ),
+                classes,
+            )
+        };
         Self {
-            members: members.into_iter().map(member).collect(),
-            slots: slots.collect(),
+            reader: Reader::new(members, extractor.attributes(), wanted),
+            tallies: extractor.tallies(),
+            state: RefCell::new(State {
+                computed: columns.iter().enumerate().filter_map(computed).collect(),
+                keys: classes.into_iter().map(with_reader).collect(),
+                extractor,
+            }),
+            computing: Cell::new(None),
+            rows_read: RefCell::new(vec![0.0; members.len()]),
             comparators: RefCell::new(columns.iter().map(ModelColumn::comparator).collect()),
             comparisons: Cell::new(0),
             scratch: Scratch::new(),
@@ -110,26 +131,138 @@ impl<'a> Source<'a> {
         }
     }
 
-    pub fn members(&self) -> Vec<Oid> {
-        self.members
-            .iter()
-            .map(|member| member.table.oid())
+    /// Starts over with more care whenever an expression fails.
+    pub fn encode(&self, options: &Options) -> EncodedTable {
+        let encode = || resources::or_raise(code_model::encode(self, options, &PendingInterrupts));
+        if self.state.borrow().computed.is_empty() {
+            return encode();
+        }
+        loop {
+            let cause = match subtransaction::attempt_expecting(
+                || self.computing.get().is_some(),
+                encode,
+            ) {
+                Ok(table) => return table,
+                Err(cause) => cause,
+            };
+            let failed = self
+                .computing
+                .take()
+                .expect("only an expression's error is caught");
+            let computed = &mut self.state.borrow_mut().computed[failed];
+            if computed.care == Care::EachRow {
+                (self.columns[computed.column].derived())
+                    .inspect(|derived| expressions::leave_out(derived, &cause.to_string()));
+            }
+            computed.care = if computed.care == Care::None {
+                Care::EachRow
+            } else {
+                Care::GivenUp
+            };
+            self.scans.set(0);
+        }
+    }
+
+    /// The columns whose expressions were given up, and which hold only NULL.
+    pub fn given_up(&self) -> Vec<usize> {
+        (self.state.borrow().computed.iter())
+            .filter(|computed| computed.care == Care::GivenUp)
+            .map(|computed| computed.column)
             .collect()
+    }
+
+    fn scale(&self) -> f64 {
+        self.reader.drawn().map_or(1.0, |drawn| drawn.scale)
     }
 
     /// With the rows that the last scan found.
     pub fn baselines(&self) -> Vec<Baseline> {
-        self.members
-            .iter()
-            .map(|member| member.baseline.get())
+        let baseline = |(size, &read): (Size, &f64)| Baseline {
+            rows: if self.scale() == 1.0 || read >= ENOUGH_SAMPLED {
+                (read * self.scale()).round()
+            } else {
+                size.rows
+            },
+            pages: size.pages,
+            counted_rows: size.counted_rows,
+            absorbed: 0.0,
+        };
+        self.reader
+            .sizes()
+            .zip(&*self.rows_read.borrow())
+            .map(baseline)
             .collect()
+    }
+
+    pub fn key_counts(&self) -> Vec<(usize, KeyCounts<'static>)> {
+        let counts = |(_, classes): &(KeyReader, Classes)| {
+            let class = self.columns[classes.column]
+                .derived()
+                .and_then(Derived::key_class);
+            let is_referenced = class.is_some_and(|class| class.is_referenced);
+            (
+                classes.column,
+                classes
+                    .counter
+                    .finish(self.scale(), is_referenced, classes.is_unique),
+            )
+        };
+        self.state.borrow().keys.iter().map(counts).collect()
+    }
+}
+
+impl State<'_> {
+    #[inline]
+    fn load(&mut self, tuple: &Tuple, rows: u64, computing: &Cell<Option<usize>>) {
+        let Self {
+            extractor,
+            computed,
+            keys,
+        } = self;
+        extractor.load(tuple);
+        for (reader, classes) in keys {
+            let class = reader
+                .read(tuple)
+                .map(|key| [classes.counter.classify(key)]);
+            extractor.set(classes.column, class.as_ref().map(|class| &class[..]));
+        }
+        for (
+            position,
+            Computed {
+                column,
+                formula,
+                care,
+                failures,
+            },
+        ) in computed.iter_mut().enumerate()
+        {
+            computing.set(Some(position));
+            let mut compute = || {
+                formula
+                    .of_tuple(tuple, extractor.slots(*column))
+                    .map(Encoded::from_slice)
+            };
+            let value = match care {
+                Care::None => compute(),
+                Care::GivenUp => None,
+                Care::EachRow => subtransaction::attempt(compute).unwrap_or_else(|cause| {
+                    *failures += 1;
+                    if *failures > MAX_FAILURES.max(rows / 10) {
+                        error::raise(WRONG_STATE, format!("it fails on many rows: {cause}"), "");
+                    }
+                    None
+                }),
+            };
+            computing.set(None);
+            extractor.set(*column, value.as_deref());
+        }
     }
 }
 
 impl code_model::Source for Source<'_> {
     type Row<'r> = Row<'r>;
 
-    fn kinds(&self) -> Vec<Kind> {
+    fn kinds(&self) -> Vec<code_model::Kind> {
         self.columns.iter().map(ModelColumn::kind).collect()
     }
 
@@ -150,76 +283,81 @@ impl code_model::Source for Source<'_> {
         self.scratch.run(|| comparator.compare(a, b))
     }
 
+    #[inline]
+    fn sort_key(&self, column: usize, value: &[u8]) -> Option<u64> {
+        self.comparators.borrow()[column].sort_key(value)
+    }
+
+    fn tallies(&self) -> usize {
+        self.tallies
+    }
+
+    fn drawn(&self) -> Option<Drawn> {
+        self.reader.drawn()
+    }
+
     fn scan(
         &self,
         mut visit: impl FnMut(&Row) -> Result<(), TrainError>,
     ) -> Result<(), TrainError> {
-        let is_first = self.scans.replace(self.scans.get() + 1) == 0;
-        let phase = if is_first {
+        let phase = if self.scans.replace(self.scans.get() + 1) == 0 {
             Phase::Surveying
         } else {
             Phase::Counting
         };
-        let expected = self
-            .baselines()
-            .iter()
-            .map(|baseline| baseline.rows as u64)
-            .sum();
-        let mut done = 0_u64;
-        for (
-            position,
-            Member {
-                table,
-                attributes,
-                baseline,
-            },
-        ) in (0_u32..).zip(&self.members)
-        {
-            let before = done;
-            let visit_tuple = |tuple: &Tuple| {
-                if done.is_multiple_of(ROWS_BETWEEN_REPORTS) {
-                    self.progress.update(phase, done, expected);
-                }
-                done += 1;
-                let (columns, member) = (self.columns, position.to_le_bytes());
-                visit(&Row {
-                    columns,
-                    slots: &self.slots,
-                    tuple,
-                    member,
-                })
-            };
-            if table.kind() == relation::Kind::Stored {
-                scan::table(table, attributes, visit_tuple)?;
-            } else {
-                let name = table.qualified_name();
-                scan::query(&format!("ONLY {name}"), attributes, visit_tuple)?;
-            }
-            let rows = (done - before) as f64;
-            baseline.set(Baseline {
-                rows,
-                ..baseline.get()
+        let (state, rows_read) = (
+            &mut *self.state.borrow_mut(),
+            &mut *self.rows_read.borrow_mut(),
+        );
+        let expected = if phase == Phase::Counting {
+            rows_read.iter().sum::<f64>() as u64
+        } else {
+            self.reader.expected_rows()
+        };
+        rows_read.fill(0.0);
+        state
+            .keys
+            .iter_mut()
+            .for_each(|(_, classes)| classes.counter.restart());
+        state
+            .computed
+            .iter_mut()
+            .for_each(|computed| computed.failures = 0);
+        let (partition, mut done) = (self.columns.iter().position(ModelColumn::is_partition), 0);
+        self.reader.scan(|member, page, tuple| {
+            self.progress.count_row(phase, &mut done, expected);
+            rows_read[member] += 1.0;
+            state.load(tuple, done, &self.computing);
+            partition.inspect(|&column| {
+                state
+                    .extractor
+                    .set(column, Some(&(member as u32).to_le_bytes()))
             });
-        }
-        Ok(())
+            visit(&Row {
+                extractor: &state.extractor,
+                tuple,
+                page,
+            })
+        })
     }
 }
 
 impl code_model::Row for Row<'_> {
     #[inline]
     fn is_too_long(&self, column: usize) -> bool {
-        self.columns[column].attribute().is_some()
-            && self.tuple.toasted_length(self.slots[column]) > MAX_VALUE_BYTES
+        self.extractor.toasted_length(self.tuple, column) > MAX_VALUE_BYTES
     }
 
     #[inline(always)]
     fn value(&self, column: usize) -> Option<&[u8]> {
-        match &self.columns[column] {
-            ModelColumn::Attribute(modelled) => modelled
-                .column_type
-                .to_stored(self.tuple.bytes(self.slots[column])?),
-            ModelColumn::Partition => Some(&self.member),
-            ModelColumn::Lost => None,
-        }
+        self.extractor.value(self.tuple, column)
+    }
+
+    fn items(&self, tally: usize) -> &[u64] {
+        self.extractor.items(tally)
+    }
+
+    fn page(&self) -> u32 {
+        self.page
     }
 }

@@ -1,5 +1,7 @@
 //! Every difference between the PostgreSQL versions that the extension builds for.
 
+use std::ffi::c_void;
+
 use pgrx::pg_sys::{self, Oid};
 
 #[cfg(feature = "pg18")]
@@ -29,7 +31,7 @@ pub(super) unsafe fn attributes<'a>(
     }
 }
 
-pub(super) fn may_analyze(relation: Oid, user: Oid) -> bool {
+pub fn may_analyze(relation: Oid, user: Oid) -> bool {
     let database = super::session::database();
     // SAFETY: catalog look-ups, which raise an error for a relation that is gone.
     unsafe {
@@ -145,4 +147,52 @@ pub(super) unsafe fn materialize_result<'a>(
         result.returnMode = SFRM_Materialize;
         result
     }
+}
+
+type Mutator = unsafe extern "C-unwind" fn(*mut pg_sys::Node, *mut c_void) -> *mut pg_sys::Node;
+
+/// `expression_tree_mutator`, whose callback has no declared arguments before 16.
+///
+/// # Safety
+/// As for that function.
+pub(super) unsafe fn mutate(
+    node: *mut pg_sys::Node,
+    mutator: Mutator,
+    context: *mut c_void,
+) -> *mut pg_sys::Node {
+    // SAFETY: the caller vouches for the arguments, and core calls the mutator with two.
+    unsafe {
+        #[cfg(feature = "pg15")]
+        return pg_sys::expression_tree_mutator(
+            node,
+            Some(std::mem::transmute::<
+                Mutator,
+                unsafe extern "C-unwind" fn() -> *mut pg_sys::Node,
+            >(mutator)),
+            context,
+        );
+        #[cfg(not(feature = "pg15"))]
+        return pg_sys::expression_tree_mutator_impl(node, Some(mutator), context);
+    }
+}
+
+/// The clauses of GROUP BY and of DISTINCT, less what core has found redundant.
+///
+/// # Safety
+/// `root` is the planner's.
+pub(super) unsafe fn grouping_clauses(
+    root: &pg_sys::PlannerInfo,
+) -> (*mut pg_sys::List, *mut pg_sys::List) {
+    #[cfg(feature = "pg15")]
+    // SAFETY: the caller vouches for the root, which has a query.
+    return unsafe { ((*root.parse).groupClause, (*root.parse).distinctClause) };
+    #[cfg(not(feature = "pg15"))]
+    return (root.processed_groupClause, root.processed_distinctClause);
+}
+
+pub(super) fn is_descending(key: &pg_sys::PathKey) -> bool {
+    #[cfg(not(feature = "pg18"))]
+    return key.pk_strategy == pg_sys::BTGreaterStrategyNumber as i32;
+    #[cfg(feature = "pg18")]
+    return key.pk_cmptype == pg_sys::CompareType::COMPARE_GT;
 }

@@ -73,6 +73,14 @@ impl Clause {
         })
     }
 
+    /// Sets what core takes as the share of outer rows with a match, in a semi or anti join.
+    pub fn set_outer_selectivity(self, selectivity: f64) {
+        // SAFETY: the pointer is null or the planner's.
+        unsafe { self.info.as_mut() }
+            .into_iter()
+            .for_each(|info| info.outer_selec = selectivity);
+    }
+
     /// Mirrors the test in `clauselist_selectivity_ext`.
     pub fn bound(self) -> Option<Bound> {
         let Form::Operator(operation) = self.expr.form() else {

@@ -3,7 +3,7 @@
 use std::ptr::null_mut;
 use std::sync::OnceLock;
 
-use pgrx::pg_sys::{self, Cost, Selectivity};
+use pgrx::pg_sys::{self, Cost, Oid, Selectivity};
 
 use super::clause::Clause;
 use super::rel::Rel;
@@ -45,6 +45,38 @@ impl Rel {
                 IndexCosting { index, original }
             };
             list::pointers(self.info().indexlist).map(wrap).collect()
+        }
+    }
+}
+
+/// A table's indexes, while core must not see them.
+pub struct HiddenIndexes(*mut pg_sys::List);
+
+impl Rel {
+    /// `None` before core has matched the indexes with the scan's clauses, which it does only once.
+    /// Calls nothing in PostgreSQL.
+    pub fn hide_indexes(self) -> Option<HiddenIndexes> {
+        // SAFETY: a table may have no indexes, and the list holds the planner's.
+        unsafe {
+            let is_matched = list::pointers::<pg_sys::IndexOptInfo>(self.info().indexlist)
+                .any(|index| !(*index).indrestrictinfo.is_null());
+            is_matched.then(|| HiddenIndexes((&raw mut (*self.raw).indexlist).replace(null_mut())))
+        }
+    }
+
+    /// `hidden` must be this table's.
+    pub fn show_indexes(self, hidden: HiddenIndexes) {
+        // SAFETY: it is the list that the table had.
+        unsafe { (*self.raw).indexlist = hidden.0 };
+    }
+
+    /// Keeps the planner from using any other index.
+    pub fn keep_indexes(self, kept: &[Oid]) {
+        // SAFETY: a table may have fewer indexes, and the list holds the planner's.
+        unsafe {
+            let indexes = list::pointers::<pg_sys::IndexOptInfo>(self.info().indexlist);
+            (*self.raw).indexlist =
+                list::of(indexes.filter(|&index| kept.contains(&(*index).indexoid)));
         }
     }
 }

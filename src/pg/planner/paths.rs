@@ -2,9 +2,10 @@
 
 use std::ptr::null_mut;
 
-use pgrx::pg_sys::{self, NodeTag, Path};
+use pgrx::pg_sys::{self, NodeTag};
 
 use super::index::IndexPath;
+use super::path::Path;
 use super::rel::Rel;
 use crate::pg::{compat, list};
 
@@ -35,7 +36,7 @@ impl Rel {
         // SAFETY: the relation is a table whose paths nothing refers to yet.
         unsafe {
             // A hook that runs before ours may have added paths of its own.
-            let is_custom = |&path: &*mut Path| (*path).type_ == NodeTag::T_CustomPath;
+            let is_custom = |&path: &*mut pg_sys::Path| (*path).type_ == NodeTag::T_CustomPath;
             let (whole, partial) = self.take_paths();
             (*self.raw).ppilist = null_mut();
             if let Some(add_paths) = self
@@ -68,7 +69,7 @@ impl Rel {
         // SAFETY: tags are checked before casts, and nothing refers to these paths yet.
         unsafe {
             let paths = [self.info().pathlist, self.info().partial_pathlist]
-                .map(|l| list::pointers::<Path>(l));
+                .map(|l| list::pointers::<pg_sys::Path>(l));
             let mut has_changed = false;
             for path in paths.into_iter().flatten() {
                 if (*path).type_ == NodeTag::T_BitmapHeapPath && (*path).param_info.is_null() {
@@ -106,7 +107,34 @@ impl Rel {
         }
     }
 
-    fn take_paths(self) -> (Vec<*mut Path>, Vec<*mut Path>) {
+    /// Has `recost` look at every way to scan the table, also at those that the present paths have
+    /// beaten, and keeps the best after that.
+    pub fn recost_all_paths(self, recost: impl Fn(Path)) {
+        let (mut whole, mut partial) = self.take_paths();
+        // SAFETY: each index gets the calls that core makes for all, and the list is put back.
+        unsafe {
+            let indexes = self.info().indexlist;
+            for index in list::pointers::<pg_sys::IndexOptInfo>(indexes) {
+                (*self.raw).indexlist = list::of([index]);
+                pg_sys::create_index_paths(self.root.0, self.raw);
+                let (more, more_partial) = self.take_paths();
+                more.iter()
+                    .chain(&more_partial)
+                    .for_each(|&path| recost(Path(path)));
+                whole.extend(more);
+                partial.extend(more_partial);
+            }
+            (*self.raw).indexlist = indexes;
+            whole
+                .into_iter()
+                .for_each(|path| pg_sys::add_path(self.raw, path));
+            partial
+                .into_iter()
+                .for_each(|path| pg_sys::add_partial_path(self.raw, path));
+        }
+    }
+
+    fn take_paths(self) -> (Vec<*mut pg_sys::Path>, Vec<*mut pg_sys::Path>) {
         // SAFETY: both lists hold paths, and are copied before they are cleared.
         unsafe {
             let take =
@@ -147,7 +175,7 @@ impl Rel {
 /// # Safety
 /// `tree` is a bitmap heap path's qualification.
 unsafe fn correct_intersection(
-    tree: *mut Path,
+    tree: *mut pg_sys::Path,
     joint: &impl Fn(&[IndexPath]) -> Option<f64>,
 ) -> bool {
     // SAFETY: tags are checked before casts.
@@ -157,7 +185,7 @@ unsafe fn correct_intersection(
         }
         let intersection = tree.cast::<pg_sys::BitmapAndPath>();
         let (mut scans, mut of_unions) = (Vec::new(), 1.0);
-        for member in list::pointers::<Path>((*intersection).bitmapquals) {
+        for member in list::pointers::<pg_sys::Path>((*intersection).bitmapquals) {
             if (*member).type_ == NodeTag::T_IndexPath {
                 scans.push(IndexPath(member.cast()));
             } else {

@@ -2,13 +2,14 @@
 
 use std::ptr::null_mut;
 
-use pgrx::pg_sys::{self, JoinType::JOIN_INNER, Oid};
+use pgrx::pg_sys::JoinType::JOIN_INNER;
+use pgrx::pg_sys::{self, Oid};
 
 use super::clause::Clause;
 use super::root::Root;
 use crate::pg::expr::Expr;
 use crate::pg::relation::Kind;
-use crate::pg::{Attno, compat, list, security, types};
+use crate::pg::{Attno, compat, list, security, text, types};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Rel {
@@ -85,6 +86,83 @@ impl Rel {
     /// The table, if this is one and not a subquery or the like.
     pub fn relation(self) -> Option<Oid> {
         (self.entry().rtekind == pg_sys::RTEKind::RTE_RELATION).then(|| self.entry().relid)
+    }
+
+    /// Its name in the query.
+    pub fn alias(self) -> String {
+        // SAFETY: every entry has a name.
+        unsafe { text::from_server((*self.entry().eref).aliasname) }
+    }
+
+    /// Whether it is in the FROM clause itself, and is no child of one that is.
+    pub fn is_base(self) -> bool {
+        self.info().reloptkind == pg_sys::RelOptKind::RELOPT_BASEREL
+    }
+
+    /// The relation of the FROM clause that it belongs to.
+    pub fn top(self) -> Self {
+        std::iter::successors(Some(self), |rel| rel.parent())
+            .last()
+            .unwrap_or(self)
+    }
+
+    /// For a partitioned table, whether the order that the query wants reads one partition after
+    /// another, and then whether it reads them backward.
+    pub fn partition_order(self) -> Option<bool> {
+        use pg_sys::ScanDirection::{BackwardScanDirection, ForwardScanDirection};
+        // SAFETY: these are the calls of `generate_orderedappend_paths`, under its conditions.
+        unsafe {
+            let (info, wanted) = (self.info(), (*self.root.0).query_pathkeys);
+            if wanted.is_null() {
+                return Some(false);
+            }
+            if info.part_scheme.is_null()
+                || info.boundinfo.is_null()
+                || !self.is_base()
+                || !pg_sys::partitions_are_ordered(info.boundinfo, info.live_parts)
+            {
+                return None;
+            }
+            [false, true].into_iter().find(|&is_backward| {
+                let (direction, mut is_partial) = (
+                    if is_backward {
+                        BackwardScanDirection
+                    } else {
+                        ForwardScanDirection
+                    },
+                    true,
+                );
+                let own = pg_sys::build_partition_pathkeys(
+                    self.root.0,
+                    self.raw,
+                    direction,
+                    &mut is_partial,
+                );
+                pg_sys::pathkeys_contained_in(wanted, own)
+                    || (!is_partial && pg_sys::pathkeys_contained_in(own, wanted))
+            })
+        }
+    }
+
+    /// Core's selectivity for join clauses, for one row of the other relations.
+    pub fn probe_selectivity(self, clauses: &[Clause]) -> f64 {
+        let clauses = list::of(clauses.iter().map(|clause| clause.node()));
+        // SAFETY: these are the arguments of `get_parameterized_baserel_size`.
+        unsafe {
+            pg_sys::clauselist_selectivity(
+                self.root.0,
+                clauses,
+                self.range_index() as i32,
+                JOIN_INNER,
+                null_mut(),
+            )
+        }
+    }
+
+    /// Removes all extended statistics, so that none overrules a count of distinct values.
+    pub fn drop_statistics(self) {
+        // SAFETY: an empty list is valid.
+        unsafe { (*self.raw).statlist = null_mut() };
     }
 
     /// Whether it only stands for its children.

@@ -3,11 +3,12 @@
 use std::any::Any;
 use std::ffi::c_int;
 
-use pgrx::pg_sys::{self, NodeTag};
+use pgrx::pg_sys::{self, AttrNumber as Attno, NodeTag};
 use pgrx::{PgBox, PgMemoryContexts};
 
+use super::rel_set::RelSet;
 use crate::pg::expr::Expr;
-use crate::pg::list;
+use crate::pg::{compat, list};
 
 /// The state of planning one query level.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
@@ -63,6 +64,66 @@ impl Root {
             let is_ours = parameters.paramFetch? as *const () == fetch_nothing as *const ();
             let attachment = is_ours.then(|| *parameters.paramFetchArg.cast::<&dyn Any>())?;
             attachment.downcast_ref().cloned()
+        }
+    }
+
+    pub(super) fn query(&self) -> &pg_sys::Query {
+        // SAFETY: a root has a query for as long as it lives.
+        unsafe { &*(*self.0).parse }
+    }
+
+    /// The relations of its FROM clause. Known once they are sized.
+    pub fn base_rels(self) -> RelSet {
+        // SAFETY: the set is the planner's.
+        unsafe { RelSet::new((*self.0).all_baserels) }
+    }
+
+    /// How many rows are read of its scans and joins if it stops early, and whether that is all
+    /// rather than the least.
+    pub fn wanted_rows(self) -> Option<(f64, bool)> {
+        // SAFETY: the root is the planner's.
+        let (root, query) = (unsafe { &*self.0 }, self.query());
+        let reads_all = query.hasAggs && query.groupClause.is_null();
+        let is_plain =
+            query.groupClause.is_null() && query.distinctClause.is_null() && !query.hasWindowFuncs;
+        match root.limit_tuples {
+            1.0.. => Some((root.limit_tuples, true)),
+            _ => (root.tuple_fraction >= 1.0 && !reads_all)
+                .then_some((root.tuple_fraction, is_plain)),
+        }
+    }
+
+    /// The first column of a table in the order that it wants, whether that descends, and whether
+    /// NULL comes first.
+    pub fn first_sort_column(self, range_index: usize) -> Option<(Attno, bool, bool)> {
+        // SAFETY: the lists hold the planner's keys, and their classes' members.
+        unsafe {
+            let key = &*list::pointers::<pg_sys::PathKey>((*self.0).query_pathkeys).next()?;
+            let members = list::pointers::<pg_sys::EquivalenceMember>((*key.pk_eclass).ec_members);
+            let (_, number) = members
+                .filter_map(|member| Expr::new((*member).em_expr).column())
+                .find(|column| column.0 == range_index)?;
+            Some((number, compat::is_descending(key), key.pk_nulls_first))
+        }
+    }
+
+    /// The query level and the expression whose one value an executor parameter holds.
+    pub fn scalar_subquery(self, parameter: i32) -> Option<(Self, Expr)> {
+        // SAFETY: an init plan's number is its place among the run's subroots, which outlive this level.
+        unsafe {
+            let mut plans =
+                list::pointers::<pg_sys::SubPlan>((*self.0).init_plans).map(|plan| &*plan);
+            let plan = plans.find(|plan| {
+                plan.subLinkType == pg_sys::SubLinkType::EXPR_SUBLINK
+                    && list::integers(plan.setParam).eq([parameter])
+            })?;
+            let root = Self(
+                list::pointers((*(*self.0).glob).subroots)
+                    .nth(plan.plan_id as usize - 1)
+                    .filter(|root: &*mut pg_sys::PlannerInfo| !root.is_null())?,
+            );
+            let target = list::pointers::<pg_sys::TargetEntry>(root.query().targetList).next()?;
+            Some((root, Expr::new((*target).expr)))
         }
     }
 

@@ -1,0 +1,167 @@
+//! The rows of `code_advise`.
+
+use super::likely_links::Keys;
+use super::misestimates::Advice;
+use super::{candidates, misestimates};
+use crate::catalog::Catalog;
+use crate::links::{Link, Links};
+use crate::pg::attribute::Attribute;
+use crate::pg::memory::Scratch;
+use crate::pg::relation::{Lock, Relation};
+use crate::pg::value::{Value, row};
+use crate::pg::{Oid, relation, security, session, subtransaction, text};
+use crate::{error, links};
+/// One table's error must not hide the others' advice.
+fn examining<R>(table: Oid, examine: impl FnOnce() -> Option<R>) -> Option<R> {
+    let examine = || Scratch::new().run(examine);
+    // On a standby, a conflict with recovery would end the connection in a subtransaction.
+    if session::is_standby() {
+        return examine();
+    }
+    subtransaction::attempt(examine).unwrap_or_else(|cause| {
+        error::notice(
+            format!("skipping {}: {cause}", relation::visible_name(table)),
+            "The other tables are examined.",
+        );
+        None
+    })
+}
+
+fn names(attributes: Option<Vec<Attribute>>) -> Vec<String> {
+    attributes
+        .unwrap_or_default()
+        .iter()
+        .map(Attribute::name)
+        .collect()
+}
+
+fn describe(link: &Link) -> String {
+    let list = |attributes| {
+        Vec::from_iter(
+            names(attributes)
+                .iter()
+                .map(|name| text::quote_identifier(name)),
+        )
+        .join(", ")
+    };
+    let [from, to] = [link.relation, link.domain.table].map(relation::visible_name);
+    format!(
+        "{from} ({}) -> {to} ({})",
+        list(link.attributes()),
+        list(link.domain.attributes())
+    )
+}
+
+fn declaration(link: &Link) -> String {
+    let array = |attributes| {
+        Vec::from_iter(
+            names(attributes)
+                .iter()
+                .map(|name| text::quote_literal(name)),
+        )
+        .join(", ")
+    };
+    let [from, to] = [link.relation, link.domain.table]
+        .map(|table| text::quote_literal(&relation::visible_name(table)));
+    format!(
+        "SELECT code_link({from}, ARRAY[{}], {to}, ARRAY[{}]);",
+        array(link.attributes()),
+        array(link.domain.attributes())
+    )
+}
+
+/// The links to declare, then the tables with misjudged columns, then those that a link lacks.
+pub fn advise(min_rows: i64) -> Vec<Vec<Value>> {
+    let (user, catalog, links) = (
+        security::current_user(),
+        Catalog::installed(Lock::Read),
+        Links::read(),
+    );
+    let mut tables = candidates::all();
+    tables.retain(|table| table.is_visible && !relation::is_partition(table.relation));
+    let tables: Vec<Oid> = tables.iter().map(|table| table.relation).collect();
+
+    let examine = |&table: &Oid| examining(table, || misestimates::examine(table, min_rows as f64));
+    let mut advice: Vec<Advice> = tables.iter().filter_map(examine).collect();
+    advice.sort_by(|a, b| b.gain().total_cmp(&a.gain()));
+
+    let (keys, mut likely) = (Keys::read(), Vec::new());
+    let large: Vec<Oid> = tables
+        .iter()
+        .copied()
+        .filter(|&table| candidates::rows_of(table) >= min_rows as f64)
+        .collect();
+    for &table in &large {
+        likely.extend(
+            examining(table, || {
+                Some(keys.likely_links(&Relation::peek(table, Lock::Read)?, &links))
+            })
+            .into_iter()
+            .flatten(),
+        );
+    }
+    let rows_of = |table| candidates::rows_of(table) as i64;
+    let to_declare = |link: &Link| {
+        row![
+            link.relation,
+            rows_of(link.relation),
+            None::<f64>,
+            names(link.attributes()),
+            vec![describe(link)],
+            declaration(link)
+        ]
+    };
+
+    let is_useful = |link: &&Link| {
+        link.is_visible_to(user)
+            && link.flaw().is_none()
+            && link.ends().iter().any(|(table, _)| large.contains(table))
+    };
+    let useful: Vec<&Link> = links.iter().chain(&likely).filter(is_useful).collect();
+    let to_train = |&table: &Oid| {
+        let ends = || {
+            useful
+                .iter()
+                .flat_map(|link| link.ends().map(|end| (link, end)))
+                .filter(|(_, (own, _))| *own == table)
+        };
+        let command = match catalog.record(table) {
+            _ if ends().next().is_none()
+                || advice.iter().any(|advice| advice.relation == table) =>
+            {
+                return None;
+            }
+            None => format!("{};", error::training_call(table)),
+            Some(record)
+                if ends().all(|(_, (_, end))| !links::generations(&record, &end).is_empty())
+                    && !links::is_unlearned(&catalog, &links, &record, user) =>
+            {
+                return None;
+            }
+            Some(_) => format!(
+                "SELECT code_refresh({}, 'full');",
+                text::quote_literal(&relation::visible_name(table))
+            ),
+        };
+        let mut columns: Vec<String> = ends()
+            .flat_map(|(_, (_, end))| end.columns)
+            .filter_map(|number| Some(Attribute::find(table, number)?.name()))
+            .collect();
+        columns.dedup();
+        Some(row![
+            table,
+            rows_of(table),
+            None::<f64>,
+            columns,
+            Vec::from_iter(ends().map(|(link, _)| describe(link))),
+            command
+        ])
+    };
+    let linked: Vec<Vec<Value>> = tables.iter().filter_map(to_train).collect();
+    likely
+        .iter()
+        .map(to_declare)
+        .chain(advice.into_iter().map(Advice::into_row))
+        .chain(linked)
+        .collect()
+}

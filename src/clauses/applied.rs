@@ -1,0 +1,73 @@
+//! An operand as a function of a stored value.
+
+use std::borrow::Cow;
+
+use pgrx::pg_sys as oids;
+use smallvec::SmallVec;
+
+use super::operand::{Operand, Reading, Wrapping};
+use super::paths;
+use super::reason::Reason;
+use crate::columns::document;
+use crate::pg::datum;
+use crate::pg::datum::Storage;
+use crate::pg::formula::Formula;
+
+pub type Bytes = SmallVec<[u8; 24]>;
+
+/// It lasts as long as the current memory context, and may raise any error.
+pub struct Applied<'a> {
+    operand: &'a Operand<'a>,
+    formula: Option<Formula>,
+}
+
+impl<'a> Applied<'a> {
+    /// What is inside a container is not stored, so nothing may look at one as JSON.
+    pub fn check(operand: &Operand) -> Result<(), Reason> {
+        let containers =
+            || paths::of_types(operand.dictionary, document::ARRAY..document::OBJECT + 1);
+        let is_blind =
+            operand.reading == Reading::Json && operand.dictionary.selectivity(&containers()) > 0.0;
+        let is_type_test = operand.expr.function().is_some_and(|function| {
+            [oids::F_JSONB_TYPEOF, oids::F_JSON_TYPEOF].contains(&function.to_u32())
+        });
+        if is_blind && !is_type_test {
+            Err(Reason::Unsupported)
+        } else {
+            Ok(())
+        }
+    }
+
+    pub fn new(operand: &'a Operand<'a>) -> Self {
+        let formula = (operand.wrapping != Wrapping::Bare)
+            .then(|| Formula::new(operand.expr, &[operand.leaf]));
+        Self { operand, formula }
+    }
+
+    pub fn storage(&self) -> Storage {
+        Storage::of(self.operand.expr.type_id())
+    }
+
+    /// `None` is NULL, as an argument and as a result.
+    #[inline]
+    pub fn of(&mut self, stored: Option<&[u8]>) -> Option<Bytes> {
+        let Operand {
+            column_type,
+            reading,
+            leaf,
+            ..
+        } = self.operand;
+        let input: Option<Cow<[u8]>> = stored.and_then(|stored| match reading {
+            Reading::Stored => Some(column_type.to_datum_bytes(stored).into()),
+            Reading::LengthOrNull => (datum::integer(stored) != 0).then_some(stored.into()),
+            Reading::Text => document::to_text(stored),
+            Reading::Json => {
+                Some(datum::from_text(&document::to_json(stored), leaf.type_id()).into())
+            }
+        });
+        match &mut self.formula {
+            Some(formula) => formula.of_bytes(input.as_deref()).map(Bytes::from_slice),
+            None => input.as_deref().map(Bytes::from_slice),
+        }
+    }
+}

@@ -1,0 +1,212 @@
+//! From a tuple to the values of a model's columns, and the items of its tallies.
+
+use pgrx::pg_sys as oids;
+use rustc_hash::{FxHashMap, FxHashSet};
+use smallvec::{SmallVec, smallvec};
+
+use super::column_type::ColumnType;
+use super::container::Container;
+use super::derivation::{Derivation, Sign};
+use super::document;
+use super::document::{Encoded, Place};
+use super::model_column::{Derived, ModelColumn};
+use super::order::Comparator;
+use crate::pg::attribute::Attribute;
+use crate::pg::scan::Tuple;
+use crate::pg::{jsonb, text};
+
+/// A document or an array, and the model's columns that derive from it.
+struct Origin {
+    container: Container,
+    slot: usize,
+    /// Each with its keys.
+    paths: Vec<(usize, Vec<Vec<u8>>)>,
+    /// The places of `paths`, whose items the tally need not count.
+    covered: FxHashSet<Place>,
+    others: Vec<usize>,
+    flagged: FxHashSet<u64>,
+    items: Vec<u64>,
+}
+
+pub struct Extractor<'a> {
+    columns: &'a [ModelColumn],
+    attributes: Vec<Attribute>,
+    /// For each column, its inputs' places in a tuple.
+    slots: Vec<SmallVec<[usize; 2]>>,
+    origins: Vec<Origin>,
+    comparisons: Vec<(usize, ColumnType, Comparator)>,
+    /// The current row's value in each derived column.
+    values: Vec<Option<Encoded>>,
+}
+
+impl<'a> Extractor<'a> {
+    /// It lasts as long as the current memory context.
+    pub fn new(columns: &'a [ModelColumn]) -> Self {
+        let (mut attributes, mut known) = (Vec::<Attribute>::new(), FxHashMap::default());
+        let mut slot_of = |input: &Attribute| {
+            *known.entry(input.number).or_insert_with(|| {
+                attributes.push(input.clone());
+                attributes.len() - 1
+            })
+        };
+        let slots: Vec<SmallVec<[usize; 2]>> = columns
+            .iter()
+            .map(|column| column.inputs().iter().map(&mut slot_of).collect())
+            .collect();
+        let derived = || {
+            columns
+                .iter()
+                .enumerate()
+                .filter_map(|(index, column)| Some((index, column.derived()?)))
+        };
+        let origin = |(root, of_root): (usize, &Derived)| {
+            let mut origin = Origin {
+                container: Container::of(&of_root.inputs[0])?,
+                slot: slots[root][0],
+                paths: Vec::new(),
+                covered: FxHashSet::default(),
+                others: Vec::new(),
+                flagged: FxHashSet::default(),
+                items: Vec::new(),
+            };
+            for (index, derived) in
+                derived().filter(|(index, _)| slots[*index][0] == slots[root][0])
+            {
+                match &derived.derivation {
+                    Derivation::Path { keys, .. } => {
+                        origin
+                            .paths
+                            .push((index, keys.iter().map(|key| text::to_bytes(key)).collect()));
+                        origin.covered.extend(derived.place);
+                    }
+                    Derivation::Holds { item, .. } => {
+                        origin.others.push(index);
+                        origin.flagged.insert(*item);
+                    }
+                    Derivation::Length | Derivation::HoldsOther => origin.others.push(index),
+                    _ => {}
+                }
+            }
+            Some(origin)
+        };
+        let comparison = |(index, derived): (usize, &Derived)| {
+            let column_type = ColumnType::of(&derived.inputs[0]).ok()?;
+            let comparator = column_type.comparator();
+            Some((index, column_type, comparator))
+        };
+        Self {
+            origins: derived()
+                .filter(|(_, derived)| derived.derivation.has_tally())
+                .filter_map(origin)
+                .collect(),
+            comparisons: derived()
+                .filter(|(_, derived)| derived.derivation == Derivation::Comparison)
+                .filter_map(comparison)
+                .collect(),
+            values: vec![None; columns.len()],
+            columns,
+            attributes,
+            slots,
+        }
+    }
+
+    /// What a tuple must hold, in this order.
+    pub fn attributes(&self) -> &[Attribute] {
+        &self.attributes
+    }
+
+    pub fn slots(&self, column: usize) -> &[usize] {
+        &self.slots[column]
+    }
+
+    pub fn tallies(&self) -> usize {
+        self.origins.len()
+    }
+
+    /// Derives what needs no code but ours. Expressions and key classes are for the caller to `set`.
+    #[inline]
+    pub fn load(&mut self, tuple: &Tuple) {
+        for (column, column_type, comparator) in &mut self.comparisons {
+            let [a, b] =
+                [0, 1].map(|side| column_type.to_stored(tuple.bytes(self.slots[*column][side])?));
+            self.values[*column] = Sign::of(a, b, comparator).map(|sign| smallvec![sign as u8]);
+        }
+        for origin in &mut self.origins {
+            origin.load(tuple, self.columns, &mut self.values);
+        }
+    }
+
+    #[inline]
+    pub fn set(&mut self, column: usize, value: Option<&[u8]>) {
+        self.values[column] = value.map(Encoded::from_slice);
+    }
+
+    /// For the tuple that was loaded last.
+    #[inline(always)]
+    pub fn value<'t>(&'t self, tuple: &'t Tuple, column: usize) -> Option<&'t [u8]> {
+        match &self.columns[column] {
+            ModelColumn::Attribute(modelled)
+                if modelled.column_type.type_id == oids::JSONBOID
+                    && self.toasted_length(tuple, column) > document::MAX_BYTES =>
+            {
+                Some(&jsonb::EMPTY_OBJECT)
+            }
+            ModelColumn::Attribute(modelled) => modelled
+                .column_type
+                .to_stored(tuple.bytes(self.slots[column][0])?),
+            _ => self.values[column].as_deref(),
+        }
+    }
+
+    /// The length of a column's value if it is compressed or stored apart, or else 0.
+    #[inline]
+    pub fn toasted_length(&self, tuple: &Tuple, column: usize) -> usize {
+        self.columns[column]
+            .attribute()
+            .map_or(0, |_| tuple.toasted_length(self.slots[column][0]))
+    }
+
+    pub fn items(&self, tally: usize) -> &[u64] {
+        &self.origins[tally].items
+    }
+}
+
+impl Origin {
+    fn load(&mut self, tuple: &Tuple, columns: &[ModelColumn], values: &mut [Option<Encoded>]) {
+        let Self { items, covered, .. } = self;
+        items.clear();
+        let length = match self.container {
+            Container::Array => Container::each_element(tuple, self.slot, |element| {
+                items.push(Place::ROOT.element().holds(element))
+            }),
+            container => container.with_document(tuple, self.slot, |root| {
+                for (column, keys) in &self.paths {
+                    let found = root
+                        .and_then(|root| keys.iter().try_fold(root, |parent, key| parent.get(key)));
+                    values[*column] = found.map(document::encode);
+                }
+                document::walk(root?, &mut |place, _, value| {
+                    if !covered.contains(&place) {
+                        items.extend([place.exists(), place.holds(&document::encode(value))]);
+                    }
+                });
+                Some(0)
+            }),
+        };
+        items.sort_unstable();
+        items.dedup();
+        for &column in &self.others {
+            values[column] = length.map(|length| {
+                match columns[column].derived().map(|derived| &derived.derivation) {
+                    Some(Derivation::Holds { item, .. }) => {
+                        smallvec![items.binary_search(item).is_ok().into()]
+                    }
+                    Some(Derivation::HoldsOther) => {
+                        smallvec![items.iter().any(|item| !self.flagged.contains(item)).into()]
+                    }
+                    _ => Encoded::from_slice(&(length as i32).to_le_bytes()),
+                }
+            });
+        }
+    }
+}

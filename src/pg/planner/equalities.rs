@@ -1,0 +1,130 @@
+//! Which columns a query level makes equal.
+
+use std::ffi::c_int;
+
+use pgrx::pg_sys;
+use pgrx::pg_sys::{AttrNumber as Attno, Oid};
+use smallvec::SmallVec;
+
+use super::clause::Clause;
+use super::rel::Rel;
+use super::root::Root;
+use crate::pg::expr::{Expr, Form};
+use crate::pg::{list, types};
+
+/// A place in the range table, and a column's number there.
+pub type ColumnOf = (usize, Attno);
+
+pub struct Equality {
+    pub columns: SmallVec<[ColumnOf; 4]>,
+    /// They all equal a value that is fixed while the query level runs.
+    pub has_constant: bool,
+}
+
+impl Root {
+    /// The planner's equivalence classes.
+    pub fn equalities(self) -> impl Iterator<Item = Equality> {
+        // SAFETY: the lists hold the planner's classes and their members.
+        unsafe {
+            list::pointers::<pg_sys::EquivalenceClass>((*self.0).eq_classes).map(|class| {
+                let members = list::pointers::<pg_sys::EquivalenceMember>((*class).ec_members)
+                    .filter(|&member| !(*member).em_is_child);
+                Equality {
+                    columns: members
+                        .filter_map(|member| Expr::new((*member).em_expr).column())
+                        .collect(),
+                    has_constant: (*class).ec_has_const,
+                }
+            })
+        }
+    }
+
+    /// Whether every table is found by a unique key, from constants or from tables that are.
+    pub fn is_lookup_by_keys(self) -> bool {
+        let mut open: SmallVec<[Rel; 4]> = self.rels().filter(|rel| rel.is_base()).collect();
+        if !open.iter().all(|rel| rel.unique_keys().next().is_some()) {
+            return false;
+        }
+        let equalities: SmallVec<[Equality; 4]> = self.equalities().collect();
+        loop {
+            let is_known = |own: ColumnOf| {
+                let is_found =
+                    |other: &ColumnOf| open.iter().all(|rel| rel.range_index() != other.0);
+                equalities.iter().any(|equal| {
+                    equal.columns.contains(&own)
+                        && (equal.has_constant || equal.columns.iter().any(is_found))
+                })
+            };
+            let is_found = |rel: &Rel| {
+                rel.unique_keys().any(|key| {
+                    key.iter()
+                        .all(|&number| is_known((rel.range_index(), number as Attno)))
+                })
+            };
+            let Some(found) = open.iter().position(is_found) else {
+                return open.is_empty();
+            };
+            open.swap_remove(found);
+        }
+    }
+}
+
+impl Rel {
+    /// The equalities of outer joins, which are in no equivalence class.
+    pub fn outer_equalities(self) -> impl Iterator<Item = [ColumnOf; 2]> {
+        // SAFETY: the list holds the planner's clauses.
+        unsafe {
+            list::pointers(self.info().joininfo).filter_map(|info| Clause::new(info).equated())
+        }
+    }
+
+    /// The columns of each unique index that covers all rows.
+    fn unique_keys(&self) -> impl Iterator<Item = &[c_int]> {
+        // SAFETY: an index has a number for each key column, and outlives this handle.
+        unsafe {
+            let indexes =
+                list::pointers::<pg_sys::IndexOptInfo>(self.info().indexlist).map(|index| &*index);
+            (indexes.filter(|index| index.unique && index.indpred.is_null())).map(|index| {
+                std::slice::from_raw_parts(index.indexkeys, index.nkeycolumns as usize)
+            })
+        }
+    }
+}
+
+impl Clause {
+    /// The two columns, if it is an equality between two that could join.
+    pub fn equated(self) -> Option<[ColumnOf; 2]> {
+        // SAFETY: the pointer is null or the planner's.
+        let info = unsafe { self.info.as_ref() }?;
+        match self.expr.form() {
+            Form::Operator(operation)
+                if info.can_join
+                    && (!info.mergeopfamilies.is_null()
+                        || info.hashjoinoperator != Oid::INVALID) =>
+            {
+                Some([operation.left.column()?, operation.right.column()?])
+            }
+            _ => None,
+        }
+    }
+
+    /// For `a = b` and `a = ANY (b)`, the side that reads a column and the side that reads none.
+    pub fn equality(self) -> Option<(Expr, Expr)> {
+        let (Form::Operator(operation)
+        | Form::Quantified {
+            any: true,
+            operation,
+        }) = self.expr.form()
+        else {
+            return None;
+        };
+        (types::restriction_estimator(operation.operator) == pg_sys::F_EQSEL).then_some(())?;
+        match [operation.left, operation.right].map(Expr::has_columns) {
+            [true, false] => Some((operation.left, operation.right)),
+            [false, true] if matches!(self.expr.form(), Form::Operator(_)) => {
+                Some((operation.right, operation.left))
+            }
+            _ => None,
+        }
+    }
+}

@@ -1,0 +1,393 @@
+//! Finds the classes of a table's keys, or learns them from all the tables that share a key.
+//!
+//! Classes outlive the models that use them, so one table is trained again without the others. When
+//! they no longer suit the data, a new generation is made. A model then holds that and the ones its
+//! neighbours still have, so its joins go on working until those are trained again too.
+
+use std::convert::Infallible;
+use std::time::{Duration, Instant};
+
+use code_model::{KeyClasses, KeyCounter, KeySurvey, Trait};
+use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
+
+use super::progress::{PendingInterrupts, Phase, Progress};
+use super::reader::{self, Reader, UnknownSize, Wanted};
+use super::resources;
+use crate::catalog::{Catalog, Note, Notes, Record, Remark, Survey};
+use crate::columns::{
+    Container, Derivation, Derived, Input, KeyClass, KeyReader, ModelledAttribute, StoredColumn,
+};
+use crate::links::{Domain, End, Link, Links};
+use crate::pg::attribute::Attribute;
+use crate::pg::relation::{Lock, Relation};
+use crate::pg::scan::Tuple;
+use crate::pg::types::Shape;
+use crate::pg::{Oid, attribute, compat, interrupts, relation, security, session, types};
+use crate::{columns, links};
+/// The most rows of one table that classes are learned from.
+const SURVEYED_ROWS: u64 = 1_500_000;
+const MAX_TRAITS: usize = 16;
+const MAX_OLDER_GENERATIONS: usize = 2;
+/// Classes are made anew once a table has grown or shrunk by this factor, and by these rows.
+const OUTGROWN: f64 = 2.0;
+const OUTGROWN_ROWS: f64 = 200.0;
+/// How long a training waits for another that is making the same classes.
+const MAX_WAIT: Duration = Duration::from_secs(60);
+
+/// A column of classes that is about to be trained.
+pub struct Classified {
+    pub derived: Derived,
+    pub referenced: Vec<Attribute>,
+    pub counter: KeyCounter,
+    pub is_unique: bool,
+}
+
+pub struct Classifier<'a> {
+    pub relation: Oid,
+    pub links: &'a Links,
+    /// Whose rights decide which other tables are read.
+    pub user: Oid,
+    pub memory_bytes: usize,
+    pub read_rows: u64,
+    pub progress: &'a Progress<'a>,
+}
+
+/// A table that shares the key, with the key's columns in it.
+struct Side {
+    table: Oid,
+    columns: Vec<Attribute>,
+    members: Vec<Relation>,
+}
+
+impl Side {
+    fn rows(&self) -> f64 {
+        self.members
+            .iter()
+            .map(Relation::size)
+            .filter(|size| size.pages > 0)
+            .map(|size| size.rows)
+            .sum()
+    }
+}
+
+fn fingerprint(key: &[Attribute]) -> u64 {
+    let of_part = |hash: u64, part: &Attribute| {
+        let type_id = types::base_type(part.type_id);
+        // Such a hash may rest on OIDs, which a restore changes.
+        let is_local = !matches!(types::shape(type_id), Shape::Scalar(_));
+        let origin = if is_local {
+            session::cluster() ^ u64::from(type_id.to_u32())
+        } else {
+            0
+        };
+        xxh3_64_with_seed(&(Input::of(part).fingerprint ^ origin).to_le_bytes(), hash)
+    };
+    key.iter().fold(0, of_part)
+}
+
+/// The stored generations, oldest first.
+fn stored(notes: &Notes, domain: &Domain) -> Vec<Note> {
+    let mut stored = notes.list(Some(domain.table));
+    stored.retain(|note| {
+        matches!(note.remark, Remark::KeyClasses(_)) && note.columns == domain.columns
+    });
+    stored
+}
+
+/// For each other table's key in the domain, the newest generation that its model holds.
+fn held_by_others(catalog: &Catalog, links: &Links, domain: &Domain, own: Oid) -> Vec<i64> {
+    let ends = links
+        .iter()
+        .filter(|link| link.domain == *domain)
+        .flat_map(Link::ends)
+        .filter(|(table, _)| *table != own);
+    ends.filter_map(|(table, end)| {
+        links::generations(&catalog.record(table)?, &end)
+            .first()
+            .copied()
+    })
+    .collect()
+}
+
+/// Removes the generations of the classes that `record` used, if no model holds them any more.
+pub fn remove_unused_classes(record: &Record, links: &Links) {
+    let (Some(notes), catalog) = (Notes::open(Lock::Write), Catalog::installed(Lock::Read)) else {
+        return;
+    };
+    for column in &record.columns {
+        let StoredColumn::Derived {
+            target: Some((target, _)),
+            ..
+        } = column
+        else {
+            continue;
+        };
+        if !relation::try_lock_object(notes.oid(), *target) {
+            continue;
+        }
+        let tables = links
+            .touching(*target)
+            .map(|link| link.relation)
+            .chain([*target]);
+        let columns: Vec<StoredColumn> = tables
+            .filter_map(|table| catalog.record(table))
+            .flat_map(|record| record.columns)
+            .collect();
+        let is_held = |note: &Note| {
+            (columns.iter().filter_map(StoredColumn::derivation))
+                .any(|derivation| matches!(derivation, Derivation::KeyClass(class) if class.generation == note.made_at && !class.is_retired))
+        };
+        notes.remove(*target, |note| {
+            matches!(note.remark, Remark::KeyClasses(_)) && !is_held(note)
+        });
+    }
+}
+
+impl Classifier<'_> {
+    /// The columns for `ends`, and whether some had to be left out for want of memory.
+    pub fn classify(&self, mut ends: Vec<End>, most: usize) -> (Vec<Classified>, bool) {
+        let Some(notes) = Notes::open(Lock::Write) else {
+            return (Vec::new(), false);
+        };
+        // In one order everywhere, since making classes takes a lock.
+        ends.sort_by_key(|end| end.domain.table.to_u32());
+        let (mut columns, mut has_skipped, mut room) = (Vec::new(), false, self.memory_bytes / 4);
+        for end in &ends {
+            let Some(referenced) = end.domain.attributes() else {
+                continue;
+            };
+            for (generation, classes) in
+                self.generations(&notes, &end.domain, &referenced, ends.len())
+            {
+                let counter = KeyCounter::new(classes);
+                let Some(left) = room
+                    .checked_sub(counter.size_bytes())
+                    .filter(|_| columns.len() < most)
+                else {
+                    has_skipped = true;
+                    continue;
+                };
+                room = left;
+                let inputs = end
+                    .columns
+                    .iter()
+                    .filter_map(|&number| Attribute::find(self.relation, number))
+                    .collect();
+                let class = KeyClass {
+                    generation,
+                    is_referenced: end.is_referenced,
+                    is_retired: false,
+                };
+                let target = Some((end.domain.table, end.domain.columns.clone()));
+                let has_foreign_key = self
+                    .links
+                    .iter()
+                    .any(|link| link.domain == end.domain && !link.is_declared);
+                columns.extend(
+                    Derived::new(inputs, Derivation::KeyClass(class), target).map(|derived| {
+                        Classified {
+                            derived,
+                            referenced: referenced.clone(),
+                            counter,
+                            is_unique: end.is_referenced && has_foreign_key,
+                        }
+                    }),
+                );
+            }
+        }
+        (columns, has_skipped)
+    }
+
+    /// The newest generation, made now if need be, and the older ones that other models rely on.
+    fn generations(
+        &self,
+        notes: &Notes,
+        domain: &Domain,
+        key: &[Attribute],
+        ends: usize,
+    ) -> Vec<(i64, KeyClasses)> {
+        let (sides, fingerprint) = (self.sides(domain, key), fingerprint(key));
+        let open = |note: &Note| match &note.remark {
+            Remark::KeyClasses(survey) if survey.fingerprint == fingerprint => Some((
+                note.made_at,
+                notes.with_bytes(note, KeyClasses::open)?.ok()?,
+            )),
+            _ => None,
+        };
+        let current = || {
+            stored(notes, domain)
+                .last()
+                .filter(|note| self.still_suits(note, &sides))
+                .and_then(open)
+        };
+        let newest = current().or_else(|| {
+            let started = Instant::now();
+            while !relation::try_lock_object(notes.oid(), domain.table)
+                && started.elapsed() < MAX_WAIT
+            {
+                self.progress.give_way();
+                interrupts::sleep(Duration::from_millis(20));
+            }
+            // Another training may have made them meanwhile.
+            current().or_else(|| self.make(notes, domain, key, &sides, ends))
+        });
+        let held = held_by_others(
+            &Catalog::installed(Lock::Read),
+            self.links,
+            domain,
+            self.relation,
+        );
+        let is_older = |note: &&Note| {
+            held.contains(&note.made_at)
+                && newest
+                    .as_ref()
+                    .is_none_or(|(made_at, _)| *made_at != note.made_at)
+        };
+        let older: Vec<_> = stored(notes, domain)
+            .iter()
+            .rev()
+            .filter(is_older)
+            .filter_map(open)
+            .take(MAX_OLDER_GENERATIONS)
+            .collect();
+        newest.into_iter().chain(older).collect()
+    }
+
+    /// The referenced table first. One that is locked, or that the user may not have read, is left out.
+    fn sides(&self, domain: &Domain, key: &[Attribute]) -> Vec<Side> {
+        let side = |table, columns| {
+            Some(Side {
+                table,
+                columns,
+                members: reader::peek_members(table)?,
+            })
+        };
+        let links = || {
+            self.links.iter().filter(|link| {
+                link.domain == *domain && link.flaw().is_none() && link.is_permitted(self.user)
+            })
+        };
+        let Some(referenced) = links()
+            .next()
+            .and_then(|_| side(domain.table, key.to_vec()))
+        else {
+            return Vec::new();
+        };
+        std::iter::once(referenced)
+            .chain(links().filter_map(|link| side(link.relation, link.attributes()?)))
+            .collect()
+    }
+
+    fn still_suits(&self, note: &Note, sides: &[Side]) -> bool {
+        let Remark::KeyClasses(survey) = &note.remark else {
+            return false;
+        };
+        sides.iter().all(|side| {
+            let surveyed = || {
+                note.members
+                    .iter()
+                    .zip(&survey.rows)
+                    .filter(|(table, _)| **table == side.table)
+            };
+            let is_similar = |(_, &then): (&Oid, &f64)| {
+                then.max(side.rows()) < OUTGROWN * then.min(side.rows()) + OUTGROWN_ROWS
+            };
+            let keys = sides
+                .iter()
+                .filter(|other| other.table == side.table)
+                .count();
+            // Only a table that is part of a new link has reason to learn its keys.
+            match surveyed().count() >= keys {
+                true => surveyed().all(is_similar),
+                false => side.table != self.relation && note.relation != self.relation,
+            }
+        })
+    }
+
+    fn make(
+        &self,
+        notes: &Notes,
+        domain: &Domain,
+        key: &[Attribute],
+        sides: &[Side],
+        ends: usize,
+    ) -> Option<(i64, KeyClasses)> {
+        let (referenced, _) = sides.split_first()?;
+        let may_read = |attribute: &Attribute| {
+            compat::may_analyze(domain.table, self.user)
+                || security::may_select_column(domain.table, attribute.number, self.user)
+        };
+        let others = attribute::all_of(domain.table)
+            .into_iter()
+            .filter(|attribute| !domain.columns.contains(&attribute.number) && may_read(attribute));
+        let traits: Vec<ModelledAttribute> = (key.iter().cloned().chain(others))
+            .filter_map(|attribute| ModelledAttribute::new(attribute).ok())
+            .filter(|modelled| {
+                Container::of(&modelled.attribute).is_none() && !modelled.column_type.is_container
+            })
+            .take(MAX_TRAITS)
+            .collect();
+        let kind = |modelled: &ModelledAttribute| match modelled.column_type.kind() {
+            code_model::Kind::Continuous => Trait::Ordered,
+            code_model::Kind::Categorical => Trait::Label,
+        };
+        // Training holds the classes of all the table's keys at once, at about a twentieth of this each.
+        let memory_bytes = (self.memory_bytes / 2).min(2 * self.memory_bytes / ends);
+        let mut survey =
+            KeySurvey::new(sides.len(), traits.iter().map(kind).collect(), memory_bytes);
+
+        let wanted = Wanted {
+            rows: SURVEYED_ROWS.min(self.read_rows),
+            spread: 2.0,
+            unknown_size: UnknownSize::ReadAll,
+        };
+        let mut is_whole = false;
+        for (position, side) in sides.iter().enumerate().rev() {
+            let traits = if position == 0 { &traits[..] } else { &[] };
+            let attributes = side
+                .columns
+                .iter()
+                .chain(traits.iter().map(|modelled| &modelled.attribute));
+            let reader = Reader::new(&side.members, &Vec::from_iter(attributes.cloned()), wanted);
+            let mut keys = KeyReader::new(side.columns.iter().enumerate(), key);
+            let (mut numbers, mut done, expected) = (Vec::new(), 0, reader.expected_rows());
+            let Ok(()) = reader.scan(|_, _, tuple| {
+                self.progress
+                    .count_row(Phase::Surveying, &mut done, expected);
+                numbers.clear();
+                numbers.extend(
+                    (key.len()..)
+                        .zip(traits)
+                        .map(|(slot, modelled)| number_of(tuple, slot, modelled)),
+                );
+                keys.read(tuple)
+                    .inspect(|&key| survey.add(position, key, &numbers));
+                Ok::<_, Infallible>(())
+            });
+            is_whole = reader.drawn().is_none() && !referenced.members.is_empty();
+        }
+        let classes = resources::or_raise(survey.finish(is_whole, &PendingInterrupts));
+        let survey = Survey {
+            rows: sides.iter().map(Side::rows).collect(),
+            fingerprint: fingerprint(key),
+        };
+        let note = Note {
+            columns: domain.columns.clone(),
+            members: sides.iter().map(|side| side.table).collect(),
+            ..Note::new(domain.table, Remark::KeyClasses(survey))
+        };
+        notes.add(&note, classes.to_bytes());
+        Some((note.made_at, classes))
+    }
+}
+
+fn number_of(tuple: &Tuple, slot: usize, modelled: &ModelledAttribute) -> f32 {
+    match Some(slot)
+        .filter(|&slot| tuple.toasted_length(slot) == 0)
+        .and_then(|slot| tuple.bytes(slot))
+    {
+        None => f32::MIN,
+        Some(bytes) => columns::scalar(modelled.column_type.type_id, bytes)
+            .unwrap_or_else(|| (xxh3_64(bytes) >> 40) as f64) as f32,
+    }
+}

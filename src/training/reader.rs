@@ -1,0 +1,260 @@
+//! Reads a relation's rows, or a sample of them, through its partitions and children.
+
+use code_model::Drawn;
+
+use crate::error;
+use crate::error::{PAST_LIMIT, WRONG_STATE};
+use crate::pg::attribute::Attribute;
+use crate::pg::relation::{Kind, Lock, Relation, Size};
+use crate::pg::scan::{self, Tuple, Visibility};
+use crate::pg::{Oid, inheritance, spi, subtransaction};
+const MAX_MEMBERS: usize = 30_000;
+/// A sample that would hold this share of the rows is not worth its doubt.
+const NEARLY_ALL: f64 = 0.9;
+/// A remote row is drawn by so many bits of its address's hash.
+const REMOTE_LOTS: u32 = 1 << 24;
+
+#[derive(Clone, Copy)]
+pub struct Wanted {
+    pub rows: u64,
+    /// Up to this many times the pages that would hold them are read, and a part of each.
+    pub spread: f64,
+    /// What to do about a view or a foreign table whose size is not known.
+    pub unknown_size: UnknownSize,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum UnknownSize {
+    ReadAll,
+    Count,
+    /// A rough idea will do, so any table that has no pages gives just its first rows.
+    ReadFirst,
+}
+
+struct Member<'a> {
+    table: &'a Relation,
+    attributes: Vec<Attribute>,
+    size: Size,
+    /// Its first page, counting through all the members.
+    first_page: u64,
+    /// Its foreign server can draw the sample.
+    samples_remotely: bool,
+}
+
+/// Every scan gives the same rows.
+pub struct Reader<'a> {
+    members: Vec<Member<'a>>,
+    wanted: Wanted,
+    /// The share of all rows that is read, from one page in each `stride`.
+    share: f64,
+    stride: u64,
+}
+
+/// The tables that hold the relation's rows: itself, and its partitions or children.
+pub fn members(relation: &Relation) -> Vec<Relation> {
+    let descendants = inheritance::with_descendants(relation.oid());
+    if descendants.len() > MAX_MEMBERS {
+        error::raise(
+            PAST_LIMIT,
+            format!(
+                "the relation has {} partitions or children",
+                descendants.len() - 1
+            ),
+            format!("A model covers at most {MAX_MEMBERS} tables. Train the partitions below it."),
+        );
+    }
+    let opened = descendants
+        .into_iter()
+        .filter_map(|oid| Relation::open(oid, Lock::Read));
+    opened.filter(has_rows).collect()
+}
+
+/// The stored tables that hold another relation's rows, locked while they live. `None` if that
+/// would mean waiting.
+pub fn peek_members(relation: Oid) -> Option<Vec<Relation>> {
+    let descendants = inheritance::with_descendants(relation)
+        .into_iter()
+        .take(MAX_MEMBERS);
+    let mut members: Vec<Relation> = descendants
+        .map(|oid| Relation::peek(oid, Lock::Read))
+        .collect::<Option<_>>()?;
+    members.retain(|table| has_rows(table) && table.kind() == Kind::Stored);
+    Some(members)
+}
+
+fn has_rows(table: &Relation) -> bool {
+    table.kind() != Kind::Partitioned && table.is_readable()
+}
+
+pub fn count_rows(table: &Relation) -> f64 {
+    let count = spi::select(&format!(
+        "SELECT count(*) FROM ONLY {}",
+        table.qualified_name()
+    ));
+    count[0][0].int().unwrap_or(0) as f64
+}
+
+/// postgres_fdw sends no TABLESAMPLE and no `random()`, but it does send a hash of the row's
+/// address. A remote view has none.
+fn can_sample_remotely(table: &Relation) -> bool {
+    let wrapper = format!(
+        "SELECT 1 FROM pg_foreign_table t JOIN pg_foreign_server s ON s.oid = t.ftserver
+         JOIN pg_foreign_data_wrapper w ON w.oid = s.srvfdw JOIN pg_proc p ON p.oid = w.fdwhandler
+         WHERE t.ftrelid = {} AND p.prosrc = 'postgres_fdw_handler'",
+        table.oid().to_u32()
+    );
+    let address = format!(
+        "SELECT ctid::text FROM ONLY {} LIMIT 1",
+        table.qualified_name()
+    );
+    table.kind() == Kind::Foreign
+        && !spi::select(&wrapper).is_empty()
+        && subtransaction::attempt(|| spi::select(&address)).is_ok()
+}
+
+impl<'a> Reader<'a> {
+    /// `attributes` are the parent's.
+    pub fn new(tables: &'a [Relation], attributes: &[Attribute], wanted: Wanted) -> Self {
+        let mut next_page = 0;
+        let member = |table: &'a Relation| {
+            let Some(attributes) = attributes
+                .iter()
+                .map(|attribute| attribute.counterpart(table.oid()))
+                .collect()
+            else {
+                error::raise(
+                    WRONG_STATE,
+                    "a partition or child changed while training started",
+                    "Train again.",
+                );
+            };
+            let mut size = table.size();
+            if table.kind() != Kind::Stored
+                && size.rows == 0.0
+                && wanted.unknown_size == UnknownSize::Count
+            {
+                size.rows = count_rows(table);
+            }
+            let first_page = next_page;
+            next_page += u64::from(size.pages);
+            Member {
+                table,
+                attributes,
+                size,
+                first_page,
+                samples_remotely: false,
+            }
+        };
+        let mut members: Vec<Member> = tables.iter().map(member).collect();
+        let share = wanted.rows as f64 / members.iter().map(|member| member.size.rows).sum::<f64>();
+        let share = if share < NEARLY_ALL { share } else { 1.0 };
+        if share < 1.0 && wanted.unknown_size != UnknownSize::ReadFirst {
+            (members.iter_mut())
+                .for_each(|member| member.samples_remotely = can_sample_remotely(member.table));
+        }
+        Self {
+            members,
+            wanted,
+            share,
+            stride: ((1.0 / (share * wanted.spread)) as u64).max(1),
+        }
+    }
+
+    pub fn drawn(&self) -> Option<Drawn> {
+        (self.share < 1.0).then(|| Drawn {
+            scale: 1.0 / self.share,
+            thinning: 1.0 / (self.share * self.stride as f64),
+        })
+    }
+
+    /// Of each member, as the planner sees it.
+    pub fn sizes(&self) -> impl Iterator<Item = Size> {
+        self.members.iter().map(|member| member.size)
+    }
+
+    pub fn expected_rows(&self) -> u64 {
+        (self.share * self.sizes().map(|size| size.rows).sum::<f64>()) as u64
+    }
+
+    /// `visit` gets each row's member, and a number that the rows of one page share.
+    pub fn scan<E>(
+        &self,
+        mut visit: impl FnMut(usize, u32, &Tuple) -> Result<(), E>,
+    ) -> Result<(), E> {
+        let mut rows = 0_u32;
+        for (position, member) in self.members.iter().enumerate() {
+            let Member {
+                table,
+                attributes,
+                first_page,
+                ..
+            } = member;
+            if self.share < 1.0 && table.is_heap() {
+                let of_page = self.share * self.stride as f64;
+                let page_of = |page: u32| (first_page + u64::from(page)) as u32;
+                let is_drawn = |page, place, _| scan::lot(page_of(page), place) < of_page;
+                let visit = |tuple: &Tuple| visit(position, page_of(tuple.page), tuple);
+                scan::pages(
+                    table,
+                    attributes,
+                    Visibility::ActiveSnapshot,
+                    self.pages_of(member),
+                    is_drawn,
+                    visit,
+                )?;
+                continue;
+            }
+            let is_first_rows =
+                self.wanted.unknown_size == UnknownSize::ReadFirst && table.kind() != Kind::Stored;
+            let share = if member.samples_remotely || is_first_rows {
+                1.0
+            } else {
+                self.share
+            };
+            let visit = |tuple: &Tuple| {
+                rows = rows.wrapping_add(1);
+                if share == 1.0 || scan::lot(rows, 0) < share {
+                    visit(position, rows, tuple)
+                } else {
+                    Ok(())
+                }
+            };
+            let name = || table.qualified_name();
+            match table.kind() {
+                Kind::Stored => scan::table(table, attributes, visit),
+                _ if is_first_rows => {
+                    let limit = self.wanted.rows.div_ceil(self.members.len() as u64);
+                    scan::query(&format!("ONLY {} LIMIT {limit}", name()), attributes, visit)
+                }
+                _ if member.samples_remotely => {
+                    let (mask, below) = (
+                        REMOTE_LOTS - 1,
+                        (self.share * f64::from(REMOTE_LOTS)).ceil(),
+                    );
+                    scan::query(
+                        &format!("ONLY {} WHERE hashtid(ctid) & {mask} < {below}", name()),
+                        attributes,
+                        visit,
+                    )
+                }
+                _ => scan::query(&format!("ONLY {}", name()), attributes, visit),
+            }?;
+        }
+        Ok(())
+    }
+
+    /// One page at random from each stride, so that no run of alike rows is missed or overdrawn.
+    fn pages_of(&self, member: &Member) -> impl Iterator<Item = u32> {
+        let (first, end, stride) = (
+            member.first_page,
+            member.first_page + u64::from(member.size.pages),
+            self.stride,
+        );
+        let drawn = (first / stride..end.div_ceil(stride)).map(move |step| {
+            step * stride + (scan::lot(step as u32, usize::MAX) * stride as f64) as u64
+        });
+        drawn
+            .filter(move |page| (first..end).contains(page))
+            .map(move |page| (page - first) as u32)
+    }
+}
