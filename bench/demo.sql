@@ -34,6 +34,38 @@ SELECT predicate, counts.* FROM unnest(ARRAY[
     $$county LIKE 'county6%' AND state IN ('state1', 'state2')$$
 ]) AS predicate, pg_temp.counts(predicate) AS counts;
 
+\echo 'Generating shops and their sales: ten flagships make half of all sales.'
+CREATE TABLE shops AS
+SELECT i AS id, CASE WHEN i <= 10 THEN 'flagship' ELSE 'branch' END AS kind FROM generate_series(1, 5000) AS i;
+CREATE TABLE sales AS
+SELECT i AS id, 1 + i / 2 % CASE i % 2 WHEN 0 THEN 10 ELSE 5000 END AS shop,
+       CASE WHEN i % 2 = 0 AND i % 7 < 3 OR i % 101 = 0 THEN 'luxury' ELSE 'basic' END AS line
+FROM generate_series(1, 200000) AS i;
+ALTER TABLE shops ADD PRIMARY KEY (id);
+ALTER TABLE sales ADD FOREIGN KEY (shop) REFERENCES shops;
+VACUUM ANALYZE shops, sales;
+SELECT FROM code_train('shops'), code_train('sales') AS sales \g /dev/null
+
+CREATE FUNCTION pg_temp.join_counts(predicate text, OUT "true" bigint, OUT postgres bigint, OUT code bigint)
+LANGUAGE plpgsql AS $$
+DECLARE
+    source text := 'FROM sales JOIN shops ON shops.id = sales.shop WHERE ' || predicate;
+    plan json;
+BEGIN
+    EXECUTE 'SELECT count(*) ' || source INTO "true";
+    SET LOCAL code.enable = off;
+    EXECUTE 'EXPLAIN (FORMAT JSON) SELECT * ' || source INTO plan;
+    postgres := plan -> 0 -> 'Plan' ->> 'Plan Rows';
+    code := code_estimate('SELECT * ' || source);
+END $$;
+
+\echo '\nRows of sales JOIN shops, after code_train of each:'
+SELECT predicate, counts.* FROM unnest(ARRAY[
+    $$kind = 'flagship'$$,
+    $$kind = 'flagship' AND line = 'luxury'$$,
+    $$kind = 'branch' AND line = 'luxury'$$
+]) AS predicate, pg_temp.join_counts(predicate) AS counts;
+
 \echo 'Generating addresses, whose city, district and postcode say the same thing.'
 \ir plans/addresses.sql
 VACUUM ANALYZE addresses, parcels;
