@@ -1,0 +1,191 @@
+"""A statement stays on custom plans where its parameters decide the plan, and only there."""
+
+import pytest
+
+import shop
+from shop import find
+from work import STEADY, work
+
+# Tenant 0 has half of the rows, tenants 1 to 6 a few of the oldest, and the others a handful each.
+INVOICES = """
+    CREATE TABLE invoices (id int PRIMARY KEY, tenant int, desk int, cents int);
+    INSERT INTO invoices SELECT i,
+        CASE WHEN i % 2 = 0 THEN 0 WHEN i < 2400 THEN 1 + i / 2 % 6 ELSE 100 + i % 8000 END,
+        i % 5000, i % 900
+    FROM generate_series(1, 30000) AS i;
+    CREATE INDEX ON invoices (tenant); CREATE INDEX ON invoices (desk);
+    CREATE TABLE items (invoice_id int REFERENCES invoices, n int);
+    INSERT INTO items SELECT id, 1 FROM invoices; CREATE INDEX ON items (invoice_id)"""
+RECENT = "SELECT * FROM invoices WHERE tenant = $1 ORDER BY id DESC LIMIT 20"
+MIDDLING = [1, 2, 3, 4, 5, 6, 1, 2]
+
+
+@pytest.fixture(scope="module")
+def tables(shared_cluster):
+    with shop.database(shared_cluster, "prepared") as db:
+        db.run(INVOICES, "VACUUM ANALYZE")
+        shop.train(db, "invoices", "items")
+        yield db
+
+
+@pytest.fixture
+def db(tables):
+    with tables.connect() as db:
+        db.run(f"SET {STEADY}")
+        yield db
+
+
+def generic_plans(db):
+    return db.value("SELECT sum(generic_plans) FROM pg_prepared_statements")
+
+
+def call(db, query, arguments):
+    db.run("DEALLOCATE ALL", f"PREPARE q AS {query}")
+    db.run(*(f"EXECUTE q({argument})" for argument in arguments))
+
+
+def test_the_largest_tenant_does_not_inherit_a_plan(db):
+    with db.stock():
+        call(db, RECENT, MIDDLING)
+        assert generic_plans(db) == 3 and work(db, "EXECUTE q(0)")[0] > 15000
+    call(db, RECENT, MIDDLING)
+    assert generic_plans(db) == 0 and work(db, "EXECUTE q(0)")[0] < 200
+
+
+@pytest.mark.parametrize(
+    ("query", "argument"),
+    [
+        (RECENT.replace("= $1", "= ANY ($1)"), "'{{{}}}'"),
+        (RECENT.replace("= $1", "IN ($1, $2)"), "{}, -1"),
+        (RECENT.replace("= $1", "= $1::int8"), "{}"),
+        (RECENT.replace("tenant = $1", "$1 = tenant"), "{}"),
+        (RECENT.replace("20", "$2"), "{}, 20"),
+        (f"{RECENT} FOR UPDATE SKIP LOCKED", "{}"),
+        (f"SELECT * FROM ({RECENT}) s JOIN items ON invoice_id = id", "{}"),
+        ("SELECT max(id) FROM invoices WHERE tenant = $1", "{}"),
+        (RECENT.replace("invoices", "invoices JOIN items ON invoice_id = id"), "{}"),
+    ],
+    ids=["array", "list", "cast", "commuted", "limit", "lock", "subquery", "max", "join"],
+)
+def test_other_forms_serve_every_tenant(db, query, argument):
+    call(db, query, map(argument.format, MIDDLING))
+    assert work(db, f"EXECUTE q({argument.format(0)})")[0] < 500
+    assert work(db, f"EXECUTE q({argument.format(1)})")[0] < 3000
+
+
+def test_a_driver_statement_stays_custom(db):
+    for setting, expected in [("off", 3), ("on", 0)]:
+        db.run(f"SET code.enable = {setting}", "DEALLOCATE ALL")
+        db.connection.pgconn.prepare(b"recent", RECENT.encode())
+        for tenant in MIDDLING:
+            assert db.connection.pgconn.exec_prepared(b"recent", [b"%d" % tenant]).ntuples == 20
+        assert generic_plans(db) == expected
+
+
+def test_a_plpgsql_statement_stays_custom(db):
+    def buffers_for_the_largest():
+        db.run(
+            f"""CREATE OR REPLACE FUNCTION pg_temp.recent(int) RETURNS SETOF invoices
+                LANGUAGE plpgsql AS 'BEGIN RETURN QUERY {RECENT}; END'""",
+            *(f"SELECT pg_temp.recent({tenant})" for tenant in MIDDLING),
+        )
+        plan = db.explain("SELECT pg_temp.recent(0)", "ANALYZE, BUFFERS")["Plan"]
+        return plan["Shared Hit Blocks"] + plan["Shared Read Blocks"]
+
+    with db.stock():
+        assert buffers_for_the_largest() > 150
+    assert buffers_for_the_largest() < 20
+
+
+@pytest.mark.parametrize(
+    ("query", "argument"),
+    [
+        ("SELECT * FROM invoices WHERE id = $1", "{}"),
+        ("SELECT * FROM invoices WHERE id = $1 AND tenant = $2", "{0}, {0}"),
+        ("SELECT * FROM invoices WHERE id = $1 LIMIT 1", "{}"),
+        ("UPDATE invoices SET cents = cents WHERE id = $1", "{}"),
+        ("SELECT * FROM invoices JOIN items ON invoice_id = id WHERE id = $1", "{}"),
+        ("SELECT * FROM invoices WHERE desk = $1", "{}"),
+        ("SELECT * FROM invoices WHERE desk = $1 ORDER BY id DESC LIMIT 3", "{}"),
+        ("SELECT * FROM invoices WHERE id > $1 ORDER BY id LIMIT 20", "{}"),
+        ("SELECT count(*) FROM invoices WHERE cents = $1", "{}"),
+    ],
+    ids=["key", "key and tenant", "first", "update", "join", "even", "page", "keyset", "no index"],
+)
+def test_a_statement_with_one_good_plan_goes_generic(db, query, argument):
+    call(db, query, map(argument.format, range(1, 11)))
+    assert generic_plans(db) == 5
+
+
+def test_each_of_many_statements_is_judged(db):
+    names = [f"q{n}" for n in range(300)]
+    db.run(*(f"PREPARE {name} AS {RECENT}" for name in names))
+    for tenant in MIDDLING:
+        db.run(";".join(f"EXECUTE {name}({tenant})" for name in names))
+    assert generic_plans(db) == 0
+
+
+def test_statements_prepared_in_one_message_are_each_judged(db):
+    db.run(f"PREPARE a AS {RECENT}; PREPARE b AS {RECENT}")
+    db.run(*(f"EXECUTE a({tenant}); EXECUTE b({tenant})" for tenant in MIDDLING))
+    assert generic_plans(db) == 0
+
+
+@pytest.mark.parametrize("change", ["ANALYZE invoices", "DISCARD PLANS", "SET search_path = public"])
+def test_it_stays_custom_when_the_plans_are_dropped(db, change):
+    call(db, RECENT, MIDDLING)
+    for _ in range(3):
+        db.run(change, "EXECUTE q(1)")
+    assert generic_plans(db) == 0 and work(db, "EXECUTE q(0)")[0] < 200
+
+
+def test_enable_limits_leaves_the_choice_to_postgresql(db):
+    db.run("SET code.enable_limits = off")
+    call(db, RECENT, MIDDLING)
+    assert generic_plans(db) == 3
+
+
+def test_a_forced_generic_plan_is_obeyed(db):
+    call(db, RECENT, MIDDLING)
+    db.run("SET plan_cache_mode = force_generic_plan")
+    assert [row[0] for row in db.rows("EXECUTE q(0)")] == list(range(30000, 29960, -2))
+    assert generic_plans(db) == 1
+    assert find(db.plan("EXECUTE q(0)"), Index_Name="invoices_tenant_idx")
+
+
+def test_a_forced_generic_plan_is_not_compiled_for_its_cost(db):
+    db.run("SET jit = on")
+    call(db, RECENT, MIDDLING)
+    db.run("SET plan_cache_mode = force_generic_plan")
+    explained = db.explain("EXECUTE q(1)", "ANALYZE")
+    assert "JIT" not in explained
+
+
+def test_judging_a_plan_changes_no_setting_and_runs_no_volatile_function(db):
+    db.run("CREATE TEMP SEQUENCE calls")
+    before = db.rows("SELECT name, setting, source FROM pg_settings")
+    call(db, f"SELECT nextval('calls'), (SELECT count(*) FROM ({RECENT}) s)", MIDDLING)
+    assert db.value("SELECT currval('calls')") == len(MIDDLING)
+    assert db.rows("SELECT name, setting, source FROM pg_settings") == before
+
+
+def test_odd_arguments_change_no_result(db):
+    query = RECENT.replace("= $1", "= ANY ($1)")
+    arrays = ["NULL", "'{}'", "'{NULL}'", "'{{1,2},{3,0}}'", "'{-5}'", "'{1,1,NULL}'"]
+    db.run(f"PREPARE q(int[]) AS {query}")
+    for array in 2 * arrays:
+        with db.stock():
+            expected = db.rows(query.replace("$1", f"{array}::int[]"))
+        assert db.rows(f"EXECUTE q({array})") == expected
+
+
+def test_judging_plans_again_and_again_holds_no_memory(db):
+    def used_after(rounds):
+        for _ in range(rounds):
+            db.run("DISCARD PLANS; EXECUTE q(1)")
+        return db.value("SELECT sum(used_bytes) FROM pg_backend_memory_contexts")
+
+    call(db, RECENT, MIDDLING)
+    used_after(1)
+    before = used_after(20)
+    assert used_after(300) < before + 20000
