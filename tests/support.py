@@ -1,5 +1,6 @@
 """What the cluster tests share."""
 
+import re
 import subprocess
 import time
 from contextlib import contextmanager
@@ -15,6 +16,8 @@ from client import Client
 ROOT = Path(__file__).parent.parent
 PRELOADED = {"shared_preload_libraries": "code", "code.auto_refresh": "off", "autovacuum": "off"}
 EAGER = PRELOADED | {"code.auto_refresh": "on", "autovacuum_naptime": "1"}
+# The worker is idle until a test switches it on, and its starts are logged for `let_worker_pass`.
+WATCHED = PRELOADED | {"autovacuum_naptime": "1", "log_min_messages": "debug1"}
 
 # 500 rows, which PostgreSQL takes for 25.
 TWINS = "a = 1 AND b = 1"
@@ -42,6 +45,20 @@ class Database(Client):
     def shared_files(self):
         oid = self.value("SELECT oid FROM pg_database WHERE datname = current_database()")
         return sorted(self.cluster.data.glob(f"base/{oid}/pgsql_tmp/code.*"))
+
+    def model_files(self):
+        """Without the verdicts and marks that lie beside them."""
+        return [file for file in self.shared_files() if not re.search("drift|wanted", file.name)]
+
+    def mapped_models(self):
+        """The inode of each model file that the backend has mapped."""
+        lines = Path(f"/proc/{self.pid}/maps").read_text().splitlines()
+        return {int(line.split()[4]) for line in lines if "pgsql_tmp/code" in line}
+
+    def configure(self, name, value):
+        """Changes a setting of the whole cluster."""
+        self.run(f"ALTER SYSTEM SET {name} = '{value}'", "SELECT pg_reload_conf()")
+        wait_until(lambda: self.value(f"SHOW {name}") == value)
 
     def warnings(self):
         return [(text, hint) for severity, text, hint in self.notices if severity == "WARNING"]
@@ -75,6 +92,19 @@ def wait_until(condition):
         assert time.monotonic() < deadline, "it never happened"
         time.sleep(0.02)
     return result
+
+
+def let_worker_pass(database):
+    """Waits until the worker has begun and ended a visit to each database of a WATCHED cluster."""
+
+    def starts():
+        log = database.cluster.log.read_text()
+        return log.count('starting background worker process "code worker"')
+
+    # Workers run one at a time, so the last start shows that the others have ended.
+    databases = database.value("SELECT count(*) FROM pg_database WHERE NOT datistemplate")
+    wanted = starts() + databases + 1
+    wait_until(lambda: starts() >= wanted)
 
 
 def reconnect(database):

@@ -68,7 +68,7 @@ def test_dump_and_restore(db, start, tmp_path, dump, restore):
     assert restored.value("SELECT count(*) FROM code_models") == 4 - ("twins" in dump[-1])
 
     restored.run("UPDATE orders SET size = 's'")
-    assert restored.model("state", "orders") == "stale"
+    assert restored.model("drifted_columns", "orders") == ["size"]
     restored.run("SELECT code_refresh('orders', 'warm')")
     assert restored.planned("city = 'c1' AND size = 's'", "orders") == 500
 
@@ -115,7 +115,7 @@ def test_a_standby_follows_training(start):
         primary.run("UPDATE twins SET a = 1, b = 1 WHERE a = 2", "SELECT code_train('twins')")
         catch_up()
         assert standby.planned() == 1000
-        assert len(standby.shared_files()) == 1
+        assert len(standby.model_files()) == 1
         primary.run("SELECT code_drop('twins')")
         catch_up()
         assert standby.planned() < 100
@@ -143,7 +143,7 @@ def test_pg_upgrade(request, install):
             with Database(after) as db:
                 assert_shop_works(db)
                 assert db.planned() == 500
-                db.run("UPDATE twins SET a = b + 1")
+                db.run("UPDATE twins SET a = (b + 1) % 20")
                 assert db.model("state") == "stale"
         finally:
             after.remove()

@@ -89,7 +89,8 @@ def test_changes_are_noticed_here_on_a_standby_and_after_a_crash(start):
     db = reconnect(db)
     assert_never_much_worse(db)
     stale = [name for name in CHANGES if db.model("state", table_of(name)) == "stale"]
-    assert stale == ["statuses flip", "reload"]
+    assert stale == ["reload"]
+    assert db.model("drifted_columns", table_of("statuses flip")) == ["status"]
 
     for name, (_, predicates) in CHANGES.items():
         table = table_of(name)
@@ -105,10 +106,10 @@ def test_estimates_follow_the_tables_size(db):
     assert db.model("changed_fraction", "jobs") == pytest.approx(0.09, abs=0.01)
 
 
-def test_weights_put_a_grown_table_back_in_use(db):
+def test_weights_take_in_a_tables_growth(db):
     create_jobs(db)
     db.run(JOBS.format(50000), "INSERT INTO jobs VALUES (99, 1)", "ANALYZE jobs")
-    assert db.model("state", "jobs") == "stale"
+    assert db.model("changed_fraction", "jobs") == pytest.approx(0.5, abs=0.01)
     row = db.rows(
         "SELECT state, changed_fraction, trained_rows FROM code_refresh('jobs', 'weights')"
     )
@@ -136,9 +137,10 @@ def test_auto_only_rescales_an_unchanged_table(db):
 def test_rows_that_commit_during_training_count_as_changes(db):
     create_jobs(db)
     writer = db.connect()
-    writer.run("BEGIN", JOBS.format(50000))
+    writer.run("BEGIN", JOBS.format(50000).replace("i % 20 / 2", "9 - i % 20 / 2"))
     db.run("SELECT code_train('jobs')")
     writer.run("COMMIT")
+    assert db.model("changed_fraction", "jobs") == pytest.approx(0.5, abs=0.01)
     assert db.model("state", "jobs") == "stale"
 
 

@@ -166,8 +166,17 @@ def test_generated(db, seed):
             expected = result(db, query)
         assert result(db, query) == expected, query
 
-    # A model that steps aside leaves no trace in the plan.
     db.run("UPDATE t SET id = id", "ANALYZE t")
+    assert db.rows("SELECT state, drifted_columns FROM code_models") == [("ready", [])]
+
+    # A model that steps aside leaves no trace in the plan.
+    emptied = ", ".join(
+        f"{name} = CASE WHEN hashint4(id + {n}) % 3 = 0 THEN {name} END"
+        for n, (name, _, _) in enumerate(generator.columns)
+    )
+    moved = "id = CASE WHEN id < 500 THEN id / 3 ELSE id + 1000 END"
+    db.run(f"UPDATE t SET {moved}, {emptied}", "ANALYZE t")
+    assert db.model("state", "t") == "stale"
     for _ in range(20):
         query = generator.random.choice(SHAPES).format(generator.predicate(), generator.predicate())
         with db.stock():

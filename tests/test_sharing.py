@@ -1,17 +1,9 @@
 """Several connections and one model."""
 
-from pathlib import Path
-
 import psycopg
 import pytest
 
 from support import TWINS, reconnect, wait_until
-
-
-def mapped_models(db):
-    """The inode of each model file that a backend has mapped."""
-    lines = Path(f"/proc/{db.pid}/maps").read_text().splitlines()
-    return {int(line.split()[4]) for line in lines if "pgsql_tmp/code" in line}
 
 
 def test_backends_map_one_file_and_let_go_of_old_ones(start):
@@ -20,13 +12,14 @@ def test_backends_map_one_file_and_let_go_of_old_ones(start):
     others = [db.connect() for _ in range(3)]
     for _ in range(2):
         assert [other.planned() for other in others] == [500] * 3
-        [file] = db.shared_files()
-        assert all(mapped_models(other) == {file.stat().st_ino} for other in others)
+        [file] = db.model_files()
+        assert all(other.name.startswith(file.name) for other in db.shared_files())
+        assert all(other.mapped_models() == {file.stat().st_ino} for other in others)
         db.run("SELECT code_train('twins')")
     db.run("SELECT code_drop('twins')")
     assert [other.planned() for other in others] == [25] * 3
     assert not db.shared_files()
-    assert not any(map(mapped_models, others))
+    assert not any(other.mapped_models() for other in others)
 
 
 def test_a_model_arrives_at_commit_and_a_rollback_leaves_nothing(db):
@@ -66,12 +59,14 @@ def test_an_error_in_planning_leaves_no_state(db):
 def test_dropping_a_table_or_a_database_frees_its_files(db):
     db.create_twins()
     db.create_twins("more")
-    assert (db.planned(), db.planned(table="more"), len(db.shared_files())) == (500, 500, 2)
+    assert (db.planned(), db.planned(table="more"), len(db.model_files())) == (500, 500, 2)
     db.run("DROP TABLE more")
-    [file] = db.shared_files()
+    [file] = db.model_files()
+    files = db.shared_files()
+    assert all(other.name.startswith(file.name) for other in files)
     with type(db)(db.cluster) as admin:
         admin.run(f"DROP DATABASE {db.name} WITH (FORCE)")
-    assert not file.exists()
+    assert not any(file.exists() for file in files)
 
 
 def test_no_file_outlives_a_database_that_is_dropped_without_the_library(start):
@@ -89,14 +84,14 @@ def test_a_file_from_before_a_restart_is_replaced_unread(start):
     db = start()
     db.create_twins()
     assert db.planned() == 500
-    [torn] = db.shared_files()
+    [torn], old = db.model_files(), db.shared_files()
     db.cluster.control("stop")
     content = torn.read_bytes()
     torn.write_bytes(content[:32] + bytes(200) + content[232:])
     db.cluster.control("start")
     db = reconnect(db)
     assert db.planned() == 500
-    assert len(db.shared_files()) == 1 and not torn.exists()
+    assert len(db.model_files()) == 1 and not any(file.exists() for file in old)
 
 
 def test_changing_one_model_keeps_other_tables_cached_plans(db):

@@ -35,11 +35,14 @@ SELECT * FROM compare('orders',
     $$placed::date = current_date - 1 AND region = 1$$,
     $$status COLLATE "POSIX" = 'paid' AND region = 1$$, $$status < 'a' COLLATE "POSIX" AND region < 5$$);
 
+-- Arithmetic, and one column against another.
+SELECT * FROM compare('orders', 'region = branch', 'region + 1 = 2', 'region = 1 OR branch + 1 = 3');
+
 -- What is left to PostgreSQL.
 CREATE FUNCTION slow_equal(int, int) RETURNS boolean LANGUAGE plpgsql IMMUTABLE STRICT AS 'BEGIN RETURN $1 = $2; END';
 CREATE OPERATOR === (FUNCTION = slow_equal, LEFTARG = int, RIGHTARG = int);
-SELECT * FROM compare('orders', 'region = branch', 'region + 1 = 2', 'region === 1', 'region = (random() * 0)::int',
-    $$ctid = '(0,1)'$$, 'region = 1 OR branch + 1 = 3', 'region > 1 AND region < (random() * 0)::int + 5');
+SELECT * FROM compare('orders', 'region = branch + id', 'region + branch = 2', 'region === 1', 'region = (random() * 0)::int',
+    $$ctid = '(0,1)'$$, 'region = 1 OR branch + id = 3', 'region > 1 AND region < (random() * 0)::int + 5');
 SELECT estimate FROM compare('orders',
     format('id IN (%s)', (SELECT string_agg(i::text, ',') FROM generate_series(1, 10000) AS i)),
     format('id IN (%s)', (SELECT string_agg(i::text, ',') FROM generate_series(1, 10001) AS i)),
@@ -48,7 +51,7 @@ SELECT estimate FROM compare('orders',
     (SELECT string_agg(format('id::text ~ ''^%s$''', i), ' OR ') FROM generate_series(1, 40) AS i));
 
 -- The rest keeps PostgreSQL's selectivity: 0.5% here.
-SELECT code_estimate('orders', 'region = 1 AND branch = 11 AND id + 1 = 2')::numeric(9, 3);
+SELECT code_estimate('orders', 'region = 1 AND branch = 11 AND id + branch = 22')::numeric(9, 3);
 
 -- Planning raises no error that the query would not.
 SELECT * FROM compare('orders', $$id < 0 AND status::int = 1$$, $$id < 0 AND lower(status) LIKE 'n\'$$,

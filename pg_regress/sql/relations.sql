@@ -57,7 +57,7 @@ CREATE TABLE classes AS SELECT i AS class, 'class' || i % 2 AS family FROM gener
 CREATE VIEW zoo AS SELECT legs, family FROM animals JOIN classes USING (class);
 SELECT trained_rows, state FROM code_train('zoo');
 SELECT code_estimate('zoo', $$legs = 2 AND family = 'class1'$$), count(*) FROM zoo WHERE legs = 2 AND family = 'class1';
-SELECT clauses, note FROM code_explain('zoo', $$legs = 2 AND legs + 1 = 3$$) WHERE clauses IS NOT NULL;
+SELECT clauses, note FROM code_explain('zoo', $$legs = 2 AND legs + length(family) = 8$$) WHERE clauses IS NOT NULL;
 ALTER VIEW zoo RENAME TO park;
 INSERT INTO animals SELECT * FROM animals;
 SELECT state, code_estimate('park', $$legs = 2 AND family = 'class1'$$) FROM code_refresh('park', 'weights');
