@@ -37,7 +37,10 @@ class Comparison:
     costs: Row
 
 
-def compare(db: Client, table: str, workloads: Sequence[Workload]) -> Comparison:
+def compare(
+    db: Client, table: str, workloads: Sequence[Workload], estimators: Sequence[str]
+) -> Comparison:
+    """code and the default are always scored, and the other `estimators` on request."""
     rows = db.value(f"SELECT count(*) FROM {table}")
     analysis = seconds_of(db, f"ANALYZE {table}")
     costs: dict[str, object] = {"Table": table, "Rows": rows}
@@ -52,17 +55,20 @@ def compare(db: Client, table: str, workloads: Sequence[Workload]) -> Comparison
         results.append(Result(workload, "code", scores["code"], ours))
         results.append(Result(workload, "Default", scores["postgres"], stock))
 
-    with db.connection.transaction(force_rollback=True):
-        analysis = add_extended_statistics(db, table)
-        costs["Extended"] = [db.value(STATISTICS_MEGABYTES, table), analysis]
-        with db.stock():
-            for workload in workloads:
-                score, time = workload.evaluate(db)["postgres"], workload.planning_microseconds(db)
-                results.append(Result(workload, "Extended", score, time))
+    if "Extended" in estimators:
+        with db.connection.transaction(force_rollback=True):
+            analysis = add_extended_statistics(db, table)
+            costs["Extended"] = [db.value(STATISTICS_MEGABYTES, table), analysis]
+            with db.stock():
+                for workload in workloads:
+                    score = workload.evaluate(db)["postgres"]
+                    time = workload.planning_microseconds(db)
+                    results.append(Result(workload, "Extended", score, time))
 
-    share = min(1.0, 8 * MEGABYTE * model["MB"] / bits_per_row(db, table) / rows)
-    costs["Sample, % of rows"] = 100 * share
-    results += sample(db, table, workloads, share)
+    if "Sample" in estimators:
+        share = min(1.0, 8 * MEGABYTE * model["MB"] / bits_per_row(db, table) / rows)
+        costs["Sample, % of rows"] = 100 * share
+        results += sample(db, table, workloads, share)
     return Comparison(results, costs)
 
 
@@ -77,9 +83,10 @@ def add_extended_statistics(db: Client, table: str) -> float:
 
 
 def bits_per_row(db: Client, table: str) -> float:
-    """Bit-packed, with its dictionaries for free."""
+    """Bit-packed, with its dictionaries for free. Derived columns take no bits."""
     query = """SELECT sum(ceil(ln(greatest(distinct_values + sign(null_fraction), 1)) / ln(2)))
-               FROM code_columns WHERE relation = %s::regclass"""
+               FROM code_columns JOIN pg_attribute ON (attrelid, attname) = (relation, column_name)
+               WHERE relation = %s::regclass"""
     return max(1.0, float(db.value(query, table)))
 
 
@@ -105,7 +112,7 @@ def report(comparisons: Sequence[Comparison]) -> None:
     zeros: list[Row] = []
     times: list[Row] = []
     for name, results in by_workload.items():
-        scores = {estimator: results[estimator].score for estimator in ESTIMATORS}
+        scores = {estimator: result.score for estimator, result in results.items()}
         first = {"Workload": name}
         if any(results["code"].workload.truths):
             exact = {"Exact, %": [round(score.exact_percent) for score in scores.values()]}
@@ -116,7 +123,7 @@ def report(comparisons: Sequence[Comparison]) -> None:
             {
                 **first,
                 "Model alone": scores["code"].model_microseconds,
-                **{estimator: results[estimator].microseconds for estimator in ESTIMATORS},
+                **{estimator: result.microseconds for estimator, result in results.items()},
                 "code ÷ default": results["code"].microseconds / results["Default"].microseconds,
             }
         )

@@ -15,7 +15,8 @@ def draw(results: Sequence[Result], path: Path) -> None:
     for estimator, marker in zip(ESTIMATORS, "os^x", strict=True):
         own = [r for r in results if r.estimator == estimator and any(r.workload.truths)]
         times, errors = [r.microseconds for r in own], [r.score.q_errors[1] for r in own]
-        axes.scatter(times, errors, marker=marker, label=estimator, alpha=0.8)
+        if own:
+            axes.scatter(times, errors, marker=marker, label=estimator, alpha=0.8)
     axes.set_xlabel("Mean planning time, or for the sample the time to count it (µs)")
     axes.set_ylabel("q-error, 95th percentile")
     for axis in (axes.xaxis, axes.yaxis):

@@ -7,7 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 from client import Client
 from memory import peak_megabytes, private_megabytes
 from report import Row, print_table
-from tables import generate_dmv, seconds_of, train
+from tables import MEGABYTE, generate_dmv, seconds_of, train
 from workloads import Workload, draw_around_rows
 
 CONNECTIONS = 50
@@ -24,10 +24,13 @@ def report(db: Client, rows: int) -> None:
     trainings += [training(db, workload, memory) for memory in ("64MB", "1GB")]
     print_table("Training at scale", trainings)
 
-    refreshes = {
-        f"Refresh '{mode}', ms": 1000 * seconds_of(db, f"SELECT code_refresh('dmv', '{mode}')")
-        for mode in ("weights", "warm", "full")
-    }
+    refreshes = {}
+    for mode in ("weights", "warm", "full"):
+        start = db.value("SELECT pg_current_wal_insert_lsn()::text")
+        seconds = seconds_of(db, f"SELECT code_refresh('dmv', '{mode}')")
+        written = db.value("SELECT pg_current_wal_insert_lsn() - %s::pg_lsn", start)
+        refreshes[f"Refresh '{mode}', ms"] = 1000 * seconds
+        refreshes[f"Refresh '{mode}', MB of WAL"] = float(written) / MEGABYTE
     slowest = slowest_cancellation(db, refreshes["Refresh 'full', ms"] / 1000)
     figures = {**refreshes, "Slowest cancellation, ms": 1000 * slowest, **sharing(db, workload)}
     print_table("The larger table", [{"Figure": n, "Value": v} for n, v in figures.items()])
@@ -64,20 +67,13 @@ def slowest_cancellation(db: Client, training_seconds: float) -> float:
 
 
 def sharing(db: Client, workload: Workload) -> dict[str, float]:
-    def measure(enable: str) -> tuple[float, float]:
-        first_plans = []
+    def megabytes(enable: str) -> float:
         with db.connect() as parent:
             connections = [parent.connect() for _ in range(CONNECTIONS)]
-            for connection, predicate in zip(connections, workload.predicates, strict=False):
+            for connection in connections:
                 connection.run(f"SET code.enable = {enable}")
-                plan = connection.explain(f"SELECT * FROM dmv WHERE {predicate}")
-                first_plans.append(plan["Planning Time"])
                 workload.planning_microseconds(connection)
-            sizes = [private_megabytes(connection.pid) for connection in connections]
-        return statistics.mean(sizes), statistics.median(first_plans)
+            return statistics.mean(private_megabytes(each.pid) for each in connections)
 
-    (size, first), (stock_size, stock_first) = measure("on"), measure("off")
-    return {
-        f"Private memory added to each of {CONNECTIONS} connections, MB": size - stock_size,
-        "Time added to a connection's first plan, ms": first - stock_first,
-    }
+    added = megabytes("on") - megabytes("off")
+    return {f"Private memory added to each of {CONNECTIONS} connections, MB": added}

@@ -1,6 +1,8 @@
 """Loads, generates and trains the benchmark's tables."""
 
+import re
 import subprocess
+import tempfile
 import time
 from pathlib import Path
 
@@ -11,13 +13,37 @@ MEGABYTE = 1 << 20
 
 
 def load(db: Client, folder: Path, table: str) -> None:
-    """Runs FOLDER/tables/TABLE.sql, and copies in FOLDER/data/TABLE.csv.xz if there is one."""
-    db.psql("-f", folder / f"tables/{table}.sql")
+    """Runs FOLDER/tables/TABLE.sql, and copies in FOLDER/data/TABLE.csv.xz if there is one.
+
+    The folder's other tables that the script selects from are loaded while it runs.
+    """
+    script = folder / f"tables/{table}.sql"
+    sources = [
+        name
+        for name in sorted(set(re.findall(r"\bFROM (\w+)", script.read_text())) - {table})
+        if (folder / f"tables/{name}.sql").exists() and not db.value("SELECT to_regclass(%s)", name)
+    ]
+    for source in sources:
+        load(db, folder, source)
+    db.psql("-f", script)
+    db.run(*(f"DROP TABLE {source}" for source in sources))
     data = folder / f"data/{table}.csv.xz"
     if data.exists():
-        with subprocess.Popen(["xz", "-dc", data], stdout=subprocess.PIPE) as unpacked:
-            db.psql("-c", f"COPY {table} FROM STDIN (FORMAT csv, HEADER)", stdin=unpacked.stdout)
+        copy_in(db, table, data)
     db.run(f"VACUUM ANALYZE {table}")
+
+
+def copy_in(db: Client, table: str, data: Path) -> None:
+    """From CSV with a header, which may be compressed with xz."""
+    with subprocess.Popen(["xz", "-dcf", data], stdout=subprocess.PIPE) as unpacked:
+        db.psql("-c", f"COPY {table} FROM STDIN (FORMAT csv, HEADER)", stdin=unpacked.stdout)
+
+
+def run_script(db: Client, script: str) -> None:
+    """Through psql, so that each statement has its own transaction."""
+    with tempfile.NamedTemporaryFile("w") as file:
+        print("SET client_min_messages = warning;", script, file=file, flush=True)
+        db.psql("-f", file.name)
 
 
 def generate_dmv(db: Client, rows: int) -> None:

@@ -2,7 +2,7 @@
 
 import random
 import statistics
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Self
@@ -41,8 +41,7 @@ class Workload:
     def read(cls, path: Path) -> Self:
         """From TABLE.KIND.tsv, whose lines are a true count, a tab and a predicate."""
         table, kind = path.name.split(".")[:2]
-        lines = [line.split("\t", 1) for line in path.read_text().splitlines()]
-        return cls(table, kind, [line[1] for line in lines], [int(line[0]) for line in lines])
+        return cls(table, kind, *read_counted(path))
 
     @classmethod
     def counted(cls, db: Client, table: str, kind: str, predicates: list[str]) -> Self:
@@ -67,29 +66,21 @@ class Workload:
     def score(self, estimates: Sequence[float]) -> Score:
         """As code_evaluate would, for an estimator that it does not know."""
         pairs = list(zip(estimates, self.truths, strict=True))
-        errors = sorted(q_error(*pair) for pair in pairs)
+        errors = [q_error(*pair) for pair in pairs]
         zeros = [estimate < 0.5 for estimate, truth in pairs if truth == 0]
         return Score(
-            [errors[int(share * (len(errors) - 1))] for share in (0.5, 0.95, 0.99)],
+            percentiles(errors),
             100 * errors.count(1) / len(errors),
             100 * statistics.mean(zeros) if zeros else None,
         )
 
     def planning_microseconds(self, db: Client) -> float:
         """The mean planning time that EXPLAIN reports."""
-        db.run(PLANNING_TIME)
         queries = [f"SELECT * FROM {self.table} WHERE {p}" for p in self.predicates]
-        mean = "SELECT avg(pg_temp.planning_time(query)) FROM unnest(%s::text[]) AS query"
-        return 1000 * float(db.value(mean, queries))
+        return planning_microseconds(db, queries)
 
-    def planning_with_and_without(self, db: Client, rounds: int = 5) -> tuple[float, float]:
-        """The medians of alternating rounds, since a shared machine's speed drifts."""
-        ours, stock = [], []
-        for _ in range(rounds):
-            ours.append(self.planning_microseconds(db))
-            with db.stock():
-                stock.append(self.planning_microseconds(db))
-        return statistics.median(ours), statistics.median(stock)
+    def planning_with_and_without(self, db: Client) -> tuple[float, float]:
+        return alternating_medians(db, lambda: self.planning_microseconds(db), 5)
 
 
 PLANNING_TIME = """
@@ -101,6 +92,36 @@ PLANNING_TIME = """
         EXECUTE 'EXPLAIN (FORMAT JSON, SUMMARY) ' || query INTO plan;
         RETURN plan -> 0 ->> 'Planning Time';
     END $$"""
+
+
+def read_counted(path: Path) -> tuple[list[str], list[int]]:
+    """The texts and their true counts, from lines of a count, a tab and a text."""
+    lines = [line.split("\t", 1) for line in path.read_text().splitlines()]
+    return [line[1] for line in lines], [int(line[0]) for line in lines]
+
+
+def percentiles(errors: Sequence[float]) -> list[float]:
+    """The median, 95th and 99th."""
+    ordered = sorted(errors)
+    return [ordered[int(share * (len(ordered) - 1))] for share in (0.5, 0.95, 0.99)]
+
+
+def planning_microseconds(db: Client, queries: list[str]) -> float:
+    db.run(PLANNING_TIME)
+    mean = "SELECT avg(pg_temp.planning_time(query)) FROM unnest(%s::text[]) AS query"
+    return 1000 * float(db.value(mean, queries))
+
+
+def alternating_medians(
+    db: Client, measure: Callable[[], float], rounds: int
+) -> tuple[float, float]:
+    """With the models and without. Rounds alternate, since a shared machine's speed drifts."""
+    ours, stock = [], []
+    for _ in range(rounds):
+        ours.append(measure())
+        with db.stock():
+            stock.append(measure())
+    return statistics.median(ours), statistics.median(stock)
 
 
 def count(db: Client, table: str, predicates: Sequence[str]) -> list[int]:
