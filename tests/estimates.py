@@ -1,0 +1,49 @@
+"""Checks of estimates against true counts, on a database that a module's tests share."""
+
+from contextlib import contextmanager
+
+from client import q_error
+from support import Database
+
+
+@contextmanager
+def shared_database(cluster, name, *statements):
+    with Database(cluster) as admin:
+        admin.run(f"CREATE DATABASE {name}")
+    with Database(cluster, name) as database:
+        database.run("CREATE EXTENSION code", "SELECT setseed(0.5)", *statements)
+        yield database
+    assert b"was terminated by signal 11" not in cluster.log.read_bytes()
+
+
+def assert_near(estimate, truth, within):
+    assert q_error(estimate, truth) <= within, f"estimated {estimate}, and there are {truth}"
+
+
+def assert_scan(db, table, predicate, within=1.2):
+    assert_near(db.planned(predicate, table), db.count(predicate, table), within)
+
+
+def assert_query(db, query, within=1.2):
+    truth = db.value(f"SELECT count(*) FROM ({query}) AS counted")
+    assert_near(db.plan(query)["Plan Rows"], truth, within)
+
+
+def assert_stock(db, query):
+    """The plan, with its rows and costs, is the one without a model."""
+    with db.stock():
+        stock = db.plan(query)
+    assert db.plan(query) == stock
+
+
+def model_columns(db, table):
+    query = (
+        "SELECT column_name FROM code_columns WHERE relation = %s::regclass AND left_out IS NULL"
+    )
+    return {name for (name,) in db.rows(query, table)}
+
+
+def peak_megabytes(db):
+    """The most memory that the connection's backend has held."""
+    with open(f"/proc/{db.pid}/status") as status:
+        return next(int(line.split()[1]) for line in status if line.startswith("VmHWM")) / 1024

@@ -1,0 +1,31 @@
+"""Matching rows that lie between the values which an estimate probes are not taken for none."""
+
+import pytest
+
+from estimates import assert_query, shared_database
+
+TABLE = """CREATE TABLE t AS SELECT i AS id, i % 400 AS city, i % 400 / 10 AS region,
+                                    i % 400 / 40 AS zone FROM generate_series(1, 20000) AS i"""
+
+
+@pytest.fixture(scope="module")
+def trained(shared_cluster):
+    setup = [TABLE, "ANALYZE t", "SELECT code_train('t')"]
+    with shared_database(shared_cluster, "narrow_matches", *setup) as database:
+        yield database
+
+
+@pytest.mark.parametrize(
+    "predicate",
+    [
+        "city IN (SELECT region FROM t WHERE zone = 1)",
+        "id IN (SELECT city FROM t WHERE zone = 1)",
+        "abs(id - 7100) < 20",
+        "(id - 7000) * (id - 7500)::int8 < 0",
+        "CASE WHEN id BETWEEN 7000 AND 7500 THEN 1 ELSE 0 END = 1",
+        "CASE WHEN id BETWEEN 7000 AND 7500 THEN 0 ELSE id END = 0",
+        "nullif(id / 500, 14) IS NULL",
+    ],
+)
+def test_a_narrow_run_of_values(trained, predicate):
+    assert_query(trained, f"SELECT FROM t WHERE {predicate}", within=5)
