@@ -4,7 +4,7 @@ import re
 
 import pytest
 
-from support import EAGER, wait_until
+from support import EAGER, PRELOADED, wait_until
 
 GROWTH = "INSERT INTO twins SELECT i, 77, 77 FROM generate_series(1, 2000) AS i"
 
@@ -102,3 +102,14 @@ def test_a_restored_model_gets_a_new_baseline(eager):
     # To the extension, any row that it did not write itself comes from a restore.
     eager.run("UPDATE code_catalog.models SET model = model")
     wait_until(lambda: eager.model("trained_at") > trained_at)
+
+
+def test_the_launcher_idles_while_there_is_no_background_work(start):
+    db = start(PRELOADED | {"autovacuum_naptime": "1"})
+    launcher = "SELECT pid FROM pg_stat_activity WHERE backend_type = 'code launcher'"
+    db.create_twins()
+    db.run(GROWTH, "SELECT pg_sleep(1.5)")
+    assert "FATAL" not in db.cluster.log.read_text()
+    assert wait_until(lambda: db.rows(launcher)) and db.model("trained_rows") == 10000
+    db.configure("code.auto_refresh", "on")
+    wait_until(lambda: db.model("trained_rows") == 12000)
