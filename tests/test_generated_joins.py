@@ -1,0 +1,168 @@
+"""Seeded joins over linked tables: the models change no result, and every estimate is a number."""
+
+import math
+import os
+import random
+
+import pytest
+
+from support import nodes
+
+KEY_TYPES = {"int": "{}", "bigint": "{} * 3000000000", "text": "'k' || {}", "uuid": "md5({}::text)"}
+TABLES = 5
+METHODS = ["seqscan", "indexscan", "bitmapscan", "hashjoin", "mergejoin", "nestloop", "memoize"]
+METHODS += ["material", "sort", "hashagg", "partitionwise_join", "partitionwise_aggregate"]
+
+
+class Generator:
+    """Every table has a key, and two references `p` and `q` to itself or to earlier tables."""
+
+    def __init__(self, seed):
+        self.random = random.Random(seed)
+        self.key_type = self.random.choice(list(KEY_TYPES))
+        self.prefix = self.random.choice(["", "", "tenant, "])
+        self.rows = [self.random.choice([1, 30, 200, 600]) for _ in range(TABLES)]
+        self.links = [(t, c, self.random.randint(0, t)) for t in range(TABLES) for c in "pq"]
+
+    def key(self, number):
+        return f"({KEY_TYPES[self.key_type].format(f'({number})')})::{self.key_type}"
+
+    def reference(self, target):
+        """Skewed, with NULLs and orphans."""
+        uniform = f"(hashint4(i + {self.random.randrange(9999)}) & 1023) / 1024.0"
+        keys = self.rows[target] * self.random.choice([1, 1, 1.3])
+        key = self.key(f"1 + floor({keys} * ({uniform}) ^ {self.random.choice([1, 2])})::int")
+        return f"CASE WHEN i % {self.random.choice([1, 4, 9, 9999, 9999, 9999])} > 0 THEN {key} END"
+
+    def schema(self):
+        kind, is_partitioned = self.key_type, []
+        for t in range(TABLES):
+            is_partitioned.append(self.random.random() < 0.3)
+            yield f"""CREATE TABLE t{t} (n int, tenant int, id {kind}, p {kind}, q {kind}, a int,
+                      b int, PRIMARY KEY ({self.prefix}id))
+                      {"PARTITION BY HASH (id)" * is_partitioned[t]}"""
+            for part in range(2 * is_partitioned[t]):
+                bound = f"WITH (MODULUS 2, REMAINDER {part})"
+                yield f"CREATE TABLE t{t}_{part} PARTITION OF t{t} FOR VALUES {bound}"
+            references = ", ".join(self.reference(to) for own, _, to in self.links if own == t)
+            yield f"""INSERT INTO t{t} SELECT i, i % 5 / 4, {self.key("i")}, {references},
+                      i * 6 / {self.rows[t]}, nullif(i % 4, 3)
+                      FROM generate_series(1, {self.rows[t]}) AS i"""
+            yield f"CREATE INDEX ON t{t} ({self.prefix}p); CREATE INDEX ON t{t} (n)"
+        for t, column, to in self.links:
+            columns = self.prefix + column
+            if is_partitioned[t] or self.random.random() < 0.3:
+                yield f"SELECT code_link('t{t}', '{{{columns}}}', 't{to}')"
+            elif self.random.random() < 0.9:
+                yield f"ALTER TABLE t{t} ADD FOREIGN KEY ({columns}) REFERENCES t{to} NOT VALID"
+        yield "VACUUM ANALYZE " + ", ".join(f"t{t}" for t in range(TABLES))
+        for t in self.random.sample(range(TABLES), self.random.choice([TABLES, TABLES - 1])):
+            yield f"SELECT code_train('t{t}')"
+
+    def filter(self, alias):
+        value = self.random.randint(0, 6)
+        tests = [
+            f"a = {value}",
+            f"a < {value}",
+            f"b <> {value}",
+            "b IS NULL",
+            "p IS NULL",
+            "a = 99",
+        ]
+        tests += [f"tenant = {value % 2}", f"id = {self.key(value)}", f"p = {self.key(value)}"]
+        return f"{alias}.{self.random.choice([*tests, f'n % 3 = {value % 3}'])}"
+
+    def neighbour(self, tables, alias):
+        """A table, and a condition that joins it as `alias` to one of `tables`."""
+        near = self.random.randrange(len(tables))
+        choices = [(c, to, "id") for t, c, to in self.links if t == tables[near]]
+        choices += [("id", t, c) for t, c, to in self.links if to == tables[near]]
+        choices += [
+            (c, sibling, d)
+            for t, c, to in self.links
+            for sibling, d, shared in self.links
+            if t == tables[near] and to == shared and self.rows[to] > 30
+        ][:2]
+        own, table, theirs = self.random.choice(choices)
+        on = f"x{near}.{own} = {alias}.{theirs}"
+        if self.prefix and self.random.random() < 0.9:
+            on += f" AND x{near}.tenant = {alias}.tenant"
+        other = f"x{self.random.randrange(len(tables))}"
+        extras = [self.filter(alias), self.filter(other), f"{other}.a <= {alias}.a"]
+        extras += [f"{other}.q = {alias}.q", f"({self.filter(alias)} OR {self.filter(other)})"]
+        if self.random.random() < 0.4:
+            on += f" AND {self.random.choice(extras)}"
+        return table, on
+
+    def query(self):
+        tables = [self.random.randrange(TABLES)]
+        source, size = f"t{tables[0]} x0", self.rows[tables[0]]
+        for n in range(1, self.random.randint(2, 5)):
+            table, on = self.neighbour(tables, f"x{n}")
+            kind = self.random.choice(["", "", "", "LEFT", "LEFT", "RIGHT", "FULL"])
+            scan = f"t{table}"
+            # A join to anything but a key multiplies the rows.
+            is_lookup = f"= x{n}.id" in on
+            if self.random.random() < 0.2 or (size > 5000 and not is_lookup):
+                scan = f"(SELECT * FROM {scan} s WHERE {self.filter('s')} AND n <= 8)"
+            size *= 1 if is_lookup else self.rows[table] / 10 + 1
+            source += f" {kind} JOIN {scan} x{n} ON {on}"
+            tables.append(table)
+        aliases = [f"x{n}" for n in range(len(tables))]
+        where = [self.filter(self.random.choice(aliases)) for _ in range(self.random.randint(0, 2))]
+        if self.random.random() < 0.4:
+            table, on = self.neighbour(tables, "y")
+            tests = [
+                f"EXISTS (SELECT FROM t{table} y WHERE {on})",
+                f"NOT EXISTS (SELECT FROM t{table} y WHERE {on})",
+                f"x0.p IN (SELECT id FROM t{table} y WHERE {self.filter('y')})",
+                f"x0.p = (SELECT id FROM t{table} y WHERE n = 1)",
+            ]
+            where.append(self.random.choice(tests))
+        rest = f"FROM {source} WHERE {' AND '.join(where) or 'true'}"
+        numbers = ", ".join(f"{alias}.n" for alias in aliases)
+        return self.random.choice(
+            [
+                f"SELECT count(*), sum(hashtext(row({numbers})::text)) {rest}",
+                f"SELECT {numbers} {rest} ORDER BY {numbers} LIMIT 7",
+                f"SELECT x0.a, x1.b, count(*) {rest} GROUP BY 1, 2",
+                f"SELECT DISTINCT x1.p {rest}",
+                f"SELECT EXISTS (SELECT {rest})",
+            ]
+        )
+
+    def settings(self):
+        for method in METHODS:
+            yield f"SET enable_{method} = {self.random.random() < 0.75}"
+        yield f"SET geqo_threshold = {self.random.choice([2, 12, 12])}"
+        yield f"SET join_collapse_limit = {self.random.choice([1, 8, 8])}"
+        cost = self.random.choice([0] + [1000] * 9)
+        yield f"SET parallel_setup_cost = {cost}; SET min_parallel_table_scan_size = 0"
+        yield "SET jit = off"
+
+
+def is_sound(node):
+    """Only what is proven empty has no rows."""
+    is_empty = any(each.get("One-Time Filter") == "false" for each in nodes(node))
+    numbers = [node["Plan Rows"], node["Startup Cost"], node["Total Cost"]]
+    return all(math.isfinite(n) and n >= 0 for n in numbers) and (numbers[0] > 0 or is_empty)
+
+
+@pytest.mark.parametrize("seed", range(int(os.environ.get("SEEDS", "8"))))
+def test_generated_joins(db, seed):
+    generator = Generator(seed)
+    db.run(*generator.schema())
+    assert db.value("SELECT count(*) FROM code_links WHERE state = 'ready'") > 0
+
+    for number in range(70):
+        if number == 50:
+            db.run(
+                "UPDATE t1 SET a = a + 1 WHERE n % 12 = 0", "ANALYZE t1", "SELECT code_train('t0')"
+            )
+        query = generator.query()
+        db.run("; ".join(generator.settings()))
+        with db.stock():
+            expected = sorted(db.rows(query), key=repr)
+        assert all(map(is_sound, nodes(db.plan(query)))), query
+        assert sorted(db.rows(query), key=repr) == expected, query
+    assert not db.warnings()
