@@ -66,13 +66,17 @@ SELECT predicate, counts.* FROM unnest(ARRAY[
     $$kind = 'branch' AND line = 'luxury'$$
 ]) AS predicate, pg_temp.join_counts(predicate) AS counts;
 
-\echo 'Generating addresses, whose city, district and postcode say the same thing.'
-\ir plans/addresses.sql
-VACUUM ANALYZE addresses, parcels;
+\echo 'Generating flights and their planes. The retired planes flew only the first flights.'
+\set rows 200000
+\ir ../tests/flights.sql
 SET max_parallel_workers_per_gather = 0;
+\set query 'SELECT f.* FROM flights f JOIN planes p ON p.id = f.plane WHERE p.retired ORDER BY f.time_hour DESC LIMIT 10'
 
+\echo '\n':query
 \echo '\nBefore:'
-EXPLAIN (ANALYZE, TIMING OFF) TABLE addresses_query;
-\echo 'After SELECT code_train(''addresses''):'
-SELECT FROM code_train('addresses') \g /dev/null
-EXPLAIN (ANALYZE, TIMING OFF) TABLE addresses_query;
+EXPLAIN (ANALYZE, TIMING OFF) :query;
+\echo 'After code_train of both tables:'
+SELECT FROM code_train('planes'), code_train('flights') AS flights \g /dev/null
+EXPLAIN (ANALYZE, TIMING OFF) :query;
+\echo 'code_compare runs both plans:'
+SELECT plan_differs, postgres_ms, code_ms, postgres_buffers, code_buffers FROM code_compare(ARRAY[:'query'], run => true);

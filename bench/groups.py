@@ -19,9 +19,8 @@ def report(db: Client, folder: Path, limit: int | None) -> None:
 
     text = "\n".join(query for own in workloads.values() for _, query in own)
     for table in sorted(set(re.findall(r"\bFROM (\w+)", text))):
-        if not (folder / f"tables/{table}.sql").exists():
-            continue
-        tables.load(db, folder, table)
-        tables.train(db, table)
+        if (folder / f"tables/{table}.sql").exists():
+            tables.load(db, folder, table)
+            tables.train(db, table)
     scores = [queries.score(db, name, own) for name, own in workloads.items()]
     print_table("Groups and expressions", scores)

@@ -114,6 +114,8 @@ def summary(name: str, races: Sequence[Race]) -> Row:
         "Worse": len(worse),
         "Seconds": [ours / 1000, stock / 1000],
         "Ratio": ours / stock,
+        "Missed": None,
+        "Best plans' ratio": None,
     }
     if forced := [(race, race.best) for race in races if race.best]:
         row["Missed"] = [

@@ -15,6 +15,7 @@ import overhead
 import plans
 import plot
 import races
+import report
 import sampling
 import scale
 import short
@@ -68,8 +69,11 @@ def parse_arguments() -> argparse.Namespace:
     add("--minutes", type=float, default=10, help="how long the busy tables are written")
     add("--seeds", type=int, default=10, help="schemas in the part 'generated'")
     add("--plot", type=Path, metavar="FILE", help="draw error against latency")
+    add("--into", type=Path, metavar="PAGE", help="also put the tables into docs/benchmarks.md")
     add("--server", required=True, help=argparse.SUPPRESS)
     options = parser.parse_args()
+    if options.into and not options.into.is_file():
+        parser.error(f"{options.into} is not a file")
     for folder in options.databases:
         if not databases.under(folder):
             parser.error(f"{folder} has no schema.sql, and no folder that has one")
@@ -198,6 +202,8 @@ def main() -> None:
         for part in options.only or [part for part in PARTS if not missing_input(part, options)]:
             with cluster_for(part, installation) as db:
                 run_part(part, db, options)
+            if options.into:
+                report.write_into(options.into)
 
 
 if __name__ == "__main__":
