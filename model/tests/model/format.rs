@@ -1,8 +1,12 @@
 //! The stored format: what an earlier release wrote opens, and damage is noticed.
 
-use code_model::{Estimator, FormatError, Model, Options};
+use code_model::{
+    Estimator, Fidelity, FormatError, KeyCounter, KeySurvey, Model, Options, Region, Unwatched,
+};
 use fastrand::Rng;
 
+use crate::fidelity::observe;
+use crate::sources::{Paged, divisors, with_side_columns};
 use crate::support::{Predicate, Table, assert_close, estimate};
 
 /// Written by 0.1.0 from [`fixture_table`]. It must never be regenerated.
@@ -92,19 +96,40 @@ fn a_huge_count_anywhere_in_the_metadata_is_refused() {
     }
 }
 
+/// A model with each part that format 2 adds.
+fn format_2() -> Vec<u8> {
+    let source = Paged {
+        table: &fixture_table(),
+        stride: 2,
+        items: Some(divisors),
+    };
+    let mut model = source.train(&with_side_columns(1));
+    let classes = KeySurvey::new(2, Vec::new(), 0).finish(true, &Unwatched);
+    model.set_key_counts(0, KeyCounter::new(classes.unwrap()).finish(1.0, true, true));
+    model.to_bytes()
+}
+
 #[test]
 fn damage_under_a_good_checksum_is_refused_or_harmless() {
+    assert!(refusals_of_damage(FORMAT_1) > 1000);
+    assert!(refusals_of_damage(&format_2()) > 1000);
+}
+
+/// Of 3,000 copies with one byte changed. The others must give sound answers.
+fn refusals_of_damage(whole: &[u8]) -> usize {
     let (table, mut random) = (fixture_table(), Rng::with_seed(0));
     let (mut estimator, mut refused) = (Estimator::new(), 0);
+    let mut few = table.clone();
+    few.rows.truncate(200);
     for round in 0..3000 {
-        let mut bytes = FORMAT_1.to_vec();
+        let mut bytes = whole.to_vec();
         // The metadata is at the end, and small.
         let start = if round % 2 == 0 {
             24
         } else {
             bytes.len() - 400
         };
-        bytes[random.usize(start..FORMAT_1.len())] = random.u8(..);
+        bytes[random.usize(start..whole.len())] = random.u8(..);
         reseal(&mut bytes);
         let Ok(model) = Model::open(&bytes) else {
             refused += 1;
@@ -121,7 +146,16 @@ fn damage_under_a_good_checksum_is_refused_or_harmless() {
                     .iter()
                     .all(|share| share.is_finite() && *share >= 0.0)
             );
+            let count = estimator.distinct(&model, &region, None, &[round % 5, round / 5 % 5]);
+            assert!(count.is_finite() && count >= 0.0, "{round}: {count}");
+            for tally in 0..model.tallies() {
+                assert!((0.0..=1.0).contains(&model.share_holding(tally, random.u64(..))));
+            }
+            let rows = observe(&model, &few, &mut random);
+            let Fidelity { columns, joint } = Fidelity::judge(&model, &Region::everything(), &rows);
+            let mut drifts = columns.into_iter().chain([joint]).flatten();
+            assert!(drifts.all(|drift| (0.0..=1.0).contains(&drift)), "{round}");
         }
     }
-    assert!(refused > 1000);
+    refused
 }

@@ -1,7 +1,11 @@
 mod accuracy;
+mod distinct;
+mod fidelity;
 mod format;
+mod key_classes;
 mod keys;
 mod paper;
 mod properties;
+mod sources;
 mod spread;
 mod support;

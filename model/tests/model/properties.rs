@@ -175,8 +175,18 @@ fn the_model_depends_on_neither_threads_nor_row_order() {
             })
         };
         let first = on_threads(&table, 1);
-        Rng::with_seed(0).shuffle(&mut table.rows);
         assert!(first == on_threads(&table, 3));
+
+        // The stored sample is drawn by position, so the bytes differ.
+        let mut random = Rng::with_seed(0);
+        random.shuffle(&mut table.rows);
+        let second = on_threads(&table, 3);
+        let [first, second] = [&first, &second].map(|bytes| Model::open(bytes).unwrap());
+        assert!(format!("{:?}", first.blocks()) == format!("{:?}", second.blocks()));
+        for _ in 0..200 {
+            let predicate = table.around_a_row(&mut random, 4);
+            assert_close(estimate(&second, &predicate), estimate(&first, &predicate));
+        }
     }
 }
 

@@ -211,6 +211,12 @@ pub fn estimate(model: &Model, predicate: &Predicate) -> f64 {
     Estimator::new().selectivity(model, &predicate.region(model).unwrap()) * model.rows() as f64
 }
 
+pub fn q_error(estimate: f64, truth: f64) -> f64 {
+    assert!(estimate.is_finite());
+    let (estimate, truth) = (estimate.max(1.0), truth.max(1.0));
+    estimate.max(truth) / estimate.min(truth)
+}
+
 #[track_caller]
 pub fn assert_close(actual: f64, expected: f64) {
     assert!(
