@@ -97,9 +97,10 @@ def server(request, servers):
 def test_churn_leaves_a_model_in_use(server, table):
     for predicate in [PAIR, f"{PAIR} AND lang = 'l1' AND hits < 500"]:
         assert error_of(server, predicate, table) < 1.2, predicate
-    # Growth leaves room for a new combination.
-    if table != "tripled":
-        assert server.planned("site = 1 AND topic = 2", table) < 10
+    # The sample may have missed a new combination, so an empty one may get PostgreSQL's rows.
+    ours = server.planned("site = 1 AND topic = 2", table)
+    with server.stock():
+        assert ours <= 1.1 * server.planned("site = 1 AND topic = 2", table)
     assert server.model("changed_fraction", table) > 0.4
     assert verdict(server, table) == ("ready", [])
 
@@ -143,6 +144,50 @@ def test_a_relation_among_three_columns_is_watched(db):
     assert db.planned("a = 1 AND b = 1 AND c = 2", "sums") == 800
     alter(db, "sums", "UPDATE sums SET c = id / 25 % 5")
     assert_left_to_postgres(db, "SELECT FROM sums WHERE a = 1 AND b = 1 AND c = 2")
+
+
+def test_a_rare_values_new_combination_is_not_ruled_out(db):
+    db.run(
+        """CREATE TABLE calls AS SELECT i AS id, i % 2 AS side, i % 100 = 0 AS failed
+           FROM generate_series(1, 20000) AS i""",
+        "ANALYZE calls",
+        "SELECT code_train('calls')",
+    )
+    alter(db, "calls", "UPDATE calls SET side = 1 - side")
+    ours = error_of(db, "side = 1 AND failed", "calls")
+    with db.stock():
+        assert ours <= 2 * error_of(db, "side = 1 AND failed", "calls")
+
+
+def test_rows_that_are_clustered_on_disk_raise_no_false_alarm(db):
+    db.run(
+        """CREATE TABLE pages AS SELECT i AS id, i / 600 AS site, i / 1200 AS topic, 0 AS hits
+           FROM generate_series(1, 60000) AS i""",
+        "ANALYZE pages",
+        "SELECT code_train('pages')",
+    )
+    alter(db, "pages", COUNT, "VACUUM pages")
+    assert verdict(db, "pages") == ("ready", ["hits"])
+    assert db.planned("site = 10 AND topic = 5", "pages") == 600
+
+
+def test_a_join_outlasts_churn_and_falls_back_when_its_key_drifts(db):
+    db.run(
+        """CREATE TABLE sites (id int PRIMARY KEY, is_big boolean, hits int);
+           INSERT INTO sites SELECT i, i <= 5, 0 FROM generate_series(1, 2000) AS i;
+           CREATE TABLE pages (id int, site int REFERENCES sites, hits int);
+           INSERT INTO pages
+           SELECT i, 1 + abs(hashint4(i)) % CASE i % 2 WHEN 0 THEN 5 ELSE 2000 END, 0
+           FROM generate_series(1, 10000) AS i""",
+        "ANALYZE",
+        "CALL code_train_all()",
+    )
+    alter(db, "pages", COUNT)
+    alter(db, "sites", COUNT)
+    join = "pages JOIN sites ON sites.id = site"
+    assert error_of(db, "is_big", join) < 1.1
+    alter(db, "pages", "UPDATE pages SET site = 2001 - site")
+    assert_left_to_postgres(db, f"SELECT FROM {join} WHERE is_big")
 
 
 def test_one_partitions_drift_leaves_the_others_estimates(db):

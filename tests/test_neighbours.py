@@ -135,7 +135,7 @@ def pgvector(request, installation):
                CREATE INDEX nearest ON items USING hnsw (embedding vector_l2_ops)
                    WITH (m = 4, ef_construction = 8)""",
             "VACUUM ANALYZE",
-            "CALL code_train_all()",
+            "SELECT code_train('items')",
         )
         yield db
 
@@ -160,3 +160,17 @@ def test_a_search_among_few_rows_is_exact(pgvector):
         assert "nearest" in dict(indexes(pgvector, query))
     assert "nearest" not in dict(indexes(pgvector, query))
     assert pgvector.rows(query) == [(10,)]
+
+
+def test_cores_own_search_for_the_nearest_keeps_its_index(db):
+    """It is planned as pgvector's is, and every server has it."""
+    db.run(
+        """CREATE TABLE items AS SELECT i AS id, i % 20 AS a, i % 20 AS b,
+               point(hashint4(i), hashint4(-i)) AS spot FROM generate_series(1, 10000) AS i;
+           CREATE INDEX nearest ON items USING gist (spot)""",
+        "ANALYZE items",
+        "SELECT code_train('items')",
+    )
+    query = "SELECT id FROM items WHERE {} ORDER BY spot <-> '(0, 0)' LIMIT 5"
+    assert indexes(db, query.format("a < 15 AND b < 15")) == [("nearest", 7500)]
+    assert indexes(db, query.format("a < 10 AND b >= 10")) == []
