@@ -88,7 +88,9 @@ def test_a_short_walk_is_kept(db, name):
 
 def test_a_walk_under_an_incremental_sort(db):
     assert_avoids_the_walk(db, f"SELECT * {NEW} ORDER BY day, body LIMIT 10")
-    assert find(db.plan(f"SELECT * {OLD} ORDER BY day, body LIMIT 10"), Node_Type="Incremental Sort")
+    assert find(
+        db.plan(f"SELECT * {OLD} ORDER BY day, body LIMIT 10"), Node_Type="Incremental Sort"
+    )
 
 
 def test_both_columns_of_an_index_order_the_walk(db):
@@ -98,7 +100,7 @@ def test_both_columns_of_an_index_order_the_walk(db):
 
 @pytest.mark.parametrize("query", ["SELECT body {} LIMIT 1", "SELECT EXISTS (SELECT body {})"])
 def test_a_sequential_scan_is_a_walk_in_page_order(db, query):
-    late = f"FROM posts WHERE day >= 60 AND id % 1 + board < 5"
+    late = "FROM posts WHERE day >= 60 AND board = 1"
     for source in ["FROM posts WHERE closed > 20000", late]:
         assert_stays_short(db, query.format(source))
 
@@ -108,13 +110,24 @@ def test_a_sequential_walk_is_avoided_where_postgresql_takes_it(db):
 
 
 def test_a_lateral_limit_allows_for_the_values_that_lie_late(db):
-    query = """SELECT * FROM generate_series(1, 2) AS a,
-               LATERAL (SELECT * FROM posts WHERE author = a ORDER BY id DESC LIMIT 1) l"""
+    """Each day is a run of ids, so nearly every one is far along the walk."""
+    query = """SELECT * FROM generate_series(1, 5) AS d,
+               LATERAL (SELECT * FROM posts WHERE day = d ORDER BY id DESC LIMIT 1) l"""
     assert_avoids_the_walk(db, query)
 
 
 def test_a_guess_does_not_bet_the_table(db):
     query = "SELECT * FROM posts WHERE author = 3 AND md5(body) < '0' ORDER BY id LIMIT 1"
+    assert_avoids_the_walk(db, query)
+
+
+def test_a_function_that_matches_nothing_does_not_bet_the_table(db):
+    """PostgreSQL takes it to pass a third of the rows."""
+    db.run(
+        """CREATE FUNCTION is_due(int) RETURNS bool STABLE COST 1 LANGUAGE plpgsql
+           AS 'BEGIN RETURN false; END'"""
+    )
+    query = "SELECT * FROM posts WHERE author IN (20, 21) AND is_due(id) ORDER BY id LIMIT 1"
     assert_avoids_the_walk(db, query)
 
 
@@ -174,7 +187,9 @@ def test_explain_shows_the_length_of_the_walk(db, where, order, index):
     query = f"SELECT * FROM posts WHERE {where} ORDER BY {order} LIMIT 50"
     with settings(db, "code.enable = off; SET enable_sort = off"):
         (scan,) = find(db.explain(query, "ANALYZE")["Plan"], Index_Name=index)
-    steps = db.rows("SELECT estimator, rows, note FROM code_explain(%s) WHERE kind = 'limit'", query)
+    steps = db.rows(
+        "SELECT estimator, rows, note FROM code_explain(%s) WHERE kind = 'limit'", query
+    )
     estimator, rows, note = next(step for step in steps if f"along {index} " in step[2])
     assert estimator == "code" and re.search(r"to find 50\b", note)
     assert q_error(rows, scan["Actual Rows"] + scan["Rows Removed by Filter"]) <= 1.2

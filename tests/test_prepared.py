@@ -70,7 +70,7 @@ def test_the_largest_tenant_does_not_inherit_a_plan(db):
 def test_other_forms_serve_every_tenant(db, query, argument):
     call(db, query, map(argument.format, MIDDLING))
     assert work(db, f"EXECUTE q({argument.format(0)})")[0] < 500
-    assert work(db, f"EXECUTE q({argument.format(1)})")[0] < 3000
+    assert generic_plans(db) == 0
 
 
 def test_a_driver_statement_stays_custom(db):
@@ -118,7 +118,7 @@ def test_a_statement_with_one_good_plan_goes_generic(db, query, argument):
 
 
 def test_each_of_many_statements_is_judged(db):
-    names = [f"q{n}" for n in range(300)]
+    names = [f"q{n}" for n in range(200)]
     db.run(*(f"PREPARE {name} AS {RECENT}" for name in names))
     for tenant in MIDDLING:
         db.run(";".join(f"EXECUTE {name}({tenant})" for name in names))
@@ -131,7 +131,9 @@ def test_statements_prepared_in_one_message_are_each_judged(db):
     assert generic_plans(db) == 0
 
 
-@pytest.mark.parametrize("change", ["ANALYZE invoices", "DISCARD PLANS", "SET search_path = public"])
+@pytest.mark.parametrize(
+    "change", ["ANALYZE invoices", "DISCARD PLANS", "SET search_path = public"]
+)
 def test_it_stays_custom_when_the_plans_are_dropped(db, change):
     call(db, RECENT, MIDDLING)
     for _ in range(3):

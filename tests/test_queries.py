@@ -1,0 +1,311 @@
+"""The functions that take whole queries: code_estimate, code_explain, code_compare, code_evaluate."""
+
+import psycopg
+import pytest
+from psycopg import errors
+from psycopg.rows import namedtuple_row
+
+import shop
+from shop import GOLD, JOINED, planned, stock
+from work import STEADY
+
+QUERY = f"SELECT FROM {GOLD}"
+# The last batch, which PostgreSQL walks the whole index for.
+PAGE = "SELECT * FROM events WHERE batch = 19 ORDER BY id LIMIT 1"
+CALLS = ["code_estimate(%s)", "code_explain(%s)", "code_compare(ARRAY[%s], true)"]
+
+
+@pytest.fixture(scope="module")
+def tables(shared_cluster):
+    with shop.database(shared_cluster, "queries") as db:
+        shop.create_all(db)
+        db.run(
+            """CREATE TABLE events AS SELECT i AS id, i / 1000 AS batch
+               FROM generate_series(0, 19999) AS i;
+               CREATE INDEX ON events (id); CREATE INDEX ON events (batch);
+               CREATE TABLE plain AS SELECT id FROM customers; CREATE SEQUENCE counter;
+               CREATE FUNCTION wipe() RETURNS int LANGUAGE sql
+                   AS 'DELETE FROM plain RETURNING id';
+               CREATE ROLE queries_reader; GRANT SELECT ON orders TO queries_reader""",
+            "VACUUM ANALYZE events, plain",
+            "SELECT code_train('events')",
+        )
+        yield db
+
+
+@pytest.fixture
+def db(tables):
+    with tables.connect() as db:
+        db.run(f"SET {STEADY}")
+        yield db
+
+
+def records(db, query, *parameters):
+    return db.connection.cursor(row_factory=namedtuple_row).execute(query, parameters).fetchall()
+
+
+def steps(db, query):
+    return db.rows("SELECT kind, relations, estimator, rows FROM code_explain(%s)", query)
+
+
+def compare(db, *queries, run=True):
+    return records(db, "SELECT * FROM code_compare(%s, %s)", list(queries), run)
+
+
+@pytest.mark.parametrize(
+    "query",
+    [
+        QUERY,
+        f"{QUERY}; -- a comment",
+        f"{QUERY} LIMIT 7",
+        f"{QUERY} FOR UPDATE",
+        f"{QUERY} UNION ALL {QUERY}",
+        f"WITH w AS MATERIALIZED ({QUERY}) TABLE w",
+        f"SELECT c.id FROM {GOLD} GROUP BY 1",
+        f"SELECT count(*) FROM {GOLD}",
+        "SELECT max(id) FROM orders WHERE size = 'large'",
+        "VALUES (1), (2)",
+        "TABLE plain",
+        "SELECT FROM orders WHERE false",
+    ],
+)
+def test_an_estimate_is_the_plans_and_the_true_count(db, query):
+    estimate = db.value("SELECT code_estimate(%s)", query)
+    assert estimate == db.plan(query)["Plan Rows"] == steps(db, query)[-1][3]
+    assert estimate == pytest.approx(len(db.rows(query)), rel=0.1)
+
+
+def test_an_estimate_follows_the_settings(db):
+    expected = stock(db)
+    for setting in ["code.enable", "code.enable_joins"]:
+        db.run(f"SET {setting} = off")
+        assert db.value("SELECT code_estimate(%s)", QUERY) == expected
+        assert any(
+            setting in note for (note,) in db.rows("SELECT note FROM code_explain(%s)", QUERY)
+        )
+        db.run(f"RESET {setting}")
+
+
+@pytest.mark.parametrize("call", [*CALLS[:2], "code_compare(ARRAY[%s])"])
+def test_a_query_is_not_run(db, call):
+    db.rows(
+        f"SELECT * FROM {call}", f"SELECT wipe(), nextval('counter'), 1 / (c.id - 1) FROM {GOLD}"
+    )
+    assert db.count("true", "plain") == 2000 and not db.value("SELECT is_called FROM counter")
+
+
+@pytest.mark.parametrize("call", CALLS)
+@pytest.mark.parametrize(
+    "text",
+    [
+        "",
+        ";",
+        "SELECT 1; DELETE FROM plain",
+        "SELECT FROM",
+        "TABLE missing",
+        "SELECT $1",
+        "DROP TABLE plain",
+        "COMMIT",
+        "EXPLAIN ANALYZE DELETE FROM plain",
+        "ANALYZE DELETE FROM plain",
+        "SELECT * INTO copied FROM plain",
+        "CREATE TABLE copied AS TABLE plain",
+        "DECLARE c CURSOR FOR TABLE plain",
+    ],
+    ids=lambda text: text[:30],
+)
+def test_other_text_is_refused(db, call, text):
+    with pytest.raises((psycopg.DataError, psycopg.ProgrammingError)):
+        db.rows(f"SELECT * FROM {call}", text)
+    assert db.count("true", "plain") == 2000 and db.value("SELECT to_regclass('copied')") is None
+
+
+@pytest.mark.parametrize("call", CALLS[:2])
+@pytest.mark.parametrize(
+    "text", ["DELETE FROM plain", "WITH d AS (DELETE FROM plain RETURNING id) TABLE d"]
+)
+def test_a_write_has_no_estimate(db, call, text):
+    with pytest.raises(errors.InvalidParameterValue, match="is not a SELECT"):
+        db.rows(f"SELECT * FROM {call}", text)
+
+
+def test_null_gives_nothing(db):
+    assert db.value("SELECT code_estimate(NULL::text)") is None
+    assert db.rows("SELECT * FROM code_explain(NULL::text)") == []
+    assert db.rows("SELECT * FROM code_compare('{}')") == []
+    for arguments in ["NULL", "'{NULL}'", "'{SELECT 1}', NULL"]:
+        with pytest.raises(psycopg.DataError):
+            db.run(f"SELECT * FROM code_compare({arguments})")
+
+
+def test_explain_says_who_estimated_each_step(db):
+    source = f"{JOINED} LEFT JOIN plain p ON p.id = o.id WHERE c.tier = 'gold'"
+    db.run("SET join_collapse_limit = 1")
+    assert steps(db, f"SELECT FROM {source}") == [
+        ("scan", "c", "code", 40),
+        ("scan", "o", "code", 12000),
+        ("scan", "p", "postgres", 2000),
+        ("join", "c, o", "code", planned(db)),
+        ("join", "c, o, p", "postgres", planned(db, source)),
+        ("result", None, None, planned(db, source)),
+    ]
+
+
+def test_explain_gives_reasons(db):
+    query = f"SELECT c.region_id FROM {GOLD} AND random() < 0.5 AND o.id::text < o.size GROUP BY 1"
+    found = records(db, "SELECT * FROM code_explain(%s)", query)
+    assert [step.step for step in found] == list(range(1, len(found) + 1))
+    notes = {(step.kind, step.relations): step.note for step in found}
+    assert "tier = 'gold'" in notes["scan", "c"] and "by the model" in notes["scan", "c"]
+    assert "left to PostgreSQL" in notes["scan", "o"]
+    assert "link" in notes["join", "c, o"]
+    assert [step.rows for step in found if step.kind == "groups"] == [1]
+
+
+def test_explain_covers_subqueries(db):
+    query = f"SELECT (SELECT count(*) FROM {GOLD}), (SELECT id FROM ({PAGE}) AS page)"
+    found = steps(db, query)
+    assert ("join", "c, o", "code", planned(db)) in found
+    assert ("scan", "events", "code", 1000) in found
+    assert ("limit", "events", "code", pytest.approx(19000, rel=0.05)) in found
+
+
+def test_the_functions_nest(db):
+    db.run(
+        f"""CREATE FUNCTION pg_temp.inner_steps() RETURNS bigint IMMUTABLE LANGUAGE plpgsql
+            AS $f$ BEGIN RETURN (SELECT count(*) FROM code_explain($${PAGE}$$)); END $f$"""
+    )
+    assert steps(db, f"SELECT pg_temp.inner_steps() FROM {GOLD}") == steps(db, QUERY)
+
+
+def test_an_error_in_planning_leaves_no_trace(db):
+    expected = steps(db, QUERY)
+    with pytest.raises(errors.DivisionByZero):
+        steps(db, f"SELECT (SELECT 1 FROM {GOLD}), (SELECT 1 / 0 FROM orders) FROM {GOLD}")
+    assert steps(db, QUERY) == expected
+
+
+def test_compare_shows_both_plans(db):
+    def explained(query):
+        return "\n".join(line for (line,) in db.rows(f"EXPLAIN {query}"))
+
+    page, lookup = compare(db, PAGE, "SELECT * FROM orders WHERE id = 1", run=False)
+    assert (page.query, page.plan_differs, lookup.plan_differs) == (PAGE, True, False)
+    assert page.code_plan == explained(PAGE)
+    with db.stock():
+        assert page.postgres_plan == explained(PAGE)
+    assert page[4:] == (None,) * 5
+
+
+def test_other_row_counts_are_not_another_plan(db):
+    (row,) = compare(db, "SELECT FROM customers WHERE tier = 'gold' AND region_id = 1", run=False)
+    assert not row.plan_differs and row.postgres_plan != row.code_plan
+
+
+@pytest.mark.parametrize("setting", ["on", "off"])
+def test_compare_measures_both_plans_whatever_the_setting(db, setting):
+    db.run(f"SET code.enable = {setting}")
+    (row,) = compare(db, PAGE)
+    assert row.postgres_buffers > 100 and 0 < row.code_buffers < 20
+    assert row.postgres_ms > 0 and row.code_ms > 0 and row.note is None
+    assert db.value("SHOW code.enable") == setting
+
+
+@pytest.mark.parametrize(
+    "query",
+    [
+        "DELETE FROM plain",
+        "UPDATE plain SET id = 0",
+        "INSERT INTO plain VALUES (0)",
+        "WITH d AS (DELETE FROM plain RETURNING id) TABLE d",
+        "SELECT * FROM plain FOR UPDATE",
+        "SELECT * FROM (SELECT * FROM plain FOR UPDATE) s",
+        "SELECT wipe()",
+        "SELECT nextval('counter')",
+    ],
+)
+def test_compare_plans_a_write_but_does_not_run_it(db, query):
+    row, after = compare(db, query, PAGE)
+    assert row.code_plan and row.note and row.code_ms is None and after.code_ms
+    assert db.count("id > 0 AND xmax = 0", "plain") == db.count("true", "plain") == 2000
+    assert not db.value("SELECT is_called FROM counter")
+
+
+def test_compare_goes_on_after_an_error_and_leaves_the_transaction_as_it_was(db):
+    with db.connection.transaction(force_rollback=True):
+        db.run("INSERT INTO plain VALUES (0)")
+        changed = "SELECT set_config('work_mem', '1MB', false)"
+        failed, _, last = compare(db, "SELECT 1 / id FROM plain", changed, PAGE)
+        assert "division by zero" in failed.note and last.note is None
+        assert db.value("SHOW work_mem") == "64MB"
+        db.run("DELETE FROM plain")
+
+
+def test_compare_obeys_a_timeout(db):
+    db.run("SET statement_timeout = '100ms'")
+    with pytest.raises(errors.QueryCanceled):
+        compare(db, "SELECT pg_sleep(60)", "SELECT pg_sleep(60)")
+    db.run("RESET statement_timeout")
+    assert db.value("SHOW code.enable") == "on" and db.value("SHOW transaction_read_only") == "off"
+
+
+def test_compare_runs_parallel_plans(db):
+    db.run("RESET ALL; SET parallel_setup_cost = 0; SET min_parallel_table_scan_size = 0")
+    (row,) = compare(db, f"SELECT count(*) FROM {GOLD}")
+    assert "Gather" in row.code_plan and row.code_buffers > 0
+
+
+@pytest.mark.parametrize(
+    "query",
+    [
+        QUERY,
+        "SELECT FROM orders WHERE customer_id = (SELECT id FROM customers WHERE tier = 'new')",
+        "SELECT FROM orders WHERE EXISTS (SELECT FROM customers WHERE id = customer_id)",
+        "WITH w AS MATERIALIZED (TABLE customers) SELECT FROM w",
+        "SELECT FROM orders UNION ALL SELECT FROM customers",
+        "SELECT FROM pg_temp.hidden()",
+    ],
+)
+def test_a_query_takes_the_callers_privileges(db, query):
+    db.run(
+        """CREATE FUNCTION pg_temp.hidden() RETURNS SETOF customers STABLE LANGUAGE sql
+           AS $$ SELECT * FROM customers WHERE tier = 'gold' AND region_id = 1 $$""",
+        "SET ROLE queries_reader",
+    )
+    for call in CALLS[:2]:
+        with pytest.raises(errors.InsufficientPrivilege):
+            db.rows(f"SELECT * FROM {call}", query)
+    (row,) = compare(db, query)
+    assert "permission denied" in row.note and row.code_plan is None
+
+
+@pytest.mark.parametrize("call", CALLS)
+def test_many_calls_hold_no_memory(db, call):
+    def used_after(calls):
+        query = f"SELECT c.region_id FROM {JOINED} WHERE c.id < 0 GROUP BY 1 LIMIT 1"
+        for _ in range(calls):
+            db.rows(f"SELECT * FROM {call}", query)
+        return db.value("SELECT sum(used_bytes) FROM pg_backend_memory_contexts")
+
+    used_after(1)
+    before = used_after(10)
+    assert used_after(100) < before + 5000
+
+
+def evaluate(db, table, joins, queries=40):
+    return records(
+        db, "SELECT * FROM code_evaluate(%s, NULL, %s, joins => %s)", table, queries, joins
+    )
+
+
+@pytest.mark.parametrize(("table", "joins"), [("regions", 1), ("orders", 1), ("reviews", 2)])
+def test_evaluate_scores_joins(db, table, joins):
+    own, theirs = evaluate(db, table, joins)
+    assert (own.estimator, theirs.estimator) == ("code", "postgres")
+    assert own.evaluated == theirs.evaluated == 40
+    assert 1 <= own.p50 < 1.2 and own.p95 < theirs.p95 and own.exact_pct > theirs.exact_pct
+
+
+def test_evaluate_refuses_predicates_with_joins(db):
+    with pytest.raises(errors.InvalidParameterValue):
+        db.run("SELECT * FROM code_evaluate('orders', '{id = 1}', joins => 1)")
