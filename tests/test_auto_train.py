@@ -163,8 +163,8 @@ def test_one_call_trains_only_what_the_caller_may(db):
 
 @pytest.fixture
 def watched(start):
-    """A cluster of its own, whose worker only refreshes so far."""
-    db = start(WATCHED | {"code.auto_refresh": "on"})
+    """A cluster of its own, in which no background work is switched on yet."""
+    db = start(WATCHED)
     yield db
     assert not re.findall(".*(?:ERROR|WARNING|FATAL): .*", db.cluster.log.read_text())
 
@@ -200,7 +200,6 @@ def test_one_setting_ends_the_bad_plans(watched):
 
 def test_the_users_choices_stand(watched):
     db = watched
-    db.run("ALTER DATABASE postgres SET code.auto_refresh = off")
     for table in ["plain", "dropped", "chosen", "exempt", "frozen"]:
         db.create_twins(table, train=table in ("dropped", "frozen"))
     db.run(
@@ -286,11 +285,14 @@ def test_it_is_throttled_as_autovacuum_is_and_yields_to_locks(watched):
 
 
 def test_a_failure_is_shown_and_holds_up_no_other_table(start):
-    db = start(WATCHED | {"code.auto_refresh": "on"})
-    db.run("CREATE TABLE notes AS SELECT '{}'::json AS body FROM generate_series(1, 10000)")
-    db.run("ANALYZE notes", "SELECT count(*) FROM notes", "SELECT pg_stat_force_next_flush()")
+    db = start(WATCHED)
+    # Two indexes make it look worth a model, but points have no order.
+    db.run("CREATE TABLE spots AS SELECT point(i, i) AS spot FROM generate_series(1, 10000) AS i")
+    db.run(*[f"CREATE INDEX ON spots USING {method} (spot)" for method in ["gist", "spgist"]])
+    db.run("ANALYZE spots", "SELECT count(*) FROM spots", "SELECT pg_stat_force_next_flush()")
     db.create_twins(train=False)
     db.configure("code.auto_train", "on")
-    wait_until(lambda: modelled(db) == {"twins"})
+    let_worker_pass(db)
+    assert modelled(db) == {"twins"}
     table, error = activity(db, "relation::text, error")[0]
-    assert table == "notes" and "no column to model" in error
+    assert table == "spots" and "no column to model" in error

@@ -51,7 +51,7 @@ UNION ALL SELECT * FROM compare('"It''s ""odd""; DROP"', '"A b" = 1 AND "select"
 SELECT columns FROM code_train('"It''s ""odd""; DROP"', ARRAY['A b', 'é''']);
 
 -- Bad input gets a clear error, and the model stays.
-CREATE TABLE documents (body json);
+CREATE TABLE spots (spot point);
 CREATE TABLE wide AS SELECT 1 AS c0;
 DO $$ BEGIN FOR i IN 1..199 LOOP EXECUTE format('ALTER TABLE wide ADD c%s int', i); END LOOP; END $$;
 CREATE SEQUENCE numbers;
@@ -59,7 +59,7 @@ CREATE MATERIALIZED VIEW unfilled AS TABLE single WITH NO DATA;
 \pset format unaligned
 \pset tuples_only on
 SELECT errors(VARIADIC ARRAY(SELECT format('SELECT code_train(%s)', arguments) FROM unnest(ARRAY[
-    $$NULL$$, $$'numbers'$$, $$'pg_class'$$, $$'unfilled'$$, $$'documents'$$, $$4000000000::oid$$,
+    $$NULL$$, $$'numbers'$$, $$'pg_class'$$, $$'unfilled'$$, $$'spots'$$, $$4000000000::oid$$,
     $$'cars', '{make,colour}'$$, $$'cars', '{make,make}'$$, $$'cars', '{make,NULL}'$$, $$'cars', '{}'$$, $$'cars', '{ctid}'$$,
     $$'cars', max_size => '1kB'$$, $$'cars', max_size => '1GB'$$, $$'wide', max_size => '8kB'$$,
     $$'cars', block_size => 2, cover => 3$$, $$'cars', block_size => 0$$, $$'wide', block_size => 4, cover => 3$$,
@@ -71,9 +71,9 @@ SELECT errors(VARIADIC ARRAY(SELECT format('SELECT code_estimate(''cars'', %L)',
     '', 'doors = ', 'doors', 'colour = 1', 'doors = 1; DROP TABLE cars', 'doors = 1 UNION SELECT true',
     'doors = 1) OR (true', 'doors = 1 FROM single', 'doors = 1 LIMIT 1', 'diesel, diesel', 'diesel AS x',
     'doors IN (SELECT 1)', 'count(*) > 1', 'doors = $1', '*', 'cars.*', '(cars).*', 'DEFAULT', 'generate_series(1, 2) = 1']) AS predicate));
-SELECT errors($$SELECT code_estimate('documents', 'true')$$, $$SELECT code_estimate('numbers', 'true')$$,
+SELECT errors($$SELECT code_estimate('spots', 'true')$$, $$SELECT code_estimate('numbers', 'true')$$,
               $$SELECT code_estimate('cars', repeat(' ', 2000000))$$,
-              $$SELECT code_refresh('documents')$$, $$SELECT code_refresh('cars', 'cold')$$);
+              $$SELECT code_refresh('spots')$$, $$SELECT code_refresh('cars', 'cold')$$);
 BEGIN READ ONLY;
 SELECT errors($$SELECT code_train('cars')$$, $$SELECT code_drop('cars')$$);
 ROLLBACK;
