@@ -44,7 +44,7 @@ SHAPES = {
     "semi, of a join": "orders WHERE customer_id IN (SELECT c.id FROM customers c"
     " JOIN regions r ON r.id = c.region_id WHERE r.name = 'region1')",
     "anti, then a join": f"{GOLD} AND NOT EXISTS (SELECT FROM orders WHERE payer_id = c.id)",
-    "NULL keys": "customers c JOIN orders o ON o.payer_id = c.id WHERE tier = 'new'",
+    "NULL keys": "customers c JOIN orders o ON o.payer_id = c.id WHERE c.id > 1540",
 }
 
 

@@ -29,7 +29,8 @@ def db(shared_cluster):
             f"CREATE TABLE posts AS {POSTS}",
             """ALTER TABLE posts ADD PRIMARY KEY (id); CREATE INDEX ON posts (author);
                CREATE INDEX ON posts (closed); CREATE INDEX ON posts (day);
-               CREATE INDEX ON posts (board, at);
+               CREATE INDEX ON posts (board, at); CREATE INDEX ON posts ((-day));
+               CREATE INDEX ON posts (closed DESC NULLS LAST);
                CREATE INDEX posts_partial ON posts (at) WHERE day <> 50""",
             "VACUUM ANALYZE posts",
             "SELECT code_train('posts')",
@@ -56,6 +57,8 @@ WALKS = {
     "with ties": ("SELECT * {} ORDER BY id FETCH FIRST 5 ROWS WITH TIES", NEW),
     "nulls last": ("SELECT * {} ORDER BY closed NULLS LAST LIMIT 10", NEW),
     "nulls first": ("SELECT * {} ORDER BY closed DESC NULLS FIRST LIMIT 10", OLD),
+    "expression": ("SELECT * {} ORDER BY -day LIMIT 10", OLD),
+    "window": ("SELECT id, rank() OVER (ORDER BY id) {} ORDER BY id LIMIT 5", NEW),
     "second column": ("SELECT * {} AND board = 1 ORDER BY at LIMIT 10", NEW),
     "partial index": ("SELECT * {} AND day <> 50 ORDER BY at DESC LIMIT 10", OLD),
     "keyset": ("SELECT * {} AND id > 100 ORDER BY id LIMIT 10", NEW),
@@ -84,6 +87,33 @@ def test_a_short_walk_is_kept(db, name):
     query, far = WALKS[name]
     assert_stays_short(db, query.format(OLD if far == NEW else NEW))
     assert_stays_short(db, query.format("FROM posts WHERE author = 3"), 3000)
+
+
+@pytest.mark.parametrize(
+    "query",
+    [
+        f"SELECT * {OLD} ORDER BY closed DESC NULLS LAST LIMIT 10",
+        f"SELECT DISTINCT day {NEW} ORDER BY day LIMIT 2",
+        f"SELECT day, count(*) {NEW} GROUP BY day ORDER BY day LIMIT 2",
+        f"SELECT min(id), max(id) {NEW}",
+        "SELECT * FROM (TABLE posts UNION ALL TABLE posts) u WHERE author = 2 ORDER BY id LIMIT 9",
+    ],
+    ids=["descending index", "distinct", "groups", "both ends", "union"],
+)
+def test_other_long_walks_are_avoided(db, query):
+    assert_avoids_the_walk(db, query)
+
+
+def test_a_merge_join_walks_both_of_its_sides(db):
+    db.run(
+        "CREATE TABLE scores AS SELECT id, board AS score FROM posts",
+        "ALTER TABLE scores ADD PRIMARY KEY (id)",
+        "VACUUM ANALYZE scores",
+        "SELECT code_train('scores')",
+    )
+    query = "SELECT * FROM posts JOIN scores USING (id) WHERE author = 2 ORDER BY id LIMIT 10"
+    walks = find(db.explain(query, "ANALYZE")["Plan"], Index_Name="posts_pkey")
+    assert not any(walk["Rows Removed by Filter"] > 30000 for walk in walks)
 
 
 def test_a_walk_under_an_incremental_sort(db):

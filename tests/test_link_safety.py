@@ -1,4 +1,4 @@
-"""A link never makes an estimate wrong when its tables change, and never widens what a role sees."""
+"""A link gives no wrong estimate when its tables change, and never widens what a role sees."""
 
 import pytest
 from psycopg import errors

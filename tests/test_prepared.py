@@ -73,6 +73,55 @@ def test_other_forms_serve_every_tenant(db, query, argument):
     assert generic_plans(db) == 0
 
 
+@pytest.fixture(scope="module")
+def tagged(tables):
+    tables.run(
+        """CREATE TABLE tagged AS
+           SELECT *, ARRAY[tenant] AS tags, jsonb_build_object('tenant', tenant) AS doc,
+                  md5(id::text) AS name FROM invoices;
+           CREATE INDEX ON tagged (id); CREATE INDEX ON tagged (tenant);
+           CREATE INDEX ON tagged (desk);
+           CREATE INDEX ON tagged USING gin (tags); CREATE INDEX ON tagged USING gin (doc);
+           CREATE INDEX ON tagged (cents) WHERE tenant = 3""",
+        "VACUUM ANALYZE tagged",
+        "SELECT code_train('tagged')",
+    )
+
+
+def assert_as_good_as_custom(db, query, usual, other):
+    call(db, query, 7 * [usual])
+    chosen = [work(db, f"EXECUTE q({argument})")[0] for argument in (usual, other)]
+    db.run("SET plan_cache_mode = force_custom_plan")
+    for argument, own in zip((usual, other), chosen, strict=True):
+        assert own <= 3 * work(db, f"EXECUTE q({argument})")[0] + 100, argument
+
+
+@pytest.mark.parametrize(
+    ("clause", "usual", "other"),
+    [
+        ("tags @> $1", "'{1}'", "'{0}'"),
+        ("doc @> $1", """'{"tenant": 1}'""", """'{"tenant": 0}'"""),
+        ("desk > $1", "4900", "4999"),
+        ("desk BETWEEN $1 AND $2", "10, 11", "0, 5000"),
+        ("($1::int IS NULL OR desk = $1)", "7", "NULL"),
+    ],
+    ids=["array", "jsonb", "bound", "range", "optional"],
+)
+def test_other_operators_decide_the_plan_too(db, tagged, clause, usual, other):
+    query = f"SELECT * FROM tagged WHERE {clause} ORDER BY id DESC LIMIT 5"
+    assert_as_good_as_custom(db, query, usual, other)
+
+
+def test_two_parameters_with_an_index_each(db, tagged):
+    query = "SELECT * FROM tagged WHERE tenant = $1 AND desk = $2"
+    assert_as_good_as_custom(db, query, "4, 5", "0, 4")
+
+
+def test_a_partial_index_that_only_a_custom_plan_can_use(db, tagged):
+    query = "SELECT * FROM tagged WHERE tenant = $1 AND cents = $2"
+    assert_as_good_as_custom(db, query, "3, 5", "3, 17")
+
+
 def test_a_driver_statement_stays_custom(db):
     for setting, expected in [("off", 3), ("on", 0)]:
         db.run(f"SET code.enable = {setting}", "DEALLOCATE ALL")

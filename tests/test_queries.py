@@ -1,4 +1,4 @@
-"""The functions that take whole queries: code_estimate, code_explain, code_compare, code_evaluate."""
+"""Whole queries in code_estimate, code_explain and code_compare, and code_evaluate's joins."""
 
 import psycopg
 import pytest
@@ -75,15 +75,17 @@ def test_an_estimate_is_the_plans_and_the_true_count(db, query):
     assert estimate == pytest.approx(len(db.rows(query)), rel=0.1)
 
 
-def test_an_estimate_follows_the_settings(db):
-    expected = stock(db)
-    for setting in ["code.enable", "code.enable_joins"]:
-        db.run(f"SET {setting} = off")
-        assert db.value("SELECT code_estimate(%s)", QUERY) == expected
-        assert any(
-            setting in note for (note,) in db.rows("SELECT note FROM code_explain(%s)", QUERY)
-        )
-        db.run(f"RESET {setting}")
+def test_an_estimate_is_a_preview_while_the_models_are_off(db):
+    expected = planned(db)
+    db.run("SET code.enable = off")
+    assert db.value("SELECT code_estimate(%s)", QUERY) == expected
+    note = db.value("SELECT note FROM code_explain(%s) WHERE kind = 'result'", QUERY)
+    assert "code.enable is off" in note
+
+
+def test_an_estimate_follows_enable_joins(db):
+    db.run("SET code.enable_joins = off")
+    assert db.value("SELECT code_estimate(%s)", QUERY) == stock(db)
 
 
 @pytest.mark.parametrize("call", [*CALLS[:2], "code_compare(ARRAY[%s])"])
