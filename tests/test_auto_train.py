@@ -264,14 +264,17 @@ def test_the_most_used_tables_are_trained_first_and_within_the_cap(watched):
 
 def test_it_is_throttled_as_autovacuum_is_and_yields_to_locks(watched):
     db = watched
-    db.create_twins(train=False)
-    db.run("INSERT INTO twins SELECT twins.* FROM twins, generate_series(1, 5)", "ANALYZE twins")
+    db.run(
+        """CREATE TABLE twins AS SELECT i % 20 AS a, i % 20 AS b, md5(i::text) AS token
+           FROM generate_series(1, 200000) AS i""",
+        "ANALYZE twins",
+    )
     # At this pace, reading the table takes minutes.
     db.configure("autovacuum_vacuum_cost_delay", "100ms")
     db.configure("autovacuum_vacuum_cost_limit", "1")
     db.configure("vacuum_cost_page_hit", "10")
     db.configure("code.auto_train", "on")
-    wait_until(lambda: db.rows("SELECT FROM code_progress WHERE phase = 'surveying values'"))
+    wait_until(lambda: db.rows("TABLE code_progress"))
     db.run("SET lock_timeout = '30s'", "BEGIN", "ALTER TABLE twins ADD c int")
     assert activity(db, "mode, error") == [("train", "it is in another command's way")]
 
