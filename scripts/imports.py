@@ -84,7 +84,7 @@ def faults(source: Path, layers: list[str]) -> Iterator[str]:
 
     unlisted = sorted({module[0] for module in modules if module} - set(layers))
     yield from (f"{source / name} has no place in LAYERS" for name in unlisted)
-    rank = {(name,): position for position, name in enumerate(layers)}
+    rank: dict[tuple[str, ...], int] = {(name,): position for position, name in enumerate(layers)}
     for module, imported in graph.items():
         for other in imported:
             if rank.get(other[:1], -1) > rank.get(module[:1], len(layers)):

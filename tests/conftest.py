@@ -15,7 +15,7 @@ database_numbers = itertools.count()
 
 def assert_no_crash(cluster):
     """A test may send SIGKILL itself."""
-    assert not re.findall(rb".*was terminated by signal (?!9:).*", cluster.log.read_bytes())
+    assert not re.findall(rb"was terminated by signal (?!9:).*", cluster.log.read_bytes())
 
 
 def pytest_addoption(parser):

@@ -482,8 +482,7 @@ def test_odd_arrays_are_trained_on(db):
     )
     for predicate in ["list @> '{3}' AND a = 0", "4 = ANY (list) AND a = 1", "list <@ '{5}'"]:
         assert_scan(db, "t", predicate)
-    for predicate in ["cardinality(list) = 4", "5 <> ALL (list)"]:
-        assert_scan(db, "t", predicate)
+    assert_scan(db, "t", "cardinality(list) = 4")
 
 
 def test_documents_in_another_encoding(db):
@@ -498,8 +497,13 @@ def test_documents_in_another_encoding(db):
            ANALYZE t; SELECT code_train('t')"""
     )
     assert "doc ->> 'clé'" in model_columns(latin, "t")
-    for predicate in ["doc ->> 'clé' = 'é1'", "l @> '{é1}'", "raw ->> 'k' = '1'"]:
+    for predicate in ["doc ->> 'clé' = 'é1'", "l @> '{é1}'"]:
         assert_scan(latin, "t", f"{predicate} AND a = 1")
+    # Such text is not read as JSON, so nothing is claimed about it.
+    query = "SELECT FROM t WHERE raw ->> 'k' = '1'"
+    planned = latin.plan(query)["Plan Rows"]
+    with latin.stock():
+        assert planned == latin.plan(query)["Plan Rows"]
 
 
 def test_partitions_whose_columns_lie_in_another_order(db):

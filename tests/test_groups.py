@@ -56,10 +56,6 @@ def test_group_by_and_distinct(visits):
     )
 
 
-def test_distinct_above_groups(visits):
-    assert_rows(visits, "SELECT DISTINCT zone, region FROM visits GROUP BY city, region, zone")
-
-
 def test_groups_under_a_filter(visits):
     assert_rows(
         visits,

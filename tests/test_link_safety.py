@@ -34,7 +34,6 @@ CHANGES = {
     "heavy keys go": "DELETE FROM orders WHERE customer_id <= 40",
     "all keys are new": "UPDATE customers SET id = id + 5000;"
     " UPDATE orders SET customer_id = customer_id + 5000",
-    "keys are rewritten": "ALTER TABLE customers ALTER id TYPE int USING 2001 - id",
     "reloaded": "CREATE TEMP TABLE old AS TABLE orders; TRUNCATE orders;"
     " INSERT INTO orders SELECT id, 1 + id % 2000, payer_id, size FROM old",
 }

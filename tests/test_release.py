@@ -53,6 +53,13 @@ def test_each_release_upgrades_to_the_current_interface(db, release):
     )
 
 
+def create_first_release(db, installation):
+    script = installation.extension / "code--0.1.0.sql"
+    script.write_text((ROOT / "tests/released/code--0.1.0.sql").read_text())
+    db.run("CREATE EXTENSION code VERSION '0.1.0'")
+    script.unlink()
+
+
 def restore_first_release(db):
     """Loads a dump of generated tables that release 0.1.0 trained."""
     db.restore(gzip.decompress((ROOT / "tests/released/dump-0.1.0.sql.gz").read_bytes()))
@@ -81,10 +88,7 @@ def test_a_dump_of_the_first_release_restores(start):
 
 def test_the_first_releases_catalog_serves_until_it_is_updated(start, installation):
     db = start(extension=False)
-    script = installation.extension / "code--0.1.0.sql"
-    script.write_text((ROOT / "tests/released/code--0.1.0.sql").read_text())
-    db.run("CREATE EXTENSION code VERSION '0.1.0'")
-    script.unlink()
+    create_first_release(db, installation)
     restore_first_release(db)
     # As if this cluster had trained the model, under a snapshot in that release's form.
     db.run(
@@ -105,6 +109,29 @@ def test_the_first_releases_catalog_serves_until_it_is_updated(start, installati
     assert_first_release_serves(planner)
     db.run("UPDATE orders SET size = 's'")
     assert db.model("state", "orders") == "stale"
+
+
+def test_an_update_keeps_the_users_views_and_privileges(start, installation):
+    db = start(extension=False)
+    create_first_release(db, installation)
+    db.create_twins(train=False)
+    db.run(
+        "CREATE ROLE trainer; CREATE ROLE outsider",
+        "REVOKE EXECUTE ON FUNCTION code_train FROM PUBLIC",
+        "GRANT EXECUTE ON FUNCTION code_train TO trainer",
+        "ALTER TABLE twins OWNER TO outsider",
+        "CREATE VIEW training AS SELECT trained_rows, state FROM code_train('twins')",
+        "CREATE VIEW evaluation AS SELECT max FROM code_evaluate('twins', '{a = 1 AND b = 1}')",
+        "CREATE VIEW overview AS SELECT * FROM code_models",
+        "ALTER EXTENSION code UPDATE",
+    )
+    assert db.rows("TABLE training") == [(10000, "ready")]
+    assert sorted(db.rows("TABLE evaluation")) == [(1,), (20,)]
+    assert db.rows("SELECT relation::text, state FROM overview") == [("twins", "ready")]
+    db.run("SET ROLE outsider")
+    assert b"for function code_train" in db.error("SELECT code_train('twins')")["MESSAGE_PRIMARY"]
+    db.run("RESET ROLE", "ALTER TABLE twins OWNER TO trainer", "SET ROLE trainer")
+    assert db.value("SELECT state FROM code_train('twins', read_rows => 10000)") == "ready"
 
 
 def test_a_change_without_an_upgrade_script_is_caught(db):

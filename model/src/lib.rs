@@ -23,7 +23,7 @@ mod train;
 
 pub use block::Block;
 pub use columns::{
-    Dictionary, Drawn, Kind, Lookup, MAX_VALUE_BYTES, ValueRange, ValueSet, occupied,
+    Dictionary, Drawn, Kind, Lookup, MAX_VALUE_BYTES, Recurrence, ValueRange, ValueSet, occupied,
 };
 pub use error::{FormatError, TrainError};
 pub use estimate::{Estimator, MAX_BOXES, Region, Step, Support, Weights};

@@ -60,6 +60,11 @@ impl<'a> Sample<'a> {
         self.columns[column].code(row)
     }
 
+    /// A hash of the row's value, which tells those of one interval apart. 0 if there are no intervals.
+    pub fn tag(&self, row: usize, column: usize) -> u16 {
+        self.columns[column].tags.get(row).copied().unwrap_or(0)
+    }
+
     pub(crate) fn size_bytes(&self) -> usize {
         let bytes = |c: &SampledColumn| {
             SAMPLED_COLUMN_BYTES + c.narrow.len() + 2 * (c.wide.len() + c.tags.len())

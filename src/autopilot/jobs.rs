@@ -1,10 +1,9 @@
 //! One refresh or training in the background. Each runs in a transaction of its own.
 
-use super::courtesy::GAVE_WAY;
 use std::time::Instant;
 
 use super::activity::Activity;
-use super::courtesy::Courtesy;
+use super::courtesy::{Courtesy, GAVE_WAY};
 use super::{new_models, policy};
 use crate::advisor::likely_links::Keys;
 use crate::catalog::{Catalog, Notes, Remark};

@@ -32,13 +32,13 @@ pub fn due(relation: Oid, links: &Links) -> Option<(Mode, String)> {
         return Some((Mode::Full, "the model is invalid".to_owned()));
     };
     let status = drift::of_model(&loaded)?;
-    let reason = if status.needs_training {
+    let reason = if status.is_stale && !loaded.has_lost_column() {
+        "the model is stale".to_owned()
+    } else if status.needs_training {
         "a column or a partition has changed".to_owned()
     } else if record.definition.is_restored() && !status.is_opaque {
         // Only a new snapshot tells a restored model's rows from those of a later reload.
         "the model was restored".to_owned()
-    } else if status.is_stale {
-        "the model is stale".to_owned()
     } else if links::is_unlearned(&catalog, links, &record, table.owner()) {
         "a link is not learned yet".to_owned()
     } else {

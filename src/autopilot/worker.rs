@@ -26,9 +26,7 @@ fn launch(_: Oid) {
     worker::connect(None);
     loop {
         worker::sleep(session::autovacuum_naptime());
-        if !settings::AUTO_REFRESH.get() && !has_auto_train() {
-            continue;
-        }
+        // Each database may have settings of its own, which only its worker can read.
         for database in worker::transaction("listing databases", worker::databases) {
             if !worker::run_and_wait("code worker", "code_worker_main", database) {
                 error::warn(
@@ -39,14 +37,6 @@ fn launch(_: Oid) {
             }
         }
     }
-}
-
-/// Whether `code.auto_train` is on here, or for some database.
-fn has_auto_train() -> bool {
-    settings::AUTO_TRAIN.get()
-        || worker::transaction("reading settings", || {
-            worker::is_set_for_a_database("code.auto_train")
-        })
 }
 
 fn work(database: Oid) {

@@ -33,6 +33,8 @@ pub struct Survey {
     pub rows: Vec<f64>,
     /// Of the key's types. It covers the cluster too, unless their hashes are the same in all.
     pub fingerprint: u64,
+    /// The share of the referenced keys that the survey had no room for.
+    pub unlisted: f64,
 }
 
 #[derive(Debug, Clone)]

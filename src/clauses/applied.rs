@@ -22,12 +22,15 @@ pub struct Applied<'a> {
 }
 
 impl<'a> Applied<'a> {
-    /// What is inside a container is not stored, so nothing may look at one as JSON.
+    /// What is inside a container is not stored, so no function may look at one.
     pub fn check(operand: &Operand) -> Result<(), Reason> {
         let containers =
             || paths::of_types(operand.dictionary, document::ARRAY..document::OBJECT + 1);
-        let is_blind =
-            operand.reading == Reading::Json && operand.dictionary.selectivity(&containers()) > 0.0;
+        let is_blind = match operand.reading {
+            Reading::Json => operand.dictionary.selectivity(&containers()) > 0.0,
+            Reading::Text => operand.dictionary.selectivity(&containers()) > document::NEGLIGIBLE,
+            Reading::Stored | Reading::LengthOrNull => false,
+        };
         let is_type_test = operand.expr.function().is_some_and(|function| {
             [oids::F_JSONB_TYPEOF, oids::F_JSON_TYPEOF].contains(&function.to_u32())
         });

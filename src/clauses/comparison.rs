@@ -7,7 +7,7 @@ use std::cell::RefCell;
 use std::cmp::Ordering;
 use std::time::Duration;
 
-use code_model::ValueSet;
+use code_model::{Sample, ValueSet};
 use pgrx::pg_sys as oids;
 use smallvec::SmallVec;
 
@@ -18,7 +18,7 @@ use super::operand::{Operand, Reading, Wrapping};
 use super::ordered::Ordered;
 use super::reason::Reason;
 use super::search::{Placements, Search};
-use super::{folding, paths};
+use super::{folding, outputs, paths};
 use crate::columns;
 use crate::columns::document;
 use crate::pg::expr::{Binary, Constant, Constants, Form};
@@ -103,6 +103,16 @@ impl Comparisons {
 
     pub fn test(&self, operand: &Operand, test: Test) -> Result<Matches, Reason> {
         self.evaluations.matches(operand, test, &self.time)
+    }
+
+    /// See [`outputs::hashes`].
+    pub fn outputs(
+        &self,
+        operand: &Operand,
+        sample: &Sample,
+        rows: &[u16],
+    ) -> Result<Vec<u64>, Reason> {
+        outputs::hashes(operand, sample, rows, &self.time)
     }
 
     pub fn find(

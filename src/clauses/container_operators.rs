@@ -2,16 +2,18 @@
 
 use std::cmp::Ordering;
 
+use code_model::Region;
 use pgrx::pg_sys as oids;
 
 use super::comparison::{Comparison, Comparisons};
 use super::containment::{Contents, Outcome};
 use super::operand::Columns;
 use super::ordered::Ordered;
-use super::paths::DocumentPath;
+use super::paths::{self, DocumentPath};
 use super::reason::Reason;
-use crate::columns;
+use crate::columns::{self, Container};
 use crate::pg::expr::{Constant, Expr};
+use crate::pg::jsonb::Json;
 use crate::pg::planner::Root;
 use crate::pg::types::Btree;
 use crate::pg::{Oid, datum, types};
@@ -24,6 +26,30 @@ pub fn rare_path(columns: Columns<'_>, expr: Expr) -> Option<(Contents<'_>, Docu
         Contents::of(columns, path.column).filter(|contents| !contents.is_verbatim())?,
         path,
     ))
+}
+
+/// A comparison of a rare path, or of a cast of one. Only rows that have the path can pass.
+pub fn of_rare_value(
+    columns: Columns,
+    mut side: Expr,
+    comparison: Comparison,
+    any: Option<bool>,
+) -> Option<Outcome> {
+    /// The part of those rows that is taken to pass.
+    const PASSING: f64 = 0.5;
+    if let [inner] = side.unlabelled().children()[..]
+        && paths::is_number_of(side, inner.unlabelled())
+    {
+        side = inner;
+    }
+    let (contents, path) = rare_path(columns, side).filter(|_| any != Some(false))?;
+    let mut found = contents.of_rare_path(path, None).ok()?;
+    let id = side.id() ^ comparison.operation.operator.to_u32();
+    found.is_approximate = true;
+    found
+        .holds
+        .and(&Region::chance(id, PASSING))
+        .then_some(found)
 }
 
 /// If the operator looks into a document or an array: its rows, and whether the model stores
@@ -70,8 +96,22 @@ pub fn contained(
     }
     let path = DocumentPath::of(side).filter(|path| path.is_tallied() && !path.is_text);
     let contents = Contents::of(columns, path.map(|path| path.column).or(side.column())?)?;
+    if path.is_none() && !Container::has_plain_elements(side.type_id(), operation.collation) {
+        return None;
+    }
     let is_verbatim = contents.is_verbatim();
     let found = match (function, commuted, any) {
+        (oids::F_JSONB_EQ, _, None) if rare_path(columns, side).is_some() => {
+            let values = constants(false).ok()?;
+            // For a scalar, containment is equality.
+            if matches!(
+                Json::binary(&values.first()?.bytes)?,
+                Json::Array(_) | Json::Object(_)
+            ) {
+                return None;
+            }
+            contents.of_document(path?, oids::F_JSONB_CONTAINS, &values)
+        }
         (oids::F_JSONB_CONTAINS, false, None) | (oids::F_JSONB_CONTAINED, true, None) => {
             let path = path?;
             constants(false)

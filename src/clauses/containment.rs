@@ -128,6 +128,11 @@ impl<'a> Contents<'a> {
         if let Some(column) = self.columns.derived(self.column, is_flag) {
             return Ok(self.flag(column, true));
         }
+        // An item that is hardly ever met may lie past the limits.
+        let cut = self.share_holding(document::CUT);
+        if cut > document::NEGLIGIBLE && self.share_holding(item) < document::NEGLIGIBLE * cut {
+            return Err(Reason::ValuesIncomplete);
+        }
         let present = self
             .columns
             .dictionary(self.root)

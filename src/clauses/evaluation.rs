@@ -136,7 +136,7 @@ impl Evaluations {
                     prefix::of_pattern(function, *collation, &pattern.bytes)
                 && !operand.column_type.may_fail_to_compare
                 && self.spend(calls / PREFIXES_PER_CALL).is_ok()
-                && let Some(values) = prefix::values(operand, prefix)
+                && let Some(values) = prefix::values(operand, &prefix)
             {
                 let matches = Matches::listed(values, operand.known());
                 return Ok(if is_like == *outcome {
@@ -152,6 +152,10 @@ impl Evaluations {
                 .filter(|_| constants.len() <= MAX_PROBED_CONSTANTS);
         }
         Applied::check(operand)?;
+        // A function may tell 1.0 from 1.00, which the dictionary holds as one value.
+        if dictionary.is_complete() && !dictionary.is_verbatim() {
+            return Err(Reason::ValuesIncomplete);
+        }
         let is_few = dictionary.is_verbatim() && dictionary.values().len() <= FEW_VALUES;
         let ordered = ordered.filter(|ordered| {
             !is_few && dictionary.values().len() > 0 && ordered.types[0] == ordered.btree.input_type

@@ -10,6 +10,7 @@ mod folding;
 mod matches;
 mod operand;
 mod ordered;
+mod outputs;
 mod pairs;
 mod paths;
 mod placing;

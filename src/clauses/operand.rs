@@ -11,7 +11,7 @@ use super::reason::Reason;
 use crate::cache::Binding;
 use crate::columns::{ColumnType, Derivation, Derived, document};
 use crate::pg::expr::Expr;
-use crate::pg::{Attno, Oid, datum, predicate, types};
+use crate::pg::{Attno, Oid, datum, interrupts, predicate, types};
 
 /// A bound on the work of finding a column inside an expression.
 const MAX_NODES: usize = 100;
@@ -127,6 +127,11 @@ impl<'a> Columns<'a> {
             .map(|(column, _)| column)
     }
 
+    pub fn has_expressions(self) -> bool {
+        (self.binding.loaded.derived())
+            .any(|(_, derived)| matches!(derived.derivation, Derivation::Expression(_)))
+    }
+
     /// The column that holds this very expression.
     pub fn of_expression(self, expr: Expr) -> Option<usize> {
         let loaded = &self.binding.loaded;
@@ -198,6 +203,16 @@ impl<'a> Columns<'a> {
             })?,
             reading,
         ))
+    }
+
+    /// The largest parts of `expr` that read the table: those that the model has, or else bare columns.
+    pub fn leaves(self, expr: Expr, found: &mut Vec<Option<usize>>) {
+        interrupts::check_stack_depth();
+        match self.leaf(expr) {
+            Some((column, _)) => found.push(Some(column)),
+            None if self.number(expr).is_some() => found.push(None),
+            None => (expr.children().into_iter()).for_each(|child| self.leaves(child, found)),
+        }
     }
 
     /// Finds the one column that `expr` depends on. Only harmless functions may lie around it.

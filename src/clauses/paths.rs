@@ -12,7 +12,7 @@ use crate::columns::document::{Encoded, Place};
 use crate::pg::expr::Expr;
 use crate::pg::jsonb::Json;
 use crate::pg::types::Strategy;
-use crate::pg::{Attno, Oid, interrupts};
+use crate::pg::{Attno, Oid, interrupts, types};
 const AS_JSON: [u32; 4] = [
     oids::F_JSONB_OBJECT_FIELD,
     oids::F_JSONB_EXTRACT_PATH,
@@ -57,7 +57,9 @@ pub struct DocumentPath {
 impl DocumentPath {
     pub fn of(expr: Expr) -> Option<Self> {
         let expr = expr.unlabelled();
-        let is_document = |expr: Expr| [oids::JSONBOID, oids::JSONOID].contains(&expr.type_id());
+        let is_document = |expr: Expr| {
+            [oids::JSONBOID, oids::JSONOID].contains(&types::base_type(expr.type_id()))
+        };
         if let Some(column) = expr.column() {
             return is_document(expr).then_some(Self {
                 column,

@@ -9,14 +9,23 @@ use crate::columns::{Comparator, document};
 use crate::pg::{Oid, types};
 
 /// The prefix, and whether the operator is not `NOT LIKE`.
-pub fn of_pattern(function: Oid, collation: Oid, pattern: &[u8]) -> Option<(&[u8], bool)> {
-    let (prefix, is_like) = match function.to_u32() {
-        oids::F_TEXTLIKE | oids::F_BPCHARLIKE => (pattern.strip_suffix(b"%")?, true),
-        oids::F_TEXTNLIKE | oids::F_BPCHARNLIKE => (pattern.strip_suffix(b"%")?, false),
+pub fn of_pattern(function: Oid, collation: Oid, pattern: &[u8]) -> Option<(Vec<u8>, bool)> {
+    types::is_deterministic(collation).then_some(())?;
+    let is_like = match function.to_u32() {
+        oids::F_STARTS_WITH => return Some((pattern.to_vec(), true)),
+        oids::F_TEXTLIKE | oids::F_BPCHARLIKE => true,
+        oids::F_TEXTNLIKE | oids::F_BPCHARNLIKE => false,
         _ => return None,
     };
-    let is_literal = !prefix.iter().any(|byte| b"%_\\".contains(byte));
-    (is_literal && types::is_deterministic(collation)).then_some((prefix, is_like))
+    let (mut bytes, mut prefix) = (pattern.iter().copied(), Vec::new());
+    loop {
+        match bytes.next()? {
+            b'%' => return bytes.next().is_none().then_some((prefix, is_like)),
+            b'_' => return None,
+            b'\\' => prefix.push(bytes.next()?),
+            byte => prefix.push(byte),
+        }
+    }
 }
 
 /// Most values differ in their first byte, which a call of memcmp is slow to find.

@@ -14,7 +14,7 @@ use super::operand::{Operand, Reading};
 use super::ordered::Ordered;
 use crate::columns;
 use crate::pg::datum::{Function, Operation, Storage};
-use crate::pg::expr::Constant;
+use crate::pg::expr::{Constant, Expr};
 use crate::pg::{Oid, interrupts, scan};
 const FIRST_PROBES: usize = 16;
 const SAMPLE_PROBES: usize = 256;
@@ -35,6 +35,7 @@ pub struct Prober<'a> {
     against_result: Operation,
     /// The results at some positions among the stored values, in order.
     probes: Vec<(usize, Option<Bytes>)>,
+    has_looked_twice: bool,
 }
 
 impl<'a> Prober<'a> {
@@ -60,6 +61,7 @@ impl<'a> Prober<'a> {
             )?,
             against_result: operation(own, applied.storage())?,
             probes: Vec::new(),
+            has_looked_twice: false,
             operand,
             applied,
         })
@@ -164,6 +166,15 @@ impl<'a> Prober<'a> {
                 )
             };
             all = Matches::listed(all.values.union(&set(&is_wanted)), set(&|_| true));
+        }
+        // The first probes may have stepped over a stretch that goes its own way, as under CASE.
+        let is_one_sided = all.values.is_empty() || constants.is_empty();
+        if is_one_sided
+            && !std::mem::replace(&mut self.has_looked_twice, true)
+            && self.operand.expr.any(&mut Expr::is_conditional)
+        {
+            self.probe(self.spaced(SAMPLE_PROBES));
+            return self.matches(constants, is_wanted);
         }
         all
     }

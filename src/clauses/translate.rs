@@ -83,8 +83,13 @@ impl<'a> Walk<'a> {
         if self.leaves.is_multiple_of(8) {
             interrupts::check_stack_depth();
         }
-        if expr.column().is_none() && self.table.columns.of_expression(expr).is_some() {
-            return self.truth(expr, outcome);
+        if expr.column().is_none() && self.table.columns.has_expressions() {
+            // Core turns `NOT (a = b)` into `a <> b`.
+            for (spelling, outcome) in [(expr, outcome), (expr.negated(), !outcome)] {
+                if self.table.columns.of_expression(spelling).is_some() {
+                    return self.truth(spelling, outcome);
+                }
+            }
         }
         match expr.form() {
             Form::And(parts) => self.combine(&parts, outcome, outcome),
@@ -235,7 +240,12 @@ impl<'a> Walk<'a> {
                 .comparison(side, comparison, any, outcome)
                 .or_else(|_| self.take(found?, outcome)),
             Some((found, false)) => self.take(found?, outcome),
-            None => self.comparison(side, comparison, any, outcome),
+            None => self
+                .comparison(side, comparison, any, outcome)
+                .or_else(|reason| {
+                    let found = container_operators::of_rare_value(columns, side, comparison, any);
+                    self.take(found.ok_or(reason)?, outcome)
+                }),
         }
     }
 

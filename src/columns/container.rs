@@ -6,7 +6,7 @@ use super::document;
 use crate::pg::attribute::Attribute;
 use crate::pg::jsonb::Json;
 use crate::pg::scan::Tuple;
-use crate::pg::{datum, types};
+use crate::pg::{Oid, datum, types};
 
 /// A column that holds many values.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -15,6 +15,8 @@ pub enum Container {
     Json,
     Array,
 }
+
+pub struct Unread;
 
 impl Container {
     pub fn of(attribute: &Attribute) -> Option<Self> {
@@ -26,25 +28,48 @@ impl Container {
         }
     }
 
-    /// Lends the tuple's document to `read`. One that is too large, or that only `json` would
-    /// accept, reads as an empty object.
+    /// Whether equal elements of the array have equal bytes, as their items need.
+    pub fn has_plain_elements(array_type: Oid, collation: Oid) -> bool {
+        const PLAIN: [Oid; 13] = [
+            oids::BOOLOID,
+            oids::INT2OID,
+            oids::INT4OID,
+            oids::INT8OID,
+            oids::OIDOID,
+            oids::DATEOID,
+            oids::TIMEOID,
+            oids::TIMESTAMPOID,
+            oids::TIMESTAMPTZOID,
+            oids::UUIDOID,
+            oids::BYTEAOID,
+            oids::TEXTOID,
+            oids::VARCHAROID,
+        ];
+        let is_plain = |element| PLAIN.contains(&element) || types::is_enum(element);
+        types::element_type(types::base_type(array_type))
+            .map(types::base_type)
+            .is_some_and(is_plain)
+            && types::valid(collation).is_none_or(types::is_deterministic)
+    }
+
+    /// Lends the tuple's document to `read`. It is `Unread` if it is too large, or is `json` that
+    /// is not UTF-8 or that `jsonb` would refuse.
     pub fn with_document<R>(
         self,
         tuple: &Tuple,
         slot: usize,
         read: impl FnOnce(Option<Json>) -> R,
-    ) -> R {
-        let empty = serde_json::Value::Object(serde_json::Map::new());
+    ) -> Result<R, Unread> {
         if tuple.toasted_length(slot) > document::MAX_BYTES {
-            return read(Some(Json::parsed(&empty)));
+            return Err(Unread);
         }
-        match (self, tuple.bytes(slot)) {
+        Ok(match (self, tuple.bytes(slot)) {
             (_, None) => read(None),
             (Self::Jsonb, Some(bytes)) => read(Json::binary(bytes)),
             (_, Some(text)) => read(Some(Json::parsed(
-                &serde_json::from_slice(text).unwrap_or(empty),
+                &serde_json::from_slice(text).or(Err(Unread))?,
             ))),
-        }
+        })
     }
 
     /// Visits the first elements of the tuple's array that are not NULL. Returns its length.

@@ -11,12 +11,16 @@ use super::order::ordered_bits;
 use crate::pg::jsonb::Json;
 use crate::pg::text;
 
-/// A larger document or array counts as empty.
+/// A larger document or array is not read.
 pub const MAX_BYTES: usize = 256 << 10;
 /// The keys and elements that are read of one document, and how deep.
 pub const MAX_NODES: usize = 256;
 pub const MAX_DEPTH: usize = 6;
 const MAX_STRING_BYTES: usize = 1000;
+/// The share of rows whose contents may be unknown, with an estimate still resting on the rest.
+pub const NEGLIGIBLE: f64 = 0.01;
+/// The item of a row that was read only in part, or not at all.
+pub const CUT: u64 = 1;
 
 // An encoded value starts with one of these, so that bytes sort by type and then by value.
 pub const NULL: u8 = 0;
@@ -150,15 +154,16 @@ impl Place {
 /// One step down: a key, or `None` for an element.
 pub type Steps<'a> = SmallVec<[Option<&'a [u8]>; MAX_DEPTH]>;
 
-/// Visits what lies below `document`, within the limits.
-pub fn walk<'a>(document: Json<'a>, visit: &mut impl FnMut(Place, &Steps<'a>, Json<'a>)) {
+/// Visits what lies below `document`, within the limits. Returns whether it reached one.
+pub fn walk<'a>(document: Json<'a>, visit: &mut impl FnMut(Place, &Steps<'a>, Json<'a>)) -> bool {
     fn descend<'a>(
         parent: Json<'a>,
         place: Place,
         steps: &mut Steps<'a>,
         nodes_left: &mut usize,
         visit: &mut impl FnMut(Place, &Steps<'a>, Json<'a>),
-    ) {
+    ) -> bool {
+        let mut is_cut = false;
         // One long array or map must not use up the share of its siblings.
         let mut members_left = if steps.is_empty() {
             MAX_NODES
@@ -171,11 +176,12 @@ pub fn walk<'a>(document: Json<'a>, visit: &mut impl FnMut(Place, &Steps<'a>, Js
             visit(place, steps, value);
             (*nodes_left, members_left) = (nodes_left.saturating_sub(1), members_left - 1);
             if steps.len() < MAX_DEPTH && *nodes_left > 0 {
-                descend(value, place, steps, nodes_left, visit);
+                is_cut |= descend(value, place, steps, nodes_left, visit);
             }
             steps.pop();
             *nodes_left > 0 && members_left > 0
         });
+        is_cut || *nodes_left == 0 || members_left == 0
     }
     descend(
         document,
@@ -183,5 +189,5 @@ pub fn walk<'a>(document: Json<'a>, visit: &mut impl FnMut(Place, &Steps<'a>, Js
         &mut Steps::new(),
         &mut { MAX_NODES },
         visit,
-    );
+    )
 }

@@ -178,20 +178,36 @@ impl Origin {
         let length = match self.container {
             Container::Array => Container::each_element(tuple, self.slot, |element| {
                 items.push(Place::ROOT.element().holds(element))
+            })
+            .inspect(|&length| match length {
+                _ if length > document::MAX_NODES => items.push(document::CUT),
+                // NULL is an element that no list holds.
+                _ if length > items.len() => items.push(Place::ROOT.element().exists()),
+                _ => {}
             }),
-            container => container.with_document(tuple, self.slot, |root| {
-                for (column, keys) in &self.paths {
-                    let found = root
-                        .and_then(|root| keys.iter().try_fold(root, |parent, key| parent.get(key)));
-                    values[*column] = found.map(document::encode);
-                }
-                document::walk(root?, &mut |place, _, value| {
-                    if !covered.contains(&place) {
-                        items.extend([place.exists(), place.holds(&document::encode(value))]);
+            container => {
+                let read = container.with_document(tuple, self.slot, |root| {
+                    for (column, keys) in &self.paths {
+                        let found = root.and_then(|root| {
+                            keys.iter().try_fold(root, |parent, key| parent.get(key))
+                        });
+                        values[*column] = found.map(document::encode);
                     }
+                    Some(document::walk(root?, &mut |place, _, value| {
+                        if !covered.contains(&place) {
+                            items.extend([place.exists(), place.holds(&document::encode(value))]);
+                        }
+                    }))
                 });
-                Some(0)
-            }),
+                let is_cut = read.unwrap_or_else(|_| {
+                    for (column, keys) in &self.paths {
+                        values[*column] = keys.is_empty().then(|| smallvec![document::OBJECT]);
+                    }
+                    Some(true)
+                });
+                items.extend((is_cut == Some(true)).then_some(document::CUT));
+                is_cut.map(|_| 0)
+            }
         };
         items.sort_unstable();
         items.dedup();

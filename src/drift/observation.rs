@@ -24,6 +24,7 @@ pub fn fidelity(
     table: &Relation,
     pages: &[(u32, f64)],
 ) -> Option<Fidelity> {
+    pages.first()?;
     let rows = Scratch::new().run(|| observe(loaded, table, pages))?;
     (!rows.is_empty()).then(|| Fidelity::judge(loaded.model(), &loaded.rows_of([member]), &rows))
 }

@@ -13,8 +13,8 @@ const COMMON_VALUES: usize = 100;
 /// The share of rows that a new least or greatest value stands for: one bucket of a histogram.
 const BEYOND_EXTREME: f64 = 0.01;
 
-/// For each column, the share of a table's `rows` that its statistics show, and that the model
-/// cannot have held.
+/// For each column, the share of a table's rows that its statistics show, and that the model cannot
+/// have held. `rows` are the fewer of those then and now, so growth alone shows nothing.
 pub fn unexplained_shares(loaded: &LoadedModel, table: Oid, rows: f64) -> Vec<f64> {
     let (scratch, model) = (Scratch::new(), loaded.model());
     let share = |(column, dictionary): (&ModelColumn, &Dictionary)| {

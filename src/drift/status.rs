@@ -60,7 +60,8 @@ pub fn of_model(loaded: &LoadedModel) -> Option<Status> {
     if is_redefined(loaded, &relation) {
         status.drift = Drift::unknown(status.drift.rows);
     }
-    status.is_stale = status.drift.is_stale(loaded) || loaded.attributes().next().is_none();
+    status.is_stale = status.drift.is_stale(loaded)
+        || (loaded.attributes().next().is_none() && loaded.derived().next().is_none());
     Some(status)
 }
 

@@ -158,7 +158,7 @@ pub fn of_member(
             known.unwrap_or_else(|| {
                 (
                     analysis.xid,
-                    unexplained_shares(loaded, table.oid(), size.rows),
+                    unexplained_shares(loaded, table.oid(), size.rows.min(baseline.rows)),
                 )
             })
         });
@@ -179,7 +179,7 @@ pub fn of_member(
     let (joint, columns) = match changed {
         0.0 => (0.0, Vec::new()),
         _ => {
-            let pages = if changed < VISIBLE_CHANGE {
+            let pages = if changed < VISIBLE_CHANGE || !is_probed {
                 Vec::new()
             } else {
                 sample.for_rows(size.pages)

@@ -1,6 +1,6 @@
 //! Estimates for a table that has changed since training: what the model cannot know is core's.
 
-use code_model::Region;
+use code_model::{Dictionary, Region};
 
 use super::estimator::ScanEstimator;
 use crate::clauses::{ClauseSplit, ModelledClause, Reason};
@@ -13,8 +13,8 @@ const DRIFT_RATIO: f64 = 1.5;
 /// Where no changed row was found, the two selectivities must also differ by this much.
 const UNVERIFIED_DRIFT: f64 = 0.01;
 
-/// A sample of today's rows would very likely have shown a new combination with this share of them.
-const UNNOTICED: f64 = 1e-4;
+/// The share of the changed rows that could have a new combination, and no sampled row show it.
+const UNNOTICED: f64 = 0.004;
 
 /// The rows that pass the clauses that stay modelled, and their joint selectivity.
 pub fn selectivity(
@@ -60,8 +60,11 @@ pub fn selectivity(
     };
     let blend = (1.0 - doubt) * learned + doubt * core;
     // A combination that was empty at training can now hold at most the rows that the model does not know.
-    let unknown =
-        (doubt + drift.grown + (drift.unlearned - drift.changed) + UNNOTICED).min(drift.unlearned);
+    let unknown = (doubt
+        + drift.grown
+        + (drift.unlearned - drift.changed)
+        + UNNOTICED * drift.changed.max(0.025))
+    .min(drift.unlearned);
     let gained = f64::max(
         if learned == 0.0 {
             core.min(unknown)
@@ -80,19 +83,37 @@ pub fn selectivity(
     )
 }
 
-/// The share of rows that pass clauses which no row of a sample did: half a sampled row at most.
+/// The share of rows with a value that a sample has missed. It can be many, if values fill whole pages.
+fn missed_value(dictionary: &Dictionary) -> f64 {
+    let values = dictionary.values().len() as f64;
+    let met_once = (1..dictionary.codes()).filter(|&code| dictionary.rows_in(code..code + 1) == 1);
+    // Values were missed, and yet hardly any was met only once.
+    let is_clustered = dictionary.is_complete()
+        && values < 0.9 * dictionary.distinct()
+        && (met_once.count() as f64) < values / 4.0;
+    if is_clustered {
+        1.0 / dictionary.distinct()
+    } else {
+        0.0
+    }
+}
+
+/// The share of rows that pass clauses which no row of a sample did.
 fn unsampled(estimator: &ScanEstimator, split: &ClauseSplit) -> f64 {
     let half_row = 0.5 / (estimator.model().rows() as f64 * estimator.share()).max(1.0);
-    let marginals = split.modelled.iter().map(|modelled| {
-        estimator
-            .marginal(&modelled.translation.region)
-            .unwrap_or(0.0)
-    });
     let one_row = 2.0 * half_row / estimator.model().scale();
-    marginals
-        .map(|marginal| marginal.max(half_row))
-        .product::<f64>()
-        .clamp(one_row.min(half_row), half_row)
+    let (mut product, mut most) = (1.0, half_row);
+    for modelled in &split.modelled {
+        let mut marginal = estimator
+            .marginal(&modelled.translation.region)
+            .unwrap_or(0.0);
+        if let ([column], 0.0) = (&modelled.translation.columns[..], marginal) {
+            marginal = missed_value(&estimator.model().columns()[*column]);
+            most = most.max(marginal);
+        }
+        product *= marginal.max(half_row);
+    }
+    product.clamp(one_row.min(half_row), most)
 }
 
 /// Leaves a column to core if its newer statistics contradict the model. Returns the least growth

@@ -10,7 +10,8 @@ use smallvec::{SmallVec, smallvec};
 
 use crate::cache::Binding;
 use crate::clauses::{
-    Access, ClauseSplit, Columns, Comparisons, ModelledClause, Reason, Translation, Translator,
+    Access, ClauseSplit, Columns, Comparisons, ModelledClause, Operand, Reason, Translation,
+    Translator,
 };
 use crate::pg::planner::{Clause, Root};
 
@@ -252,6 +253,14 @@ impl ScanEstimator {
             estimator.distinct(model, region, survival, columns)
         })
         .unwrap_or(0.0)
+    }
+
+    /// A hash of the operand's value on each of some sampled rows.
+    pub fn outputs(&self, operand: &Operand, rows: &[u16]) -> Option<Vec<u64>> {
+        self.level
+            .comparisons
+            .outputs(operand, self.model().sample(), rows)
+            .ok()
     }
 
     /// The rows of the model's sample that the scan reads, and that lie in `region`.

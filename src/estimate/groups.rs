@@ -1,16 +1,22 @@
 //! Counts of distinct values.
 
-use code_model::{Region, Weights};
+use std::hash::{Hash, Hasher};
+
+use code_model::{Recurrence, Region, Weights};
 use pgrx::pg_sys as oids;
-use rustc_hash::FxHashSet;
+use rustc_hash::{FxHashMap, FxHashSet, FxHasher};
 
 use super::scan::ScanEstimate;
+use crate::clauses::Operand;
 use crate::pg::Attno;
 use crate::pg::expr::Expr;
 use crate::pg::planner::Counts;
 
 /// A column with more distinct values than this share of its rows gains more as the table grows.
 const GROWS_WITH_TABLE: f64 = 0.1;
+/// The sampled rows on which a grouped function is computed.
+const MIN_COMPUTED_ROWS: f64 = 30.0;
+const MAX_COMPUTED_ROWS: usize = 1024;
 
 /// The distinct combinations of the part of some expressions that reads one table.
 pub struct GroupCount {
@@ -58,6 +64,40 @@ impl ScanEstimate {
         })
     }
 
+    /// The combinations of the functions' results and of `columns`, from some rows of the sample.
+    fn groups_of_functions(&self, functions: &[Operand], columns: &[usize]) -> Option<f64> {
+        functions.first()?;
+        let (sample, mut rows) = (
+            self.estimator.model().sample(),
+            self.estimator.sampled_rows(&self.region),
+        );
+        let matching = self.drift.rows * self.selectivity;
+        if (rows.len() as f64) < MIN_COMPUTED_ROWS.min(matching).max(1.0) {
+            return None;
+        }
+        rows = rows
+            .iter()
+            .copied()
+            .step_by(rows.len().div_ceil(MAX_COMPUTED_ROWS))
+            .collect();
+        let outputs: Vec<Vec<u64>> = functions
+            .iter()
+            .map(|operand| self.estimator.outputs(operand, &rows))
+            .collect::<Option<_>>()?;
+        let mut groups = FxHashMap::<u64, u32>::default();
+        for (position, row) in rows.iter().copied().map(usize::from).enumerate() {
+            let mut hasher = FxHasher::default();
+            outputs
+                .iter()
+                .for_each(|hashes| hashes[position].hash(&mut hasher));
+            columns.iter().for_each(|&column| {
+                (sample.code(row, column), sample.tag(row, column)).hash(&mut hasher)
+            });
+            *groups.entry(hasher.finish()).or_default() += 1;
+        }
+        Some(Recurrence::of(groups.into_values()).extrapolate(matching / rows.len() as f64))
+    }
+
     /// The groups of the scan's rows. `expressions` read `top`, which is the scanned table or its
     /// parent. `survival` is the chance that a row passes a join above.
     pub fn groups(
@@ -68,21 +108,20 @@ impl ScanEstimate {
     ) -> Option<GroupCount> {
         let named = top.estimator.columns();
         let (mut columns, mut asked, mut booleans) = (Vec::new(), Vec::new(), 0);
+        let (mut plain, mut functions) = (Vec::new(), Vec::new());
         for &expr in expressions {
-            let inputs: Vec<Attno> = expr
-                .columns()
-                .into_iter()
-                .filter_map(|column| named.number(column))
-                .collect();
-            let own = match named.leaf(expr) {
-                Some((column, _)) => vec![column],
-                // Core takes any other function to keep its inputs apart.
-                None if expr.type_id() == oids::BOOLOID => continue,
-                None => inputs
-                    .iter()
-                    .map(|&number| Some(named.binding.column(number)?.0))
-                    .collect::<Option<_>>()?,
-            };
+            let is_leaf = named.leaf(expr).is_some();
+            if !is_leaf && expr.type_id() == oids::BOOLOID {
+                continue;
+            }
+            let mut leaves = Vec::new();
+            named.leaves(expr, &mut leaves);
+            let own: Vec<usize> = leaves.into_iter().collect::<Option<_>>()?;
+            match named.operand(expr).ok().filter(|_| !is_leaf) {
+                Some(operand) => functions.push(operand),
+                // As core does, we take any other function to keep its inputs apart.
+                None => plain.extend(&own),
+            }
             own.iter()
                 .all(|&column| self.is_usable(column))
                 .then_some(())?;
@@ -108,6 +147,9 @@ impl ScanEstimate {
             true => self.distinct_unfiltered(&columns),
             false => self.grown(self.estimator.distinct(&self.region, survival, &columns)),
         };
+        let count = self
+            .groups_of_functions(&functions, &plain)
+            .map_or(count, |merged| merged.min(count));
         // The clauses that are left to core remove rows at random.
         let modelled_rows = self.drift.rows * self.selectivity;
         let kept = if self.split.left.is_empty() {

@@ -10,6 +10,22 @@ use crate::clauses::Reason;
 use crate::pg::expr::Parameter;
 use crate::pg::planner::{Clause, Rel};
 
+/// The share of rows that `scenario` lets pass a clause with a parameter, if no stored value can
+/// stand for that: a bound, a pattern or a document. It may pass nearly all rows, or none.
+pub fn extreme_selectivity(clause: Clause, scenario: Scenario) -> Option<f64> {
+    const MOST: f64 = 0.8;
+    const LEAST: f64 = 1e-9;
+    let has_parameter = clause
+        .expr
+        .any(&mut |part| part.parameter() == Some(Parameter::External));
+    (has_parameter && !clause.is_gate_or_join() && clause.equality().is_none()).then_some(())?;
+    match scenario {
+        Scenario::Commonest => Some(MOST),
+        Scenario::Rarest => Some(LEAST),
+        Scenario::Latest => None,
+    }
+}
+
 /// Makes the estimator take the clauses that equal a parameter as `scenario` has them.
 pub fn assume(estimator: &ScanEstimator, rel: Rel, scenario: Scenario) {
     let mut split = estimator.split(rel.clauses());

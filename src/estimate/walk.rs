@@ -11,7 +11,9 @@ use crate::pg::planner::{Clause, IndexPath};
 /// The chance that a walk is far longer than expected, if it filters by a clause whose
 /// selectivity is a guess: one that is thought rare, and so often matches nothing, or another.
 const RISK_OF_RARE_GUESS: f64 = 0.3;
-const RISK_OF_GUESS: f64 = 0.02;
+const RISK_OF_GUESS: f64 = 0.05;
+/// The same for a value that is not known yet, whose selectivity is an average.
+const RISK_OF_AVERAGE: f64 = 0.02;
 const RARE: f64 = 0.02;
 /// The same if the model cannot place the matches, or places them through a join.
 const RISK_OF_BLIND: f64 = 0.01;
@@ -204,7 +206,11 @@ impl ScanEstimate {
             .zip(keys.first())
             .filter(|_| even < FIRST_PART)
             .map_or(0.0, |(column, key)| self.share_of_late_values(column, *key));
-        RISK_OF_GUESS.max(late / 2.0)
+        (late / 2.0).max(if reason == Reason::Unsupported {
+            RISK_OF_GUESS
+        } else {
+            RISK_OF_AVERAGE
+        })
     }
 
     /// The share of a column's values that have no row in the first part of the walk.

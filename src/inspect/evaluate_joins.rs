@@ -104,7 +104,9 @@ pub fn evaluate_joins(relation: &Relation, queries: i64, joins: i64) -> Vec<Vec<
     let is_usable = |link: &&Link| {
         link.is_visible_to(user)
             && link.ends().iter().all(|(table, _)| {
-                security::may_select(*table, user) && catalog.record(*table).is_some()
+                security::may_select(*table, user)
+                    && Relation::peek(*table, Lock::Read).is_some_and(|table| table.is_readable())
+                    && catalog.record(*table).is_some()
             })
     };
     let links: Vec<Link> = Links::read().iter().filter(is_usable).cloned().collect();

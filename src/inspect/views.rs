@@ -156,6 +156,11 @@ fn column_row(loaded: &LoadedModel, attribute: &Attribute) -> Vec<Value> {
         .filter(|&p| !loaded.columns[p].is_lost())
         .map(|p| &loaded.model().columns()[p]);
     let left_out = dictionary.is_none().then(|| {
+        if loaded.derived().any(|(_, derived)| {
+            derived.derivation.has_tally() && derived.inputs[0].number == attribute.number
+        }) {
+            return "only its parts are modelled".to_owned();
+        }
         let reason = match (position, &record.definition.arguments.columns) {
             (Some(_), _) => "its type, collation or enum labels changed after training",
             (None, Some(_)) => "it is not among the columns given to code_train",

@@ -236,6 +236,16 @@ impl Expr {
         }
     }
 
+    /// `NOT` of a boolean, as core would simplify it.
+    pub fn negated(self) -> Self {
+        // SAFETY: it builds a new tree, and takes any boolean expression.
+        unsafe { Self::new(pg_sys::negate_clause(self.0)) }
+    }
+
+    pub fn is_conditional(self) -> bool {
+        matches!(self.tag(), NodeTag::T_CaseExpr | NodeTag::T_NullIfExpr)
+    }
+
     /// Whether its children are subscripts, and then what they are taken of.
     pub fn is_subscripting(self) -> bool {
         self.tag() == NodeTag::T_SubscriptingRef

@@ -29,7 +29,7 @@ pub struct Handlers {
     pub level_planned: fn(Root),
     /// A statement is planned with its parameters' values. It is known by the address of its
     /// text. Neither of these two may call PostgreSQL.
-    pub planned_with_values: fn(usize),
+    pub planned_with_values: fn(usize, Planned),
     pub was_planned_with_values: fn(usize) -> bool,
     /// Such a statement now has a plan for any values.
     pub generic_plan_made: fn(&Unplanned, Planned),
@@ -254,7 +254,7 @@ unsafe extern "C-unwind" fn planner(
         if let Some(unplanned) = &unplanned {
             guard(|| (handlers.generic_plan_made)(unplanned, Planned(planned)));
         } else if values.as_ref().is_some_and(|values| values.numParams > 0) {
-            (handlers.planned_with_values)(text.addr());
+            (handlers.planned_with_values)(text.addr(), Planned(planned));
         }
         planned
     }

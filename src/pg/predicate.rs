@@ -11,7 +11,7 @@ use super::expr::{Expr, Parameter};
 use super::planner::Root;
 use super::query::Rewritten;
 use super::relation::{Lock, Relation};
-use super::{compat, list, text, types};
+use super::{compat, list, security, text, types};
 
 /// Why text is not a predicate, where PostgreSQL's parser has no error of its own.
 pub enum Refusal {
@@ -50,13 +50,16 @@ impl Predicate {
         let text = text::to_server(text);
         let analyzed = errors::catch(|| Self::analyze(relation, &text, Some(names)));
         let query = analyzed.unwrap_or_else(|error| error.positioned_in(&text).raise())?;
-        // SAFETY: the expression was just analysed.
-        Ok(unsafe {
-            Expr::new(pg_sys::eval_const_expressions(
-                null_mut(),
-                (*(*query).jointree).quals,
-            ))
-        })
+        // Folding runs functions that the owner chose, so it gets the owner's rights and no more.
+        Ok(security::as_owner(relation.owner(), || {
+            // SAFETY: the expression was just analysed.
+            unsafe {
+                Expr::new(pg_sys::eval_const_expressions(
+                    null_mut(),
+                    (*(*query).jointree).quals,
+                ))
+            }
+        }))
     }
 
     /// With `scalar`, the query only carries the expression, and must not be planned.

@@ -134,6 +134,8 @@ impl<'a> Rewritten<'a> {
             let carry = |attachment| planner::parameters_carrying(attachment);
             let parameters = attachment.as_ref().map_or(null_mut(), carry);
             let plan = pg_sys::standard_planner(self.query, self.text.as_ptr(), 0, parameters);
+            // Inlining a function brings in tables that the query does not name.
+            compat::check_plan_permissions(plan);
             (*(*plan).planTree).plan_rows
         }
     }

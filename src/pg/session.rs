@@ -128,3 +128,9 @@ pub fn row_and_page_costs() -> (f64, f64) {
     // SAFETY: only this thread sets them.
     unsafe { (pg_sys::cpu_tuple_cost, pg_sys::seq_page_cost) }
 }
+
+/// The size of `shared_buffers`.
+pub fn buffer_pages() -> u32 {
+    // SAFETY: it is set before any backend starts.
+    unsafe { pg_sys::NBuffers as u32 }
+}

@@ -112,13 +112,7 @@ impl Tuple<'_> {
     /// Lends a `bytea` column's content to `read`.
     pub fn with_bytes<R>(&self, column: usize, read: impl FnOnce(&[u8]) -> R) -> R {
         assert_eq!(self.columns[column].1, pg_sys::BYTEAOID);
-        self.with_raw_bytes(column, read)
-    }
-
-    /// The same for a text array, header and all.
-    pub(super) fn with_raw_bytes<R>(&self, column: usize, read: impl FnOnce(&[u8]) -> R) -> R {
-        let (datum, type_id) = self.columns[column];
-        assert!([pg_sys::BYTEAOID, pg_sys::TEXTARRAYOID].contains(&type_id));
+        let (datum, _) = self.columns[column];
         super::memory::Scratch::new().run(|| match &datum {
             // SAFETY: it is a bytea, detoasted into a context that outlives `read`.
             Some(datum) => read(unsafe { Storage::Varlena.bytes(datum) }),

@@ -109,6 +109,11 @@ pub fn hashing(type_id: Oid) -> Option<(Oid, Oid)> {
     valid(entry.hash_extended_proc).map(|function| (entry.hash_opf, function))
 }
 
+pub fn is_enum(type_id: Oid) -> bool {
+    // SAFETY: it takes any OID.
+    unsafe { pg_sys::type_is_enum(type_id) }
+}
+
 /// The type of an array's elements, below any domains.
 pub fn element_type(type_id: Oid) -> Option<Oid> {
     // SAFETY: it takes any OID.

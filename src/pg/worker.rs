@@ -151,27 +151,6 @@ pub fn databases() -> Vec<Oid> {
     databases
 }
 
-/// Whether `ALTER DATABASE` or `ALTER ROLE` has given the setting a value anywhere.
-pub fn is_set_for_a_database(name: &str) -> bool {
-    // From pg_db_role_setting_d.h, which pgrx does not bind.
-    const PG_DB_ROLE_SETTING: u32 = 2964;
-    const SETTINGS_POSITION: usize = 2;
-    let catalog = Relation::catalog(PG_DB_ROLE_SETTING.into());
-    let mut scan = SysScan::new(&catalog, Oid::INVALID, None);
-    let assignment = format!("{name}=");
-    while let Some(row) = scan.next() {
-        // With no database there is no catalog of types, so the array is searched as bytes.
-        if row.with_raw_bytes(SETTINGS_POSITION, |bytes| {
-            bytes
-                .windows(assignment.len())
-                .any(|part| part == assignment.as_bytes())
-        }) {
-            return true;
-        }
-    }
-    false
-}
-
 /// Whether another backend waits for a lock because of this one. `LockHasWaiters` cannot tell: it
 /// crashes on a weak lock, which is not in the shared table.
 pub fn is_blocking_others() -> bool {

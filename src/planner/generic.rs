@@ -7,11 +7,13 @@
 
 use std::cell::RefCell;
 
+use rustc_hash::FxHashMap;
+
 use super::rehearsal;
 use super::rehearsal::Rehearsal;
 use crate::estimate::Scenario;
 use crate::pg::memory::Scratch;
-use crate::pg::planner::{Planned, Unplanned};
+use crate::pg::planner::{PlanShape, Planned, Unplanned};
 use crate::pg::session;
 use crate::settings;
 
@@ -19,35 +21,43 @@ use crate::settings;
 const MAX_REGRET: f64 = 2.0;
 const NEGLIGIBLE_COST: f64 = 50.0;
 const PROHIBITIVE_COST: f64 = 1e15;
-const SLOTS: usize = 1021;
+const MAX_STATEMENTS: usize = 20_000;
 
 thread_local! {
-    /// The addresses of the texts of statements that have had custom plans. No other caller of the
-    /// planner, such as an SQL function, pays for rehearsals.
-    static PREPARED: RefCell<Vec<usize>> = const { RefCell::new(Vec::new()) };
+    /// The statements that have had custom plans, by the addresses of their texts, each with the
+/// shape that all those plans had. No other caller of the planner, such as an SQL function, pays for rehearsals.
+static PREPARED: RefCell<FxHashMap<usize, Option<PlanShape>>> = RefCell::default();
 }
 
-pub fn planned_with_values(text: usize) {
-    if rehearsal::take_model_used() {
-        PREPARED.with_borrow_mut(|slots| {
-            slots.resize(SLOTS, 0);
-            slots[text / 8 % SLOTS] = text;
+pub fn planned_with_values(text: usize, custom: Planned) {
+    if rehearsal::take_model_used() && text != 0 {
+        let shape = Some(custom.shape());
+        PREPARED.with_borrow_mut(|statements| {
+            if statements.len() == MAX_STATEMENTS {
+                statements.clear();
+            }
+            statements
+                .entry(text)
+                .and_modify(|known| {
+                    if *known != shape {
+                        *known = None
+                    }
+                })
+                .or_insert(shape);
         });
     }
 }
 
 pub fn was_planned_with_values(text: usize) -> bool {
-    let is_known = PREPARED.with_borrow_mut(|slots| {
-        slots
-            .get_mut(text / 8 % SLOTS)
-            .filter(|slot| **slot == text && text != 0)
-            .map(std::mem::take)
-            .is_some()
-    });
-    is_known && settings::ENABLE.get() && settings::ENABLE_LIMITS.get()
+    PREPARED.with_borrow(|statements| statements.contains_key(&text))
+        && settings::ENABLE.get()
+        && settings::ENABLE_LIMITS.get()
 }
 
 pub fn generic_plan_made(statement: &Unplanned, generic: Planned) {
+    let of_custom_plans = PREPARED
+        .with_borrow_mut(|statements| statements.remove(&statement.text_address()))
+        .flatten();
     let (shape, scratch) = (generic.shape(), Scratch::new());
     let rehearse = |scenario, indexes| {
         scratch.run(|| {
@@ -67,15 +77,20 @@ pub fn generic_plan_made(statement: &Unplanned, generic: Planned) {
         .filter(|(_, is_used)| !is_used)
         .map(|(name, _)| (name, c"off"))
         .collect();
-    let (mut least, mut is_always_best) = (generic.cost(), true);
+    let (mut least, mut is_always_best) =
+        (generic.cost(), of_custom_plans.as_ref() == Some(&shape));
     for scenario in [Scenario::Commonest, Scenario::Rarest, Scenario::Latest] {
         let (best, cost) = rehearse(scenario, None);
         least = least.min(cost);
         if best != shape {
-            let (_, as_generic) = session::with_settings(&unused, || {
+            let (forced, as_generic) = session::with_settings(&unused, || {
                 rehearse(scenario, Some(shape.indexes[..].into()))
             });
-            if as_generic > MAX_REGRET * cost + NEGLIGIBLE_COST {
+            // Core cannot be made to intersect indexes. It stops when one of them finds too much.
+            let is_dragged = scenario == Scenario::Commonest
+                && shape.has_intersection
+                && !forced.has_intersection;
+            if is_dragged || as_generic > MAX_REGRET * cost + NEGLIGIBLE_COST {
                 return generic.set_cost(PROHIBITIVE_COST);
             }
             is_always_best = false;

@@ -10,6 +10,7 @@ use crate::settings;
 
 /// Paths whose rows are off by less than this factor keep their costs.
 const CLOSE: f64 = 1.1;
+const CLOSE_IN_TRIAL: f64 = 3.0;
 
 /// Returns whether this way's paths were built again.
 pub fn join_built(join: Join) -> bool {
@@ -23,23 +24,27 @@ pub fn join_built(join: Join) -> bool {
         join.rebuild(is_unwanted);
         level.is_rebuilding.set(false);
     };
+    let is_trial = join.is_trial();
+    if level.is_trying.replace(is_trial) && !is_trial {
+        // The trials' sizes were rough.
+        level.joins.borrow_mut().clear();
+    }
     let is_new = !level.joins.borrow().contains_key(&join.rel.rels());
     let mut is_off = is_new && groups::correct_unique_side(&level, join);
     if let Some(rows) = rows_of(&level, join).filter(|&rows| rows != join.rel.rows()) {
-        is_off |= rows.max(join.rel.rows()) > CLOSE * rows.min(join.rel.rows());
+        is_off |= rows.max(join.rel.rows())
+            > if is_trial { CLOSE_IN_TRIAL } else { CLOSE } * rows.min(join.rel.rows());
         join.resize(rows);
     }
     // Only at a join's first call are all its paths of this one way.
     let is_own = |path: Path| matches!(path.kind(), PathKind::Join { outer, is_nested_loop, .. } if (is_off || is_nested_loop) && outer.rels() == join.outer.rels());
-    let was_rebuilt = level
-        .graph
-        .get()
-        .is_some_and(|graph| probes::with_heavier_probes(graph, join, || rebuild(&is_own)));
-    if is_off && !was_rebuilt {
+    let was_rebuilt = !is_trial && probes::with_heavier_probes(&level, join, || rebuild(&is_own));
+    let may_memoize = !is_trial && groups::repeats_keys(&level, join);
+    if (is_off || may_memoize) && !was_rebuilt {
         rebuild(&is_own);
     }
     limits::correct_join(&level, join.rel);
-    is_off || was_rebuilt
+    is_off || may_memoize || was_rebuilt
 }
 
 /// The join's rows, if the models know them. They are found once, by the first way to make it.

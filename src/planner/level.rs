@@ -7,9 +7,9 @@ use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::postponement::Postponement;
 use crate::clauses::Reason;
-use crate::estimate::{JoinGraph, Order, ScanEstimate, Walk, trace_of};
+use crate::estimate::{JoinGraph, Order, Probe, ScanEstimate, Walk, trace_of};
 use crate::pg::expr::Expr;
-use crate::pg::planner::{EntryId, IndexCosting, Rel, RelSet, Root, Stage};
+use crate::pg::planner::{EntryId, IndexCosting, Path, Rel, RelSet, Root, Stage};
 use crate::pg::{Attno, Oid};
 
 /// A table that may have a model.
@@ -17,6 +17,13 @@ pub struct Opened {
     pub range_index: usize,
     pub relation: Oid,
     pub postponement: Option<Postponement>,
+}
+
+/// A parameterized path, and what it finds for the least outer side.
+pub struct Probed {
+    pub path: Path,
+    pub outer: RelSet,
+    pub probe: Probe,
 }
 
 /// A table, the order of its rows, and the index that gives them.
@@ -38,8 +45,14 @@ pub struct Level {
     /// For each partition, the rows of those before it.
     pub rows_before: OnceCell<FxHashMap<usize, f64>>,
     pub graph: OnceCell<JoinGraph>,
+    /// Each table's parameterized paths whose keys differ in their rows.
+    pub probed: RefCell<FxHashMap<usize, Rc<[Probed]>>>,
+    /// Each table's keys that its filter leaves far fewer of than core thinks.
+    pub few_keys: RefCell<FxHashMap<usize, Overrides>>,
     /// Each join's rows and how they were found, if the models knew.
     pub joins: RefCell<FxHashMap<RelSet, Option<(f64, &'static str)>>>,
+    /// The last join was one of GEQO's trials.
+    pub is_trying: Cell<bool>,
     /// A join's paths are being built for the second time.
     pub is_rebuilding: Cell<bool>,
     /// What core is making unique just now, and the relations whose join that is.
@@ -81,9 +94,9 @@ impl Level {
 
     /// A lookup by unique keys has one good plan, and is too quick to pay for an estimate.
     pub fn needs_models(&self, root: Root) -> bool {
-        *self
-            .needs_models
-            .get_or_init(|| trace_of(root).is_some() || !root.is_lookup_by_keys())
+        *self.needs_models.get_or_init(|| {
+            trace_of(root).is_some() || root.may_give_a_key() || !root.is_lookup_by_keys()
+        })
     }
 
     pub fn scan(&self, range_index: usize) -> Result<Rc<ScanEstimate>, Reason> {

@@ -33,8 +33,10 @@ struct Demand {
     is_final: bool,
 }
 
-fn wanted_rows(root: Root) -> Option<(f64, bool)> {
-    root.wanted_rows().filter(|_| settings::ENABLE_LIMITS.get())
+fn wanted_rows(top: AnyRel) -> Option<(f64, bool)> {
+    top.root
+        .wanted_rows(top.rows())
+        .filter(|_| settings::ENABLE_LIMITS.get())
 }
 
 /// Whether the path could be stopped early, and whether it then needs no sorting.
@@ -114,7 +116,7 @@ fn trace(scan: &ScanEstimate, index: Option<IndexPath>, walk: Walk, demand: Dema
 
 /// What is wanted of a table, or of one of its partitions.
 fn demand_on(level: &Level, rel: Rel) -> Option<Demand> {
-    let (wanted, is_final) = wanted_rows(rel.root)?;
+    let (wanted, is_final) = wanted_rows(rel.top().into())?;
     let (top, rows) = (rel.top(), rel.rows());
     AnyRel::from(top).is_top().then_some(())?;
     let fraction = wanted / top.rows();
@@ -183,7 +185,8 @@ pub fn correct_scan(level: &Level, scan: &ScanEstimate) {
     };
     demand.rows = matches_of(level, rel).max(f64::MIN_POSITIVE);
     let paths = AnyRel::from(rel).paths();
-    let cheapest = paths.first().map_or(0.0, |path| path.total_cost());
+    let sorting = session::row_and_page_costs().0 * rel.rows() * rel.rows().log2();
+    let cheapest = sorting + paths.first().map_or(0.0, |path| path.total_cost());
     let known = RefCell::new(Vec::<(Order, Option<Oid>, Option<Walk>)>::new());
     // Returns whether a walk that needs no order has turned out much longer than core thinks.
     let recost = |path: Path| {
@@ -233,9 +236,37 @@ pub fn correct_scan(level: &Level, scan: &ScanEstimate) {
     }
 }
 
+/// The scans that advance as a join gives its rows, and the cost of what is done before the first.
+fn drivers(mut path: Path, root: Root) -> Option<(Vec<Path>, f64)> {
+    let (mut drivers, mut startup) = (Vec::new(), 0.0);
+    while let PathKind::Join {
+        outer,
+        inner,
+        is_hashed,
+        is_nested_loop,
+        streams,
+    } = path.kind()
+    {
+        streams.then_some(())?;
+        // A merge walks along both of its sides.
+        drivers.extend(
+            Some(inner)
+                .filter(|inner| !is_hashed && !is_nested_loop && inner.sorted_keys(root).0 > 0),
+        );
+        startup += if is_hashed {
+            inner.total_cost()
+        } else {
+            inner.startup_cost()
+        };
+        path = outer;
+    }
+    drivers.push(path);
+    Some((drivers, startup + path.startup_cost()))
+}
+
 /// For the join of all a query level's tables. This runs again whenever the join gets more paths.
 pub fn correct_join(level: &Level, join: AnyRel) {
-    let Some((wanted, _)) = wanted_rows(join.root).filter(|_| join.is_top()) else {
+    let Some((wanted, _)) = wanted_rows(join).filter(|_| join.is_top()) else {
         return;
     };
     let demand = Demand {
@@ -244,29 +275,7 @@ pub fn correct_join(level: &Level, join: AnyRel) {
         fraction: wanted / join.rows(),
         is_final: false,
     };
-    let recost = |path: Path| {
-        streams(path, join.root)?;
-        // The scan that drives the path, and the cost of what is done before its first row.
-        let (mut driver, mut startup) = (path, 0.0);
-        while let PathKind::Join {
-            outer,
-            inner,
-            is_hashed,
-            streams,
-            ..
-        } = driver.kind()
-        {
-            streams.then_some(())?;
-            (driver, startup) = (
-                outer,
-                startup
-                    + if is_hashed {
-                        inner.total_cost()
-                    } else {
-                        inner.startup_cost()
-                    },
-            );
-        }
+    let walk_of = |driver: Path| {
         let range_index = driver
             .rels()
             .iter()
@@ -303,10 +312,19 @@ pub fn correct_join(level: &Level, join: AnyRel) {
             level.walks.borrow_mut().push((key, walk));
             walk
         })?;
+        Some((scan, index, walk))
+    };
+    let recost = |path: Path| {
+        streams(path, join.root)?;
+        let (drivers, startup) = drivers(path, join.root)?;
+        let (scan, index, walk) = drivers
+            .into_iter()
+            .filter_map(walk_of)
+            .max_by(|a, b| a.2.share.total_cmp(&b.2.share))?;
         trace(&scan, index, walk, demand);
         Some(charge(
             path,
-            (startup + driver.startup_cost()).min(path.startup_cost()),
+            startup.min(path.startup_cost()),
             (&scan, index),
             walk,
             demand,

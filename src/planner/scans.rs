@@ -89,7 +89,16 @@ pub fn correct_all(root: Root, level: &Level) -> bool {
                 .borrow_mut()
                 .insert(rel.range_index(), estimate.clone());
             match &estimate {
-                Ok(estimate) => has_changed |= apply(level, estimate),
+                Ok(estimate) => {
+                    let extreme = |&(clause, _): &(Clause, Reason)| {
+                        Some((
+                            clause,
+                            estimate::extreme_selectivity(clause, shared.scenario?)?,
+                        ))
+                    };
+                    let assumed: Vec<_> = estimate.split.left.iter().filter_map(extreme).collect();
+                    has_changed |= apply(level, estimate, &assumed);
+                }
                 Err(_) if was_postponed => {
                     rel.resize(tuples, tuples * rel.selectivity(rel.clauses()))
                 }
@@ -129,8 +138,8 @@ pub fn correct_all(root: Root, level: &Level) -> bool {
     has_changed
 }
 
-/// Returns whether any clause has the model's selectivity.
-fn apply(level: &Level, estimate: &Rc<ScanEstimate>) -> bool {
+/// Returns whether any clause has the model's selectivity, or one that a rehearsal has `assumed`.
+fn apply(level: &Level, estimate: &Rc<ScanEstimate>, assumed: &[(Clause, f64)]) -> bool {
     let (rel, is_modelled) = (estimate.rel, !estimate.split.modelled.is_empty());
     if is_modelled {
         if rel.has_extended_statistics() {
@@ -157,13 +166,16 @@ fn apply(level: &Level, estimate: &Rc<ScanEstimate>) -> bool {
         looked_up(estimate, clause)
             .inspect(|&selectivity| _ = clause.replace_selectivity(selectivity));
     }
+    for &(clause, selectivity) in assumed {
+        clause.replace_selectivity(selectivity);
+    }
     // The table's size comes first, since core's selectivities for the other clauses may read it.
     rel.resize(estimate.drift.rows, rel.rows());
     rel.resize(estimate.drift.rows, estimate.rows());
     if rel.is_foreign() {
         rel.resize_foreign();
     }
-    is_modelled
+    is_modelled || !assumed.is_empty()
 }
 
 /// The selectivity of `column = (SELECT key FROM ...)`, along a link.

@@ -15,6 +15,7 @@ use crate::pg::{Attno, datum, interrupts, text, types};
 const SAMPLE: Wanted = Wanted {
     rows: 3000,
     spread: 8.0,
+    seed: 0,
     unknown_size: UnknownSize::ReadFirst,
 };
 const MAX_CONTAINERS: usize = 8;
@@ -23,6 +24,8 @@ const MAX_CANDIDATES: usize = 20_000;
 const MAX_LABEL_BYTES: usize = 200;
 /// A rarer path or element is left to the tally.
 const MIN_SHARE: f64 = 0.004;
+/// A column is left to PostgreSQL if more of its documents cannot be read.
+const MAX_UNREAD: f64 = 0.05;
 const MAX_COMPARED_COLUMNS: usize = 48;
 const MAX_COMPARISONS: usize = 8;
 /// A comparison gets a column if independence misjudges one of its outcomes by this factor.
@@ -58,6 +61,8 @@ struct Contents {
     container: Container,
     attribute: Attribute,
     whole: Met,
+    /// The rows whose documents could not be read.
+    unread: usize,
     paths: FxHashMap<u64, Met>,
     elements: FxHashMap<u64, Met>,
 }
@@ -118,6 +123,9 @@ impl Contents {
         }
         whole.rows += usize::from(tuple.toasted_length(slot) > 0 || tuple.bytes(slot).is_some());
         if self.container == Container::Array {
+            if !Container::has_plain_elements(self.attribute.type_id, self.attribute.collation) {
+                return;
+            }
             let type_id = types::element_type(types::base_type(self.attribute.type_id))
                 .expect("it is an array");
             Container::each_element(tuple, slot, |element| {
@@ -137,18 +145,19 @@ impl Contents {
             });
             return;
         }
-        self.container.with_document(tuple, slot, |root| {
+        let read = self.container.with_document(tuple, slot, |root| {
             document::walk(root?, &mut |place, steps, value| {
                 let encoded = document::encode(value);
                 if steps.iter().all(Option::is_some) {
                     let keys =
                         || Vec::from_iter(steps.iter().flatten().map(|key| text::from_bytes(key)));
-                    let is_short = steps
+                    // No text can hold a zero byte, though `json` can spell one.
+                    let is_nameable = steps
                         .iter()
                         .flatten()
-                        .all(|key| key.len() <= MAX_LABEL_BYTES);
+                        .all(|key| key.len() <= MAX_LABEL_BYTES && !key.contains(&0));
                     let path = || {
-                        is_short.then(|| Derivation::Path {
+                        is_nameable.then(|| Derivation::Path {
                             keys: keys(),
                             is_numeric: false,
                         })
@@ -170,9 +179,14 @@ impl Contents {
             });
             Some(())
         });
+        self.unread += usize::from(read.is_err());
     }
 
     fn finish(self, rows: usize, discovery: &mut Discovery, merits: &mut Vec<(usize, Found)>) {
+        // What is known of the others would pass for all that there is.
+        if self.unread as f64 > MAX_UNREAD * rows as f64 {
+            return;
+        }
         let found = |derivation, is_aside| {
             Some(Found {
                 derived: Derived::new(vec![self.attribute.clone()], derivation, None)?,
@@ -307,6 +321,7 @@ pub fn discover(
             container: Container::of(attribute)?,
             attribute: attribute.clone(),
             whole: Met::default(),
+            unread: 0,
             paths: FxHashMap::default(),
             elements: FxHashMap::default(),
         })

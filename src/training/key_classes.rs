@@ -31,6 +31,8 @@ const MAX_OLDER_GENERATIONS: usize = 2;
 /// Classes are made anew once a table has grown or shrunk by this factor, and by these rows.
 const OUTGROWN: f64 = 2.0;
 const OUTGROWN_ROWS: f64 = 200.0;
+/// They are also made anew once this share of the keys is new.
+const MAX_NEW_KEYS: f64 = 0.4;
 /// How long a training waits for another that is making the same classes.
 const MAX_WAIT: Duration = Duration::from_secs(60);
 
@@ -83,6 +85,31 @@ fn fingerprint(key: &[Attribute]) -> u64 {
         xxh3_64_with_seed(&(Input::of(part).fingerprint ^ origin).to_le_bytes(), hash)
     };
     key.iter().fold(0, of_part)
+}
+
+/// The share of some of the referenced table's keys that the classes do not list.
+fn unlisted_share(classes: &KeyClasses, referenced: &Side) -> f64 {
+    let wanted = Wanted {
+        rows: 1000,
+        spread: 8.0,
+        unknown_size: UnknownSize::ReadFirst,
+        seed: 0,
+    };
+    let mut keys = KeyReader::new(referenced.columns.iter().enumerate(), &referenced.columns);
+    let (mut unlisted, mut all) = (0.0, 0.0_f64);
+    let Ok(()) =
+        Reader::new(&referenced.members, &referenced.columns, wanted).scan(|_, _, tuple| {
+            if let Some(key) = keys.read(tuple) {
+                (unlisted, all) = (unlisted + f64::from(!classes.lists(key)), all + 1.0);
+            }
+            Ok::<_, Infallible>(())
+        });
+    unlisted / all.max(1.0)
+}
+
+/// A table may keep its size and change its keys, as a rolling window does.
+fn has_new_keys(note: &Note, classes: &KeyClasses, referenced: Option<&Side>) -> bool {
+    matches!((&note.remark, referenced), (Remark::KeyClasses(survey), Some(side)) if unlisted_share(classes, side) > survey.unlisted + MAX_NEW_KEYS)
 }
 
 /// The stored generations, oldest first.
@@ -218,7 +245,9 @@ impl Classifier<'_> {
             stored(notes, domain)
                 .last()
                 .filter(|note| self.still_suits(note, &sides))
-                .and_then(open)
+                .and_then(|note| {
+                    open(note).filter(|(_, classes)| !has_new_keys(note, classes, sides.first()))
+                })
         };
         let newest = current().or_else(|| {
             let started = Instant::now();
@@ -339,6 +368,8 @@ impl Classifier<'_> {
         let wanted = Wanted {
             rows: SURVEYED_ROWS.min(self.read_rows),
             spread: 2.0,
+            // A model that read the very same rows would find none in the class of the keys that were missed.
+            seed: u32::MAX,
             unknown_size: UnknownSize::ReadAll,
         };
         let mut is_whole = false;
@@ -370,6 +401,7 @@ impl Classifier<'_> {
         let survey = Survey {
             rows: sides.iter().map(Side::rows).collect(),
             fingerprint: fingerprint(key),
+            unlisted: unlisted_share(&classes, referenced),
         };
         let note = Note {
             columns: domain.columns.clone(),

@@ -51,7 +51,7 @@ pub fn chosen_attributes(relation: &Relation, arguments: &Arguments<Attno>) -> V
 }
 
 /// Those of `chosen` that have an order.
-pub fn modelled_attributes(relation: &Relation, chosen: &[Attribute]) -> Vec<ModelledAttribute> {
+pub fn modelled_attributes(chosen: &[Attribute]) -> Vec<ModelledAttribute> {
     let column = |attribute: &Attribute| {
         let left_out = |reason: &String| {
             if Container::of(attribute).is_none() {
@@ -63,16 +63,7 @@ pub fn modelled_attributes(relation: &Relation, chosen: &[Attribute]) -> Vec<Mod
             .inspect_err(left_out)
             .ok()
     };
-    let columns: Vec<_> = chosen.iter().filter_map(column).collect();
-    if columns.is_empty() {
-        let message = format!("\"{}\" has no column to model", relation.name());
-        error::raise(
-            INVALID_ARGUMENT,
-            message,
-            "A column's type needs a default btree operator class.",
-        );
-    }
-    columns
+    chosen.iter().filter_map(column).collect()
 }
 
 pub struct Parts {
@@ -112,7 +103,7 @@ impl Layout {
         unique_containers.retain(|number| {
             !is_own_design && !roots.is_empty() && !is_named(number) && parts.attributes.len() > 1
         });
-        unique_containers.truncate(parts.attributes.len() - 1);
+        unique_containers.truncate(parts.attributes.len().saturating_sub(1));
 
         let (aside, attributes): (Vec<_>, Vec<_>) = (parts.attributes.into_iter())
             .partition(|own| unique_containers.contains(&own.attribute.number));
@@ -153,6 +144,10 @@ impl Layout {
             }
         }
 
+        // A table of only `json` may have no path that earns a place, and a block needs a column.
+        if in_blocks.is_empty() && !aside.is_empty() {
+            in_blocks.push(aside.remove(0));
+        }
         let side_columns = aside.len();
         let columns: Vec<ModelColumn> = in_blocks.into_iter().chain(aside).collect();
         let is_class = |&column: &usize| {
@@ -172,6 +167,17 @@ impl Layout {
             columns,
             side_columns,
             classes,
+        }
+    }
+
+    pub fn check_not_empty(&self, relation: &Relation) {
+        if self.columns.iter().all(ModelColumn::is_partition) {
+            let message = format!("\"{}\" has no column to model", relation.name());
+            error::raise(
+                INVALID_ARGUMENT,
+                message,
+                "A column's type needs a default btree operator class.",
+            );
         }
     }
 

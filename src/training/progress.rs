@@ -66,7 +66,12 @@ impl<'a> Progress<'a> {
             let name = relation::name(self.relation).unwrap_or_default();
             error::announce(format!("training \"{name}\": {activity}"));
         }
-        self.give_way();
+        // The last pages are paid for too, however short the training was.
+        if phase == Phase::Storing {
+            (self.courtesy)()
+        } else {
+            self.give_way()
+        }
     }
 
     /// Counts one more row that was read, and reports now and then.

@@ -9,6 +9,8 @@ use crate::pg::relation::{Kind, Lock, Relation, Size};
 use crate::pg::scan::{self, Tuple, Visibility};
 use crate::pg::{Oid, inheritance, spi, subtransaction};
 const MAX_MEMBERS: usize = 30_000;
+/// A smaller sample might miss every row.
+const MIN_ROWS: u64 = 300;
 /// A sample that would hold this share of the rows is not worth its doubt.
 const NEARLY_ALL: f64 = 0.9;
 /// A remote row is drawn by so many bits of its address's hash.
@@ -21,6 +23,8 @@ pub struct Wanted {
     pub spread: f64,
     /// What to do about a view or a foreign table whose size is not known.
     pub unknown_size: UnknownSize,
+    /// Samples with different seeds are independent.
+    pub seed: u32,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -146,7 +150,8 @@ impl<'a> Reader<'a> {
             }
         };
         let mut members: Vec<Member> = tables.iter().map(member).collect();
-        let share = wanted.rows as f64 / members.iter().map(|member| member.size.rows).sum::<f64>();
+        let share = wanted.rows.max(MIN_ROWS) as f64
+            / members.iter().map(|member| member.size.rows).sum::<f64>();
         let share = if share < NEARLY_ALL { share } else { 1.0 };
         if share < 1.0 && wanted.unknown_size != UnknownSize::ReadFirst {
             (members.iter_mut())
@@ -192,7 +197,7 @@ impl<'a> Reader<'a> {
             if self.share < 1.0 && table.is_heap() {
                 let of_page = self.share * self.stride as f64;
                 let page_of = |page: u32| (first_page + u64::from(page)) as u32;
-                let is_drawn = |page, place, _| scan::lot(page_of(page), place) < of_page;
+                let is_drawn = |page, place, _| self.lot(page_of(page), place) < of_page;
                 let visit = |tuple: &Tuple| visit(position, page_of(tuple.page), tuple);
                 scan::pages(
                     table,
@@ -213,7 +218,7 @@ impl<'a> Reader<'a> {
             };
             let visit = |tuple: &Tuple| {
                 rows = rows.wrapping_add(1);
-                if share == 1.0 || scan::lot(rows, 0) < share {
+                if share == 1.0 || self.lot(rows, 0) < share {
                     visit(position, rows, tuple)
                 } else {
                     Ok(())
@@ -243,6 +248,10 @@ impl<'a> Reader<'a> {
         Ok(())
     }
 
+    fn lot(&self, page: u32, place: usize) -> f64 {
+        scan::lot(page ^ self.wanted.seed, place)
+    }
+
     /// One page at random from each stride, so that no run of alike rows is missed or overdrawn.
     fn pages_of(&self, member: &Member) -> impl Iterator<Item = u32> {
         let (first, end, stride) = (
@@ -251,7 +260,7 @@ impl<'a> Reader<'a> {
             self.stride,
         );
         let drawn = (first / stride..end.div_ceil(stride)).map(move |step| {
-            step * stride + (scan::lot(step as u32, usize::MAX) * stride as f64) as u64
+            step * stride + (self.lot(step as u32, usize::MAX) * stride as f64) as u64
         });
         drawn
             .filter(move |page| (first..end).contains(page))

@@ -139,7 +139,7 @@ impl Training<'_> {
             ..
         } = *self;
         let chosen = layout::chosen_attributes(relation, arguments);
-        let attributes = layout::modelled_attributes(relation, &chosen);
+        let attributes = layout::modelled_attributes(&chosen);
         layout::check_modelled(
             relation,
             arguments,
@@ -205,6 +205,7 @@ impl Training<'_> {
         } = *self;
         let members = reader::members(relation);
         let (mut layout, has_skipped_links) = self.lay_out(&members, given);
+        layout.check_not_empty(relation);
         let arguments = self.arguments.rename(|number| layout.position_of(number));
         let options = self.options(&arguments, &layout);
         let width = layout.columns.len() - layout.side_columns;
@@ -220,6 +221,7 @@ impl Training<'_> {
         let wanted = Wanted {
             rows: self.read_rows(),
             spread: SAMPLE_SPREAD,
+            seed: 0,
             unknown_size,
         };
         let classes = std::mem::take(&mut layout.classes);

@@ -68,6 +68,11 @@ impl<'a> Dictionary<'a> {
         (0..self.values.len()).map(|index| self.values.get(index))
     }
 
+    /// The stored values, one after another.
+    pub fn value_bytes(&self) -> &[u8] {
+        &self.values.bytes
+    }
+
     pub fn codes(&self) -> usize {
         self.rows_before.len() - 1
     }
@@ -118,6 +123,11 @@ impl<'a> Dictionary<'a> {
     /// The code of the stored value at `index`.
     pub fn code_of(&self, index: usize) -> usize {
         (index + 1) << usize::from(!self.complete)
+    }
+
+    /// The position of the code's value, or of the one before its interval. `None` if there is none.
+    pub fn position_of(&self, code: usize) -> Option<usize> {
+        (code >> usize::from(!self.complete)).checked_sub(1)
     }
 
     /// Maps each code of `older` to the first code here whose values are not all smaller.

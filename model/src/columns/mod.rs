@@ -24,7 +24,6 @@ pub use lookup::Lookup;
 pub(crate) use sketch::Sketch;
 pub use survey::MAX_VALUE_BYTES;
 pub(crate) use survey::Survey;
-pub(crate) use unseen::Recurrence;
-pub use unseen::occupied;
+pub use unseen::{Recurrence, occupied};
 pub(crate) use value_set::Segment;
 pub use value_set::{ValueRange, ValueSet};

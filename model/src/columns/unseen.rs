@@ -6,7 +6,7 @@ const SLOPE_VARIANCE: f64 = 0.04;
 
 /// The distinct values of a sample, by how often each was met.
 #[derive(Debug, Clone, Copy, Default)]
-pub(crate) struct Recurrence {
+pub struct Recurrence {
     pub distinct: f64,
     /// Those met once, twice and three times.
     pub times: [f64; 3],

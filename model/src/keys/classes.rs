@@ -73,6 +73,10 @@ impl KeyClasses {
         }
     }
 
+    pub fn lists(&self, key: Key) -> bool {
+        self.find(key).1.is_some()
+    }
+
     /// Whether a class holds keys that the survey did not list, as all newer keys are.
     pub fn is_unlisted(class: usize) -> bool {
         class >= FIRST_RANGE

@@ -81,6 +81,8 @@ impl KeyCounter {
         let own = |class: usize| {
             let (rows, listed) = (self.rows[class], f64::from(self.classes.keys[class]));
             let keys = match class.checked_sub(FIRST_RANGE) {
+                // The survey counted these, where a sample may miss a class's only key.
+                None if is_unique && scale > 1.0 => listed - f64::from(self.classes.orphans[class]),
                 _ if is_unique => rows * scale,
                 Some(range) => extrapolated(
                     f64::from(self.unlisted[range].distinct()).min(rows),

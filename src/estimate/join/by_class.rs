@@ -17,23 +17,17 @@ impl ByClass {
     }
 
     #[inline]
-    pub fn from_fn(null: f64, of_class: impl FnMut(usize) -> f64) -> Self {
-        Self {
-            classes: std::array::from_fn(of_class),
-            null,
+    pub fn from_fn(null: f64, mut of_class: impl FnMut(usize) -> f64) -> Self {
+        // `array::from_fn` is not vectorized.
+        let mut all = Self::all(null);
+        for class in 0..CLASSES {
+            all.classes[class] = of_class(class);
         }
+        all
     }
 
     pub fn total(&self) -> f64 {
-        let lanes = self
-            .classes
-            .as_chunks::<8>()
-            .0
-            .iter()
-            .fold([0.0; 8], |sums, chunk| {
-                std::array::from_fn(|lane| sums[lane] + chunk[lane])
-            });
-        lanes.iter().sum::<f64>() + self.null
+        self.null + sum(|class| self.classes[class])
     }
 
     pub fn multiply(&mut self, other: &Self) {
@@ -46,9 +40,24 @@ impl ByClass {
         self.null *= factor;
     }
 
-    pub fn dot(&self, other: &Self) -> f64 {
-        let mut product = self.clone();
-        product.multiply(other);
-        product.total()
+    /// Over the classes alone, since a NULL key joins nothing.
+    pub fn weighted_dot(&self, a: &Self, b: &Self) -> f64 {
+        sum(|class| self.classes[class] * a.classes[class] * b.classes[class])
     }
+
+    pub fn dot(&self, other: &Self) -> f64 {
+        self.null * other.null + sum(|class| self.classes[class] * other.classes[class])
+    }
+}
+
+/// Keeps several sums, so that no addition waits for the one before.
+#[inline(always)]
+fn sum(of_class: impl Fn(usize) -> f64) -> f64 {
+    let mut lanes = [0.0; 8];
+    for chunk in 0..CLASSES / 8 {
+        for (lane, sum) in lanes.iter_mut().enumerate() {
+            *sum += of_class(8 * chunk + lane);
+        }
+    }
+    lanes.iter().sum()
 }

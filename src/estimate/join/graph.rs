@@ -1,6 +1,6 @@
 //! A query level's modelled tables, and the keys on which they meet.
 
-use std::cell::{Cell, OnceCell, RefCell};
+use std::cell::{Cell, OnceCell};
 use std::rc::Rc;
 
 use code_model::{CLASSES, KeyClasses, Region};
@@ -8,11 +8,12 @@ use rustc_hash::FxHashMap;
 use smallvec::SmallVec;
 
 use super::by_class::ByClass;
+use super::memo::Memo;
 use super::port::Port;
 use super::unlinked::Overlap;
 use crate::estimate::scan::ScanEstimate;
 use crate::pg::Attno;
-use crate::pg::planner::{ColumnOf, RelSet, Root, SpecialJoin};
+use crate::pg::planner::{ColumnOf, JoinKind, RelSet, Root, SpecialJoin};
 
 /// Tables and ports are numbered in sets of this many bits. Further ones are left to core.
 pub(super) type Set = u128;
@@ -35,10 +36,32 @@ pub(super) struct KeyTotals {
     pub inverse: ByClass,
 }
 
+/// What the tables beyond one of a table's ports do to its rows.
+pub(super) struct Pull {
+    pub mean: f64,
+    /// If that varies much: each bin's weight, and what they were divided by.
+    pub by_bin: Option<(Vec<f32>, f64)>,
+}
+
+/// A side at one junction.
+#[derive(Clone)]
+pub(super) struct Shape {
+    /// Its rows by class, up to a common factor, and their sum.
+    pub rows: Rc<ByClass>,
+    pub total: f64,
+    /// The port that the others were joined to.
+    pub anchor: usize,
+    /// That port's table is on the nullable side of an outer join, so the rows are absolute.
+    pub is_nullable: bool,
+}
+
 pub struct JoinGraph {
     pub(super) tables: Vec<Rc<ScanEstimate>>,
     /// Each after its table's position.
     pub(super) ports: Vec<(usize, Port)>,
+    /// For each table, its ports, and for each port, its junction.
+    pub(super) ports_of: Vec<Set>,
+    junction_at: Vec<usize>,
     /// Those of most columns first.
     pub(super) junctions: Vec<Junction>,
     pub(super) special_joins: Vec<SpecialJoin>,
@@ -46,11 +69,17 @@ pub struct JoinGraph {
     pub(super) equality_of: FxHashMap<ColumnOf, usize>,
     pub(super) is_constant: Vec<bool>,
     /// By port, and the tables behind it.
-    pub(super) messages: RefCell<FxHashMap<(usize, Set), Rc<ByClass>>>,
+    pub(super) messages: Memo<(usize, Set), Rc<ByClass>>,
+    /// By port, and the tables beyond it.
+    pub(super) pulls: Memo<(usize, Set), Rc<Pull>>,
+    /// By a junction's first port, and a side's tables.
+    pub(super) shapes: Memo<(usize, Set), Option<Rc<Shape>>>,
+    /// Of two tables alone, along a link.
+    pub(super) pairs: Memo<([ColumnOf; 2], JoinKind), Option<Overlap>>,
     /// How many more weighted spreads the planning of this level can afford.
     pub(super) spreads_left: Cell<f64>,
     /// The selectivity and the matching shares of each equality that is along no link.
-    pub(super) overlaps: RefCell<FxHashMap<[ColumnOf; 2], Option<Overlap>>>,
+    pub(super) overlaps: Memo<[ColumnOf; 2], Option<Overlap>>,
 }
 
 /// The equalities of a key's columns, and the ports that share them, each after its table.
@@ -147,12 +176,21 @@ impl JoinGraph {
             all_ports.extend(ports);
             used.push(own);
         }
+        let mut ports_of = vec![0; tables.len()];
+        (all_ports.iter().enumerate()).for_each(|(port, (table, _))| ports_of[*table] |= 1 << port);
         Self {
+            ports_of,
+            junction_at: (junctions.iter().enumerate())
+                .flat_map(|(index, junction)| junction.ports.iter().map(move |_| index))
+                .collect(),
             spreads_left: Cell::new(2.0 * all_ports.len() as f64),
             special_joins: root.special_joins(),
             ports: all_ports,
-            messages: RefCell::default(),
-            overlaps: RefCell::default(),
+            messages: Memo::default(),
+            pulls: Memo::default(),
+            shapes: Memo::default(),
+            pairs: Memo::default(),
+            overlaps: Memo::default(),
             tables,
             junctions,
             equality_of,
@@ -173,10 +211,7 @@ impl JoinGraph {
     }
 
     pub(super) fn junction_of(&self, port: usize) -> &Junction {
-        &self.junctions[self
-            .junctions
-            .partition_point(|junction| junction.ports[0] <= port)
-            - 1]
+        &self.junctions[self.junction_at[port]]
     }
 
     pub(super) fn keys<'a>(&self, junction: &'a Junction) -> &'a KeyTotals {

@@ -6,38 +6,40 @@ use code_model::{KeyClasses, Weights};
 use smallvec::SmallVec;
 
 use super::by_class::ByClass;
-use super::graph::{JoinGraph, Junction, Set};
+use super::graph::{JoinGraph, Junction, Pull, Set, Shape};
 use crate::pg::planner::{JoinKind, RelSet, SpecialJoin};
 
 /// Weights that vary less than this among a table's rows are applied as their mean.
 const FLAT: f64 = 0.01;
+/// The share of a table's new rows that is taken to be unlike the old ones, unless more is seen to be.
+const STRAYING: f64 = 0.25;
 
 /// Some of the query's tables, and the ports by which they form a tree.
 pub(super) struct Side<'a> {
     rels: &'a RelSet,
     ports: Set,
-}
-
-/// A side at one junction.
-pub(super) struct Shape {
-    /// Its rows by class, up to a common factor.
-    pub rows: ByClass,
-    /// The port that the others were joined to.
-    pub anchor: usize,
-    /// That port's table is on the nullable side of an outer join, so the rows are absolute.
-    pub is_nullable: bool,
+    /// Those that have a neighbour.
+    open: Set,
 }
 
 fn has(set: Set, member: usize) -> bool {
     set >> member & 1 == 1
 }
 
+fn members(mut set: Set) -> impl Iterator<Item = usize> {
+    std::iter::from_fn(move || {
+        let first = (set != 0).then(|| set.trailing_zeros() as usize)?;
+        set &= set - 1;
+        Some(first)
+    })
+}
+
 impl JoinGraph {
     /// A cycle is broken at its narrowest junction, and never at `first` among those as wide.
     pub(super) fn side<'a>(&self, rels: &'a RelSet, first: Option<&Junction>) -> Side<'a> {
         let tables = self.tables_in(rels);
-        let mut joined: SmallVec<[Set; 16]> =
-            (0..self.tables.len()).map(|table| 1 << table).collect();
+        // The groups of several tables that the ports so far have joined.
+        let mut joined = SmallVec::<[Set; 8]>::new();
         let wider = first.map_or(0, |first| {
             self.junctions
                 .partition_point(|own| own.equalities.len() > first.equalities.len())
@@ -45,20 +47,24 @@ impl JoinGraph {
         let others = self.junctions[wider..]
             .iter()
             .filter(|own| first.is_none_or(|first| !std::ptr::eq(*own, first)));
-        let mut ports = 0;
+        let (mut ports, mut open) = (0, 0);
         for junction in self.junctions[..wider].iter().chain(first).chain(others) {
-            let mut component = 0;
+            let (mut component, mut met): (Set, Set) = (0, 0);
             for &port in &junction.ports {
                 let table = self.ports[port].0;
                 if has(tables, table) && !has(component, table) {
-                    (component, ports) = (component | joined[table], ports | 1 << port);
+                    let group = joined.iter().position(|&group| has(group, table));
+                    component |= group.map_or(1 << table, |group| joined.swap_remove(group));
+                    met |= 1 << port;
                 }
             }
-            (joined.iter_mut().enumerate())
-                .filter(|(table, _)| has(component, *table))
-                .for_each(|(_, own)| *own = component);
+            joined.extend(Some(component).filter(|component| component.count_ones() > 1));
+            (ports, open) = (
+                ports | met,
+                open | if met.count_ones() > 1 { met } else { 0 },
+            );
         }
-        Side { rels, ports }
+        Side { rels, ports, open }
     }
 
     /// The side's other ports at the junction of `port`.
@@ -72,12 +78,8 @@ impl JoinGraph {
     }
 
     /// The table's ports that join it to others in the side.
-    fn open_ports(&self, side: &Side, table: usize) -> impl Iterator<Item = usize> {
-        (0..self.ports.len()).filter(move |&port| {
-            self.ports[port].0 == table
-                && has(side.ports, port)
-                && self.neighbours(side, port).next().is_some()
-        })
+    fn open_ports(&self, side: &Side, table: usize) -> impl Iterator<Item = usize> + use<> {
+        members(side.open & self.ports_of[table])
     }
 
     /// The port's table, and those that are joined to it by its other ports.
@@ -172,9 +174,9 @@ impl JoinGraph {
     }
 
     /// The scan's rows by class, with no join.
-    fn own_rows(&self, port: usize) -> Rc<ByClass> {
+    pub(super) fn own_rows(&self, port: usize) -> Rc<ByClass> {
         let (table, own) = &self.ports[port];
-        self.remembered((port, 1 << table), || {
+        self.messages.get((port, 1 << table), || {
             let mut rows = if own.scan.split.modelled.is_empty() {
                 own.all_rows().clone()
             } else {
@@ -185,7 +187,7 @@ impl JoinGraph {
             }
             rows.scale(own.scan.rel.rows() / rows.total().max(f64::MIN_POSITIVE));
             self.add_new_rows(port, &mut rows);
-            rows
+            Rc::new(rows)
         })
     }
 
@@ -207,15 +209,33 @@ impl JoinGraph {
             rows.scale(if own.is_referenced { 1.0 } else { 1.0 - share });
             (rows.classes.iter_mut().zip(moved.classes)).for_each(|(rows, moved)| *rows += moved);
         }
+        // The other new rows may be on any keys, also on those that had none.
+        let drift = &own.scan.drift;
+        let strayed = (drift.of_column(own.column).max(STRAYING * drift.grown) - share).min(1.0);
+        if strayed > 0.0 && !own.is_referenced {
+            let per_key = strayed * rows.total() / keys.count.total().max(1.0);
+            rows.scale(1.0 - strayed);
+            (rows.classes.iter_mut().zip(keys.count.classes))
+                .for_each(|(rows, keys)| *rows += per_key * keys);
+        }
     }
 
-    fn remembered(&self, key: (usize, Set), compute: impl FnOnce() -> ByClass) -> Rc<ByClass> {
-        if let Some(known) = self.messages.borrow().get(&key) {
-            return known.clone();
-        }
-        let message = Rc::new(compute());
-        self.messages.borrow_mut().insert(key, message.clone());
-        message
+    /// What the tables beyond a port do to the rows of its own table.
+    fn pull(&self, side: &Side, port: usize) -> Rc<Pull> {
+        let beyond = self
+            .neighbours(side, port)
+            .fold(0, |set, other| set | self.behind(side, other));
+        self.pulls.get((port, beyond), || {
+            let (weights, rows) = (self.weights(side, port, false), self.own_rows(port));
+            let total = rows.total();
+            let mean = rows.dot(&weights) / total.max(f64::MIN_POSITIVE);
+            let deviation = ByClass::from_fn((weights.null - mean).abs(), |class| {
+                (weights.classes[class] - mean).abs()
+            });
+            let by_bin = (rows.dot(&deviation) > FLAT * mean * total)
+                .then(|| self.ports[port].1.to_bins(&weights));
+            Rc::new(Pull { mean, by_bin })
+        })
     }
 
     /// The rows of the join of the tables behind a port, by the class of that port's key.
@@ -225,52 +245,51 @@ impl JoinGraph {
         if behind == 1 << table {
             return self.own_rows(port);
         }
-        self.remembered((port, behind), || {
-            let (mut scale, mut varying, can_afford) =
-                (1.0, Vec::new(), self.spreads_left.get() >= 1.0);
-            for other in self.open_ports(side, *table).filter(|&other| other != port) {
-                let (weights, rows) = (self.weights(side, other, false), self.own_rows(other));
-                let mean = rows.dot(&weights) / rows.total().max(f64::MIN_POSITIVE);
-                let deviation = ByClass::from_fn((weights.null - mean).abs(), |class| {
-                    (weights.classes[class] - mean).abs()
-                });
-                if can_afford && rows.dot(&deviation) > FLAT * mean * rows.total() {
-                    varying.push((
-                        self.ports[other].1.column,
-                        self.ports[other].1.to_bins(&weights),
-                        mean,
-                    ));
-                } else {
-                    scale *= mean;
-                }
-            }
-            if !varying.is_empty() {
-                self.spreads_left
-                    .set(self.spreads_left.get() - (1 + varying.len()) as f64 / 2.0);
-                let weights: Vec<Weights> = varying
-                    .iter()
-                    .map(|(column, (of_bin, _), _)| Weights {
-                        column: *column,
-                        of_bin,
+        self.messages.get((port, behind), || {
+            let others = self.open_ports(side, *table).filter(|&other| other != port);
+            let pulls: SmallVec<[_; 8]> = others
+                .map(|other| (other, self.pull(side, other)))
+                .collect();
+            let weights: SmallVec<[Weights; 8]> = (pulls.iter())
+                .filter_map(|(other, pull)| {
+                    Some(Weights {
+                        column: self.ports[*other].1.column,
+                        of_bin: &pull.by_bin.as_ref()?.0,
                     })
-                    .collect();
+                })
+                .collect();
+            if !weights.is_empty() && self.spreads_left.get() >= 1.0 && own.scan.selectivity > 0.0 {
+                self.spreads_left
+                    .set(self.spreads_left.get() - (1 + weights.len()) as f64 / 2.0);
                 let mut rows = own.spread(&own.scan.region, &weights);
-                if rows.total() > 0.0 && own.scan.selectivity > 0.0 {
-                    let divisors: f64 =
-                        varying.iter().map(|(_, (_, divisor), _)| divisor).product();
-                    rows.scale(scale * divisors * own.scan.rel.rows() / own.scan.selectivity);
+                let scale: f64 = (pulls.iter())
+                    .map(|(_, pull)| {
+                        pull.by_bin
+                            .as_ref()
+                            .map_or(pull.mean, |(_, divisor)| *divisor)
+                    })
+                    .product();
+                if rows.total() > 0.0 {
+                    rows.scale(scale * own.scan.rel.rows() / own.scan.selectivity);
                     self.add_new_rows(port, &mut rows);
-                    return rows;
+                    return Rc::new(rows);
                 }
             }
             let mut rows = (*self.own_rows(port)).clone();
-            rows.scale(scale * varying.iter().map(|(.., mean)| mean).product::<f64>());
-            rows
+            rows.scale(pulls.iter().map(|(_, pull)| pull.mean).product());
+            Rc::new(rows)
         })
     }
 
     /// `None` if none of the side's tables is at the junction.
-    pub(super) fn shape(&self, rels: &RelSet, junction: &Junction) -> Option<Shape> {
+    pub(super) fn shape(&self, rels: &RelSet, junction: &Junction) -> Option<Rc<Shape>> {
+        self.shapes
+            .get((junction.ports[0], self.tables_in(rels)), || {
+                self.find_shape(rels, junction).map(Rc::new)
+            })
+    }
+
+    fn find_shape(&self, rels: &RelSet, junction: &Junction) -> Option<Shape> {
         let side = self.side(rels, Some(junction));
         let is_optional =
             |port: &usize| self.kind_between(&side, None, self.ports[*port].0) != JoinKind::Inner;
@@ -280,19 +299,20 @@ impl JoinGraph {
             .copied()
             .filter(|&port| has(side.ports, port))
             .min_by_key(is_optional)?;
-        let mut rows = (*self.message(&side, anchor)).clone();
+        let mut rows = self.message(&side, anchor);
         if self.neighbours(&side, anchor).next().is_some() {
-            rows.multiply(&self.weights(&side, anchor, false));
+            Rc::make_mut(&mut rows).multiply(&self.weights(&side, anchor, false));
         }
         // The model finds no row, and core at least one.
-        if !(rows.total() > 0.0 && rows.total().is_finite()) {
-            rows = (*self.own_rows(anchor)).clone();
+        if !rows.total().is_normal() {
+            rows = self.own_rows(anchor);
         }
         let is_nullable = matches!(
             self.kind_between(&side, None, self.ports[anchor].0),
             JoinKind::Left | JoinKind::Full
         );
         Some(Shape {
+            total: rows.total(),
             rows,
             anchor,
             is_nullable,

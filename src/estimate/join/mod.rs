@@ -7,11 +7,14 @@
 mod by_class;
 mod graph;
 mod lookup;
+mod memo;
 mod messages;
 mod port;
+mod probe;
 mod size;
 mod unlinked;
 
 pub use graph::JoinGraph;
 pub use lookup::lookup_selectivity;
+pub use probe::Probe;
 pub use size::JoinSize;

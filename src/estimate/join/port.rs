@@ -10,6 +10,8 @@ use super::by_class::ByClass;
 use crate::estimate::scan::ScanEstimate;
 use crate::pg::Attno;
 
+const NEARLY_UNIQUE: f64 = 0.8;
+
 pub struct Port {
     pub scan: Rc<ScanEstimate>,
     pub column: usize,
@@ -34,6 +36,7 @@ impl Port {
                 );
                 let is_whole = dictionary.is_complete()
                     && !dictionary.is_binned()
+                    && dictionary.value_bytes().len() == dictionary.values().len()
                     && scan.estimator.model().key_counts(column).is_some();
                 let numbers: SmallVec<_> = binding.numbers(column).collect();
                 (is_whole && numbers.len() == derived.inputs.len() && scan.is_usable(column)).then(
@@ -66,9 +69,8 @@ impl Port {
 
     /// For each bin but NULL's.
     fn classes(&self) -> impl Iterator<Item = usize> {
-        self.dictionary()
-            .values()
-            .map(|value| usize::from(*value.first().unwrap_or(&0)))
+        let dictionary = self.dictionary();
+        dictionary.value_bytes().iter().copied().map(usize::from)
     }
 
     pub fn counts(&self) -> &KeyCounts<'_> {
@@ -96,7 +98,32 @@ impl Port {
         self.classes()
             .zip(&shares[1..])
             .for_each(|(class, share)| by_class.classes[class] = *share);
+        self.restore_classes(&mut by_class);
         by_class
+    }
+
+    /// Where each key is one row, a sampled model knows each class's rows better than its sample does.
+    fn restore_classes(&self, shares: &mut ByClass) {
+        let (model, keys) = (self.scan.estimator.model(), &self.counts().own);
+        if model.scale() == 1.0 || !self.is_referenced || self.scan.estimator.share() < 1.0 {
+            return;
+        }
+        let (rows, mean) = (
+            keys.iter().copied().map(f64::from).sum::<f64>(),
+            shares.total(),
+        );
+        if rows < NEARLY_UNIQUE * model.table_rows() as f64 {
+            return;
+        }
+        let mut sampled = [0.0; CLASSES];
+        (self.classes().zip(1..))
+            .for_each(|(class, bin)| sampled[class] = self.dictionary().rows_in_bin(bin) as f64);
+        // Each class gets one more row, an average one.
+        *shares = ByClass::from_fn(shares.null, |class| {
+            let passing =
+                (shares.classes[class] * model.rows() as f64 + mean) / (sampled[class] + 1.0);
+            passing * f64::from(keys[class]) / rows
+        });
     }
 
     /// The table's rows by class, whatever the scan's clauses.

@@ -1,18 +1,21 @@
 //! One join's size, from its two sides.
 
+use std::rc::Rc;
+
 use super::by_class::ByClass;
 use super::graph::{JoinGraph, Junction, Set};
-use super::messages::Shape;
 use super::unlinked;
 use super::unlinked::Overlap;
 use crate::estimate::scan::ScanEstimate;
 use crate::pg::expr::Form;
-use crate::pg::planner::{AnyRel, Clause, ColumnOf, Join, JoinKind, Rel, RelSet};
+use crate::pg::planner::{AnyRel, Clause, ColumnOf, Join, JoinKind, RelSet};
 
 /// The weighted spreads that each join pays for, so that planning stays a small multiple of core's.
-const SPREADS_PER_JOIN: f64 = 0.5;
+const SPREADS_PER_JOIN: f64 = 0.25;
 /// No estimate is sure enough to say that fewer of the rows have no match.
 const LEAST_UNMATCHED: f64 = 1e-4;
+/// A column that adds fewer combinations than this factor to a key is decided by it.
+const MAX_IMPLIED: f64 = 1.5;
 
 pub struct JoinSize {
     pub rows: f64,
@@ -21,17 +24,8 @@ pub struct JoinSize {
     pub method: &'static str,
 }
 
-/// What a parameterized scan finds for each row of the outer side.
-pub struct Probe {
-    /// The clauses that this is about.
-    pub clauses: Vec<Clause>,
-    /// Their selectivity among all the table's rows, and among those that pass the scan's own clauses.
-    pub fetched: f64,
-    pub returned: f64,
-}
-
 /// An equality between two columns, with its number in the graph.
-type Equated = (Clause, [ColumnOf; 2], usize);
+pub(super) type Equated = (Clause, [ColumnOf; 2], usize);
 
 impl JoinGraph {
     fn equated(&self, clause: Clause) -> Option<Equated> {
@@ -41,7 +35,7 @@ impl JoinGraph {
     }
 
     /// The junctions that `open` equates wholly, and that both sides have a table at. Their clauses are taken out.
-    fn crossings(
+    pub(super) fn crossings(
         &self,
         open: &mut Vec<Equated>,
         sides: [&RelSet; 2],
@@ -71,53 +65,128 @@ impl JoinGraph {
         crossings
     }
 
-    /// Each side's share of its rows by class.
-    fn shares(&self, side: AnyRel, rels: &RelSet, junction: &Junction) -> Option<(ByClass, usize)> {
-        let Shape {
-            mut rows,
-            anchor,
-            is_nullable,
-        } = self.shape(rels, junction)?;
-        let total = if is_nullable {
-            rows.total().max(side.rows())
-        } else {
-            rows.total()
-        };
-        rows.scale(1.0 / Some(total).filter(|&total| total > 0.0)?);
-        Some((rows, anchor))
+    /// For each class, the share of a table's rows that pass those of `clauses` that read it alone.
+    /// An outer join keeps such clauses on its left side to itself.
+    fn passing(
+        &self,
+        junction: &Junction,
+        left: &RelSet,
+        clauses: &[Clause],
+    ) -> Option<(ByClass, Vec<Clause>)> {
+        junction.ports.iter().find_map(|&port| {
+            let own = &self.ports[port].1;
+            left.contains(own.scan.rel.range_index()).then_some(())?;
+            let (mut split, _) = own.scan.of_clauses(clauses.to_vec());
+            let mut region = split.region();
+            (!split.modelled.is_empty() && region.and(&own.scan.region)).then_some(())?;
+            let (passing, all) = (own.spread(&region, &[]), own.spread(&own.scan.region, &[]));
+            let mean = passing.total() / all.total().max(f64::MIN_POSITIVE);
+            let shares = ByClass::from_fn(mean, |class| {
+                if all.classes[class] > 0.0 {
+                    (passing.classes[class] / all.classes[class]).min(1.0)
+                } else {
+                    mean
+                }
+            });
+            Some((
+                shares,
+                split
+                    .modelled
+                    .iter()
+                    .map(|modelled| modelled.clause)
+                    .collect(),
+            ))
+        })
     }
 
+    /// Each side is its relations and its rows. Only the `passing` share of the left one can match.
     fn along_link(
         &self,
         junction: &Junction,
-        sides: [(AnyRel, &RelSet); 2],
+        sides: [(&RelSet, f64); 2],
+        kind: JoinKind,
+        passing: Option<&ByClass>,
+    ) -> Option<Overlap> {
+        let mut shapes = [
+            self.shape(sides[0].0, junction)?,
+            self.shape(sides[1].0, junction)?,
+        ];
+        let totals = [0, 1].map(|side| {
+            shapes[side].total.max(if shapes[side].is_nullable {
+                sides[side].1
+            } else {
+                0.0
+            })
+        });
+        totals.iter().all(|&total| total > 0.0).then_some(())?;
+        if let Some(passing) = passing {
+            Rc::make_mut(&mut Rc::make_mut(&mut shapes[0]).rows).multiply(passing);
+        }
+        let matched = |own: usize| {
+            let mut rows = (*shapes[1 - own].rows).clone();
+            rows.scale(sides[1 - own].1 / totals[1 - own]);
+            shapes[own]
+                .rows
+                .dot(&self.presence(shapes[1 - own].anchor, &rows))
+                / totals[own]
+        };
+        Some(Overlap {
+            selectivity: self.pairs_by_key(junction, &shapes[0].rows, &shapes[1].rows)
+                / totals[0]
+                / totals[1],
+            matched: [
+                if kind == JoinKind::Inner {
+                    1.0
+                } else {
+                    matched(0)
+                },
+                if kind == JoinKind::Full {
+                    matched(1)
+                } else {
+                    1.0
+                },
+            ],
+        })
+    }
+
+    /// The same for the two tables that `pair` reads, whatever else the sides hold.
+    fn of_two_tables(
+        &self,
+        junction: &Junction,
+        pair: [ColumnOf; 2],
         kind: JoinKind,
     ) -> Option<Overlap> {
-        let [left, right] = sides.map(|(side, rels)| self.shares(side, rels, junction));
-        let shares = [left?, right?];
-        let mut pairs = shares[0].0.clone();
-        pairs.multiply(&self.keys(junction).inverse);
-        let matched = |own: usize| {
-            let (mut rows, anchor) = shares[1 - own].clone();
-            rows.scale(sides[1 - own].0.rows());
-            shares[own].0.dot(&self.presence(anchor, &rows))
-        };
-        let matched = [
-            if kind == JoinKind::Inner {
-                1.0
-            } else {
-                matched(0)
-            },
-            if kind == JoinKind::Full {
-                matched(1)
-            } else {
-                1.0
-            },
-        ];
-        Some(Overlap {
-            selectivity: pairs.dot(&shares[1].0),
-            matched,
+        self.pairs.get((pair, kind), || {
+            let [left, right] =
+                pair.map(|(range_index, _)| Some(self.tables[self.table_of(range_index)?].rel));
+            let (left, right) = (AnyRel::from(left?), AnyRel::from(right?));
+            self.along_link(
+                junction,
+                [(&left.rels(), left.rows()), (&right.rels(), right.rows())],
+                kind,
+                None,
+            )
         })
+    }
+
+    pub(super) fn pairs_by_key(&self, junction: &Junction, a: &ByClass, b: &ByClass) -> f64 {
+        self.keys(junction).inverse.weighted_dot(a, b)
+    }
+
+    /// Whether in both tables the `key` decides `other`, as an order decides its tenant. They are then
+    /// taken to agree on it.
+    fn implies(&self, key: &[[ColumnOf; 2]], other: [ColumnOf; 2]) -> bool {
+        let on_side = |side: usize| {
+            let (scan, column) = self.column(other[side])?;
+            let mut columns: Vec<usize> = key
+                .iter()
+                .map(|pair| Some(self.column(pair[side])?.1))
+                .collect::<Option<_>>()?;
+            let keys = scan.distinct_unfiltered(&columns);
+            columns.push(column);
+            Some(scan.distinct_unfiltered(&columns) < MAX_IMPLIED * keys)
+        };
+        [0, 1].map(on_side) == [Some(true); 2]
     }
 
     /// The usable column of a modelled table.
@@ -159,12 +228,7 @@ impl JoinGraph {
                 matched: [0, 1].map(|side| known.matched[side].max(share * floor.matched[side])),
             })
         };
-        let known = self.overlaps.borrow().get(&pairs[0]).copied();
-        known.unwrap_or_else(|| {
-            let overlap = by_values();
-            self.overlaps.borrow_mut().insert(pairs[0], overlap);
-            overlap
-        })
+        self.overlaps.get(pairs[0], by_values)
     }
 
     /// `None` if the models know nothing about its clauses.
@@ -173,7 +237,9 @@ impl JoinGraph {
         let rels = [left.rels(), right.rels()];
         self.spreads_left.set(
             self.spreads_left.get().max(0.0)
-                + if join.rel.is_top() {
+                + if join.is_trial() {
+                    0.0
+                } else if join.rel.is_top() || join.is_chosen() {
                     self.ports.len() as f64
                 } else {
                     SPREADS_PER_JOIN
@@ -194,20 +260,39 @@ impl JoinGraph {
         let tables_of = |own: &Equated| own.1.map(|(range_index, _)| range_index);
         let all = open.clone();
         let (mut overlaps, mut method) = (Vec::new(), "by the columns' values and distinct counts");
-        for (junction, own) in self.crossings(&mut open, [&rels[0], &rels[1]]) {
-            // Two tables that are joined on more than one key are judged by their joint count.
-            let pair = all.iter().find(|other| other.0 == own[0]).map(tables_of);
-            let is_part = uses_counts
-                && all.iter().any(|other| {
-                    Some(tables_of(other)) == pair
-                        && !own.contains(&other.0)
-                        && other.1.iter().all(|&column| self.column(column).is_some())
-                });
-            match (!is_part)
-                .then(|| self.along_link(junction, [(left, &rels[0]), (right, &rels[1])], kind))
-                .flatten()
-            {
+        for (junction, mut own) in self.crossings(&mut open, [&rels[0], &rels[1]]) {
+            let first = all.iter().find(|other| other.0 == own[0])?;
+            let is_beside = |other: &Equated| tables_of(other) == tables_of(first);
+            if uses_counts && open.iter().any(is_beside) {
+                let key: Vec<_> = all
+                    .iter()
+                    .filter(|other| own.contains(&other.0))
+                    .map(|other| other.1)
+                    .collect();
+                own.extend(
+                    open.extract_if(.., |other| is_beside(other) && self.implies(&key, other.1))
+                        .map(|other| other.0),
+                );
+            }
+            let (passing, one_sided) =
+                (kind != JoinKind::Inner && overlaps.is_empty() && clauses.len() > all.len())
+                    .then(|| self.passing(junction, &rels[0], &clauses))
+                    .flatten()
+                    .unzip();
+            let overlap = match () {
+                _ if join.is_trial() && passing.is_none() => {
+                    self.of_two_tables(junction, first.1, kind)
+                }
+                _ => self.along_link(
+                    junction,
+                    [(&rels[0], left.rows()), (&rels[1], right.rows())],
+                    kind,
+                    passing.as_ref(),
+                ),
+            };
+            match overlap {
                 Some(overlap) => {
+                    own.extend(one_sided.into_iter().flatten());
                     overlaps.push((own, overlap));
                     method = "along a link, by key classes";
                 }
@@ -298,43 +383,5 @@ impl JoinGraph {
             .and_then(|column| self.column(column));
         column
             .is_some_and(|(scan, column)| scan.estimator.model().columns()[column].null_rows() == 0)
-    }
-
-    /// For a scan of `table` that takes values from `outer` through `clauses`, which are on `scanned`:
-    /// the table itself, or one of its partitions.
-    pub fn probe(
-        &self,
-        outer: &RelSet,
-        table: Rel,
-        scanned: Rel,
-        clauses: &[Clause],
-    ) -> Option<Probe> {
-        let in_graph = |&clause: &Clause| {
-            let columns = clause.equated()?;
-            let other = columns
-                .into_iter()
-                .find(|column| column.0 != scanned.range_index())?;
-            Some((clause, columns, *self.equality_of.get(&other)?))
-        };
-        let mut open: Vec<Equated> = clauses.iter().filter_map(in_graph).collect();
-        let (junction, clauses) = self
-            .crossings(&mut open, [outer, &AnyRel::from(table).rels()])
-            .into_iter()
-            .next()?;
-        let (mut probing, inner) = (
-            self.shape(outer, junction)?.rows,
-            self.shape(&AnyRel::from(table).rels(), junction)?,
-        );
-        let (keys, total) = (self.keys(junction), probing.total());
-        probing.multiply(&keys.inverse);
-        let mut all = self.ports[inner.anchor].1.all_rows().clone();
-        all.multiply(&keys.fixed_share);
-        let [fetched, returned] =
-            [&all, &inner.rows].map(|rows| probing.dot(rows) / total / rows.total());
-        (fetched.is_finite() && returned.is_finite()).then_some(Probe {
-            clauses,
-            fetched,
-            returned,
-        })
     }
 }

@@ -125,6 +125,7 @@ pub fn of_values(sides: [(&ScanEstimate, usize); 2]) -> Option<Overlap> {
         selectivity: 0.0,
         matched: [0.0; 2],
     };
+    let mut reached = [0.0; 2];
     for (near, (own, other)) in [(&sides[0], &sides[1]), (&sides[1], &sides[0])]
         .into_iter()
         .enumerate()
@@ -133,7 +134,7 @@ pub fn of_values(sides: [(&ScanEstimate, usize); 2]) -> Option<Overlap> {
             // An interval's values are taken to be like the stored one before it.
             let value = own
                 .dictionary
-                .value((code >> usize::from(!own.dictionary.is_complete())).saturating_sub(1));
+                .value(own.dictionary.position_of(code).unwrap_or(0));
             let Some(mut found) = other
                 .dictionary
                 .locate(|stored| comparator.compare(stored, value))
@@ -162,6 +163,14 @@ pub fn of_values(sides: [(&ScanEstimate, usize); 2]) -> Option<Overlap> {
             };
             overlap.selectivity += weight * is_there * there * part;
             overlap.matched[near] += weight * is_there * other.presence(found);
+            reached[1 - near] +=
+                weight / here.max(f64::MIN_POSITIVE) * own.presence(code) * is_there * there;
+        }
+    }
+    // Matches that are too few for a side's own probes show in the other's.
+    for side in (0..2).filter(|&side| !is_listed[side]) {
+        if overlap.matched[side] < 3.0 / PROBES as f64 {
+            overlap.matched[side] = reached[side].min(3.0 / PROBES as f64);
         }
     }
     // The probes may miss a small overlap, and a model misses newer values.

@@ -73,6 +73,20 @@ pub(super) unsafe fn check_permissions(query: *mut pg_sys::Query, raise: bool) -
     }
 }
 
+/// Raises the executor's error if the current user could not run the plan.
+///
+/// # Safety
+/// `plan` is the planner's result.
+pub(super) unsafe fn check_plan_permissions(plan: *mut pg_sys::PlannedStmt) {
+    // SAFETY: the caller vouches for the plan.
+    unsafe {
+        #[cfg(feature = "pg15")]
+        pg_sys::ExecCheckRTPerms((*plan).rtable, true);
+        #[cfg(not(feature = "pg15"))]
+        pg_sys::ExecCheckPermissions((*plan).rtable, (*plan).permInfos, true);
+    }
+}
+
 /// The role whose privileges count for a scan, if not the current user.
 #[cfg(feature = "pg15")]
 pub(super) fn check_as_user(_: &pg_sys::RelOptInfo, entry: &pg_sys::RangeTblEntry) -> Oid {

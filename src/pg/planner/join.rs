@@ -12,7 +12,8 @@ use super::rel_set::RelSet;
 use super::root::Root;
 use crate::pg::expr::Expr;
 use crate::pg::list;
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub enum JoinKind {
     Inner,
     Left,
@@ -88,6 +89,28 @@ impl Join {
     fn special(&self) -> &pg_sys::SpecialJoinInfo {
         // SAFETY: core passes one for every join, inner ones too.
         unsafe { &*self.special }
+    }
+
+    /// Whether this is one of the many orders that GEQO tries, each in memory of its own, and throws away.
+    pub fn is_trial(self) -> bool {
+        self.is_genetic() && !self.is_lasting()
+    }
+
+    /// Whether it is part of the order that GEQO has chosen.
+    pub fn is_chosen(self) -> bool {
+        self.is_genetic() && self.is_lasting()
+    }
+
+    fn is_genetic(self) -> bool {
+        // SAFETY: the root is the planner's. Only the exhaustive search has levels.
+        unsafe { (*self.rel.root.0).join_rel_level.is_null() }
+    }
+
+    fn is_lasting(self) -> bool {
+        // SAFETY: both structs are the planner's, and the relation is a chunk of its own.
+        unsafe {
+            pg_sys::GetMemoryChunkContext(self.rel.raw.cast()) == (*self.rel.root.0).planner_cxt
+        }
     }
 
     pub fn kind(self) -> JoinKind {

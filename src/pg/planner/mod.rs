@@ -29,5 +29,5 @@ pub use rel::{EntryId, Rel};
 pub use rel_set::RelSet;
 pub use root::Root;
 pub(super) use root::parameters_carrying;
-pub use statement::{Planned, Unplanned};
+pub use statement::{PlanShape, Planned, Unplanned};
 pub use statistics::Counts;

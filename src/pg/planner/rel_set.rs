@@ -16,13 +16,15 @@ impl RelSet {
             set.as_ref()
                 .map_or(&[][..], |set| set.words.as_slice(set.nwords as usize))
         };
-        Self(
-            words[..words
-                .iter()
-                .rposition(|&word| word != 0)
-                .map_or(0, |last| last + 1)]
-                .into(),
-        )
+        let used = words
+            .iter()
+            .rposition(|&word| word != 0)
+            .map_or(0, |last| last + 1);
+        match words[..used] {
+            // This spares the usual case a call of memcpy.
+            [only] => Self(SmallVec::from_buf_and_len([only, 0], 1)),
+            _ => Self(words[..used].into()),
+        }
     }
 
     pub fn contains(&self, index: usize) -> bool {
@@ -45,6 +47,11 @@ impl RelSet {
     }
 
     pub fn iter(&self) -> impl Iterator<Item = usize> {
-        (0..64 * self.0.len()).filter(|&index| self.contains(index))
+        let of_word = |(position, &word): (usize, &u64)| {
+            std::iter::successors(Some(word), |rest| Some(rest & rest.wrapping_sub(1)))
+                .take_while(|&rest| rest != 0)
+                .map(move |rest| 64 * position + rest.trailing_zeros() as usize)
+        };
+        self.0.iter().enumerate().flat_map(of_word)
     }
 }

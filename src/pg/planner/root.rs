@@ -78,9 +78,9 @@ impl Root {
         unsafe { RelSet::new((*self.0).all_baserels) }
     }
 
-    /// How many rows are read of its scans and joins if it stops early, and whether that is all
+    /// How many of the `rows` of its scans and joins are read if it stops early, and whether that is all
     /// rather than the least.
-    pub fn wanted_rows(self) -> Option<(f64, bool)> {
+    pub fn wanted_rows(self, rows: f64) -> Option<(f64, bool)> {
         // SAFETY: the root is the planner's.
         let (root, query) = (unsafe { &*self.0 }, self.query());
         let reads_all = query.hasAggs && query.groupClause.is_null();
@@ -88,8 +88,10 @@ impl Root {
             query.groupClause.is_null() && query.distinctClause.is_null() && !query.hasWindowFuncs;
         match root.limit_tuples {
             1.0.. => Some((root.limit_tuples, true)),
-            _ => (root.tuple_fraction >= 1.0 && !reads_all)
-                .then_some((root.tuple_fraction, is_plain)),
+            _ if reads_all || root.tuple_fraction <= 0.0 => None,
+            _ if root.tuple_fraction >= 1.0 => Some((root.tuple_fraction, is_plain)),
+            // A cursor, or a LIMIT that is not known yet.
+            _ => Some(((root.tuple_fraction * rows).max(1.0), false)),
         }
     }
 
@@ -124,6 +126,23 @@ impl Root {
             );
             let target = list::pointers::<pg_sys::TargetEntry>(root.query().targetList).next()?;
             Some((root, Expr::new((*target).expr)))
+        }
+    }
+
+    /// Whether it is a subquery of one column that takes no value from outside, so that the query
+    /// above may look up the rows for its result.
+    pub fn may_give_a_key(self) -> bool {
+        // SAFETY: the parent is being planned too, and a target list holds entries.
+        unsafe {
+            let mut targets = list::pointers::<pg_sys::TargetEntry>(self.query().targetList);
+            (*self.0)
+                .parent_root
+                .as_ref()
+                .is_some_and(|parent| parent.plan_params.is_null())
+                && targets
+                    .next()
+                    .is_some_and(|target| Expr::new((*target).expr).column().is_some())
+                && targets.next().is_none()
         }
     }
 

@@ -25,6 +25,7 @@ pub struct PlanShape {
     pub indexes: Vec<Oid>,
     pub has_sequential_scan: bool,
     pub has_sort: bool,
+    pub has_intersection: bool,
     pub has_nested_loop: bool,
     pub has_hash_join: bool,
     pub has_merge_join: bool,
@@ -44,6 +45,10 @@ impl Unplanned {
             text,
             options,
         }
+    }
+
+    pub fn text_address(&self) -> usize {
+        self.text.addr()
     }
 
     /// Plans it once more in the current memory context. The hooks find `attachment` through
@@ -106,9 +111,12 @@ impl Planned {
                     NodeTag::T_MergeAppend => waiting.extend(list::pointers(
                         (*plan.cast::<pg_sys::MergeAppend>()).mergeplans,
                     )),
-                    NodeTag::T_BitmapAnd => waiting.extend(list::pointers(
-                        (*plan.cast::<pg_sys::BitmapAnd>()).bitmapplans,
-                    )),
+                    NodeTag::T_BitmapAnd => {
+                        shape.has_intersection = true;
+                        waiting.extend(list::pointers(
+                            (*plan.cast::<pg_sys::BitmapAnd>()).bitmapplans,
+                        ));
+                    }
                     NodeTag::T_BitmapOr => waiting.extend(list::pointers(
                         (*plan.cast::<pg_sys::BitmapOr>()).bitmapplans,
                     )),

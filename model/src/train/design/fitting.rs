@@ -22,6 +22,8 @@ pub(super) const EXACT_CELLS: usize = 8192;
 const SIMPLE_RANK: usize = 256;
 /// The mean number of cells per component to aim for in a block that keeps cells.
 const CELLS_PER_COMPONENT: usize = 480;
+/// The same with key classes. A join reads the decomposition alone, and has no time to count cells.
+const CELLS_PER_COMPONENT_WITH_KEYS: usize = 32;
 /// A mean error that more bytes could not usefully lower.
 pub(super) const NEGLIGIBLE_ERROR: f64 = 0.004;
 
@@ -64,7 +66,13 @@ impl Trainer<'_> {
                 source.project(source.len(), columns, recode, usize::MAX, self.monitor)?;
             projected.expect("there is no limit")
         };
-        Ok(Splitter::new(cells, by_bin, dictionaries, self.monitor))
+        Ok(Splitter::new(
+            cells,
+            by_bin,
+            dictionaries,
+            &self.options.key_classes,
+            self.monitor,
+        ))
     }
 
     /// Fits a block without kept cells, as in the paper. `blocks` is the number of blocks that
@@ -139,7 +147,12 @@ impl Trainer<'_> {
 
         // Stop splitting while the cells and checkpoints still fit (hence the 3/2). If the cells
         // cannot fit anyway, split up to an eighth of the bytes.
-        let rank = (cells / CELLS_PER_COMPONENT).clamp(TILE, MAX_RANK_WITH_CELLS);
+        let per = if columns.iter().any(|c| self.options.key_classes.contains(c)) {
+            CELLS_PER_COMPONENT_WITH_KEYS
+        } else {
+            CELLS_PER_COMPONENT
+        };
+        let rank = (cells / per).clamp(TILE, MAX_RANK_WITH_CELLS);
         let has_room =
             |s: &Splitter| s.bytes() < bytes / 8 || s.bytes() * 3 / 2 + s.cell_bytes() < bytes;
         let mut candidates = Vec::new();

@@ -4,7 +4,7 @@
 //! other columns. A cell's weight is the square root of its count, so that common cells do not
 //! drown out rare ones.
 
-use super::axis::Axis;
+use super::axis::{Axis, importance, total_importance};
 use super::histogram::Histogram;
 use crate::columns::Kind;
 use crate::tensor::count;
@@ -49,7 +49,10 @@ pub(super) fn best_split(
     let sample: Vec<&[u64]> = (0..size)
         .map(|draw| &words[draw * cells / size * stride..][..stride])
         .collect();
-    let weights: Vec<f32> = sample.iter().map(|c| (count(c) as f32).sqrt()).collect();
+    let weights: Vec<f32> = sample
+        .iter()
+        .map(|c| (count(c) as f32).sqrt() * importance(axes, c))
+        .collect();
     let features: Vec<Feature> = (varying.iter())
         .filter_map(|&slot| Feature::new(slot, &axes[slot], &sample, &weights, histogram))
         .collect();
@@ -67,7 +70,9 @@ pub(super) fn best_split(
             Split {
                 slot: *slot,
                 flips: flips.map(|g| first_code(starts[g]) as u16).collect(),
-                gain: outcome.gain.max(0.0) * (cells as f32 / size as f32),
+                gain: outcome.gain.max(0.0)
+                    * (total_importance(axes, words.chunks_exact(stride))
+                        / total_importance(axes, sample.into_iter())),
             }
         }
         // The sample missed all variation, so take any split that leaves neither side empty.

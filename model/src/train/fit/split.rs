@@ -53,11 +53,12 @@ impl<'a> Splitter<'a> {
         cells: Cells,
         by_bin: bool,
         dictionaries: &'a [Dictionary<'a>],
+        key_classes: &[usize],
         monitor: &'a dyn Monitor,
     ) -> Self {
         Self {
             context: Context {
-                axes: Axis::all(&cells, dictionaries),
+                axes: Axis::all(&cells, dictionaries, key_classes),
                 monitor,
                 stride: cells.stride,
                 by_bin,
