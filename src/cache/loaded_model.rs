@@ -60,6 +60,7 @@ pub struct LoadedModel {
     opened: Opened,
     counts: RefCell<FxHashMap<Vec<usize>, f64>>,
     version: Version,
+    most_rows: Vec<OnceCell<f64>>,
     /// For each column that is an expression, its tree once that was needed.
     expressions: Vec<OnceCell<Option<Kept>>>,
 }
@@ -92,6 +93,7 @@ impl LoadedModel {
         Ok(Self {
             expressions: columns.iter().map(|_| OnceCell::new()).collect(),
             version: entry.version,
+            most_rows: vec![OnceCell::new(); columns.len()],
             counts: RefCell::default(),
             record,
             columns,
@@ -129,6 +131,17 @@ impl LoadedModel {
                 .range(0.5)
         };
         Region::column(column, ValueSet::of_ranges(members.into_iter().map(range)))
+    }
+
+    /// In the whole table. Within an interval, it is the mean.
+    pub fn most_rows_of_a_value(&self, column: usize) -> f64 {
+        *self.most_rows[column].get_or_init(|| {
+            let dictionary = &self.model().columns()[column];
+            let rows = |code| {
+                dictionary.rows_in(code..code + 1) as f64 / dictionary.distinct_in(code).max(1.0)
+            };
+            (1..dictionary.codes()).map(rows).fold(0.0, f64::max) * self.model().scale()
+        })
     }
 
     /// Whether it has a column that can no longer be read.

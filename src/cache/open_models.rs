@@ -1,7 +1,6 @@
 //! This backend's open models, and which model serves which table. Both follow the relation
 //! cache's invalidations, so a commit or rollback anywhere reaches them.
 
-use std::cell::RefCell;
 use std::rc::Rc;
 use std::time::Duration;
 
@@ -11,6 +10,7 @@ use super::binding::Binding;
 use super::loaded_model::LoadedModel;
 use crate::catalog::{Busy, Catalog, shared_file};
 use crate::error;
+use crate::pg::local::backend_local;
 use crate::pg::subtransaction::{self, Failure};
 use crate::pg::sys_scan::Version;
 use crate::pg::time_limit::TimeAllowance;
@@ -35,9 +35,9 @@ struct Cache {
     warned: FxHashSet<(Oid, Option<Version>)>,
 }
 
-thread_local! {
+backend_local! {
     /// Never borrowed across a call into PostgreSQL, which could deliver an invalidation.
-    static CACHE: RefCell<Cache> = RefCell::default();
+    static CACHE: Cache
 }
 
 pub fn invalidate(relation: Option<Oid>) {
@@ -107,18 +107,18 @@ fn load(catalog: &Catalog, relation: Oid) -> Result<Option<Opened>, Busy> {
     });
     let mut version = None;
     let attempted = subtransaction::attempt_within(&TimeAllowance::new(MAX_LOAD_TIME), || {
-        let found = catalog.read(relation, |entry| {
+        let found = catalog.read_without_waiting(relation, |entry| {
             version = Some(entry.version);
             LoadedModel::open(entry).map(Rc::new)
-        });
+        })?;
         // On a standby, no backend commits the removal of a model, so its readers clean up.
         if (has_lost_model || found.is_some()) && session::is_standby() {
             shared_file::remove_all_but(&catalog.relations());
         }
-        found
+        Ok(found)
     });
     let found = match attempted {
-        Ok(found) => found,
+        Ok(found) => found?,
         Err(Failure::Error(message)) => Some(Err(message)),
         Err(Failure::OutOfTime | Failure::Parallel) => return Err(Busy),
     };
@@ -154,10 +154,13 @@ pub fn binding(relation: Oid) -> Option<Rc<Binding>> {
         return None;
     }
     let load = || -> Result<_, Busy> {
-        let Some(catalog) = Catalog::peek()? else {
+        let Some(catalog) = Catalog::peek_at_rows()? else {
             return Ok(None);
         };
-        for ancestor in inheritance::with_ancestors(relation) {
+        let above = std::iter::once_with(|| inheritance::with_ancestors(relation))
+            .flatten()
+            .skip(1);
+        for ancestor in std::iter::once(relation).chain(above) {
             if let Some(Ok(loaded)) = try_model(&catalog, ancestor)?
                 && let Some(binding) = Binding::new(loaded, relation)
             {

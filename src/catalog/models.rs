@@ -1,22 +1,21 @@
 //! `code_catalog.models`, which holds a row for each model.
 
-use std::cell::RefCell;
-
 use rustc_hash::FxHashSet;
 
 use super::notes::Notes;
 use super::record::{DEFINITION, MEMBERS, MODEL, RELATION, Record};
 use super::shared_file;
-use super::table::{Busy, CatalogTable};
+use super::table::{self, Busy, CatalogTable};
 use crate::pg::hooks::Dropped;
+use crate::pg::local::backend_local;
 use crate::pg::relation::{self, Lock, Relation};
 use crate::pg::sys_scan::{self, SysScan, Tuple, Version};
 use crate::pg::value::Value;
 use crate::pg::{Oid, transaction};
 
-thread_local! {
+backend_local! {
     /// Temporary tables that this backend has trained. No event trigger fires when they expire.
-    static TEMPORARY: RefCell<FxHashSet<Oid>> = RefCell::default();
+    static TEMPORARY: FxHashSet<Oid>
 }
 
 /// A row as it was found. The record is `None` if it cannot be read.
@@ -26,7 +25,15 @@ pub struct Entry<'a> {
     tuple: Tuple<'a>,
 }
 
-impl Entry<'_> {
+impl<'a> Entry<'a> {
+    fn of(tuple: Tuple<'a>) -> Self {
+        Self {
+            record: Record::parse(&tuple),
+            version: tuple.version(),
+            tuple,
+        }
+    }
+
     pub fn with_model<R>(&self, read: impl FnOnce(&[u8]) -> R) -> R {
         self.tuple.with_bytes(MODEL, read)
     }
@@ -42,6 +49,13 @@ impl Catalog {
 
     /// For the planner, which must not wait and should hold no lock afterwards.
     pub fn peek() -> Result<Option<Self>, Busy> {
+        Self::peek_at_rows()?
+            .map(|rows| rows.0.with_toast(table::peek).map(Self))
+            .transpose()
+    }
+
+    /// Like [`Catalog::peek`], but only for [`Catalog::read_without_waiting`].
+    pub fn peek_at_rows() -> Result<Option<Self>, Busy> {
         Ok(CatalogTable::peek("models")?.map(Self))
     }
 
@@ -64,13 +78,23 @@ impl Catalog {
     }
 
     pub fn read<R>(&self, relation: Oid, read: impl FnOnce(Entry) -> R) -> Option<R> {
+        Some(read(Entry::of(self.rows_of(relation).next()?)))
+    }
+
+    /// Most connections find the model in its shared file, and need not open the TOAST table.
+    pub fn read_without_waiting<R>(
+        &self,
+        relation: Oid,
+        read: impl FnOnce(Entry) -> R,
+    ) -> Result<Option<R>, Busy> {
         let mut scan = self.rows_of(relation);
-        let tuple = scan.next()?;
-        Some(read(Entry {
-            record: Record::parse(&tuple),
-            version: tuple.version(),
-            tuple,
-        }))
+        let Some(tuple) = scan.next() else {
+            return Ok(None);
+        };
+        let needs_toast = (0..MODEL).any(|column| tuple.is_stored_apart(column))
+            || !shared_file::exists(relation, tuple.version());
+        let _toast = needs_toast.then(|| self.0.toast(table::peek)).transpose()?;
+        Ok(Some(read(Entry::of(tuple))))
     }
 
     pub fn record(&self, relation: Oid) -> Option<Record> {

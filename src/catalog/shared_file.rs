@@ -38,6 +38,10 @@ fn path(name: &str) -> PathBuf {
     directory().join(name)
 }
 
+pub fn exists(relation: Oid, version: Version) -> bool {
+    path(&name(relation, version)).exists()
+}
+
 pub fn map(relation: Oid, version: Version) -> Option<Mmap> {
     mapping::map_immutable(&path(&name(relation, version))).ok()
 }

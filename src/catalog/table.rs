@@ -13,7 +13,11 @@ pub(super) struct CatalogTable {
     pub table: Relation,
     index: Oid,
     /// The indexes and the TOAST table. With these locked, reading waits for nothing.
-    _parts: Vec<Relation>,
+    parts: Vec<Relation>,
+}
+
+pub(super) fn peek(part: Oid) -> Option<Relation> {
+    Relation::peek(part, Lock::Read)
 }
 
 impl CatalogTable {
@@ -21,16 +25,20 @@ impl CatalogTable {
     pub fn open(name: &str, lock: Lock) -> Option<Self> {
         loop {
             // A part is missing only if it was replaced or dropped while we waited for its lock.
-            match Self::open_with(name, |part| Relation::open(part, lock)) {
+            let open = |part| Relation::open(part, lock);
+            match Self::open_with(name, open)
+                .and_then(|table| table.map(|table| table.with_toast(open)).transpose())
+            {
                 Ok(table) => return table,
                 Err(Busy) => interrupts::check(),
             }
         }
     }
 
-    /// For the planner, which must not wait and should hold no lock afterwards.
+    /// For the planner, which must not wait and should hold no lock afterwards. This leaves the
+    /// TOAST table closed.
     pub fn peek(name: &str) -> Result<Option<Self>, Busy> {
-        Self::open_with(name, |part| Relation::peek(part, Lock::Read))
+        Self::open_with(name, peek)
     }
 
     fn open_with(name: &str, open: impl Fn(Oid) -> Option<Relation>) -> Result<Option<Self>, Busy> {
@@ -38,25 +46,38 @@ impl CatalogTable {
             return Ok(None);
         };
         let open = |part| open(part).ok_or(Busy);
-        let table = open(table)?;
-        let mut parts = vec![open(index)?];
-        if let Some(toast) = table.toast_table().map(open).transpose()? {
-            for index in toast.indexes() {
-                parts.push(open(index)?);
-            }
-            parts.push(toast);
-        }
         Ok(Some(Self {
-            table,
+            table: open(table)?,
+            parts: vec![open(index)?],
             index,
-            _parts: parts,
         }))
+    }
+
+    pub fn with_toast(mut self, open: impl Fn(Oid) -> Option<Relation>) -> Result<Self, Busy> {
+        self.parts.extend(self.toast(open)?);
+        Ok(self)
+    }
+
+    /// The TOAST table and its index.
+    pub fn toast(&self, open: impl Fn(Oid) -> Option<Relation>) -> Result<Vec<Relation>, Busy> {
+        let Some(toast) = self.table.toast_table() else {
+            return Ok(Vec::new());
+        };
+        let toast = open(toast).ok_or(Busy)?;
+        let indexes = toast.indexes().into_iter().map(open);
+        indexes
+            .chain([Some(toast)])
+            .collect::<Option<_>>()
+            .ok_or(Busy)
     }
 
     fn find(name: &str) -> Option<(Oid, Oid)> {
         let table = relation::find(SCHEMA, name)?;
-        // Without the extension, anyone could have made a table of this name.
-        let is_ours = !session::is_upgrading() && relation::belongs_to_extension(table, c"code");
+        // Without the extension, anyone could have made a table of this name. The first test is
+        // far cheaper in a new connection.
+        let is_ours = !session::is_upgrading()
+            && (relation::is_superusers_with_triggers(table)
+                || relation::belongs_to_extension(table, c"code"));
         Some((table, relation::find(SCHEMA, &format!("{name}_relation"))?)).filter(|_| is_ours)
     }
 

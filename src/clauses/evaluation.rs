@@ -15,6 +15,7 @@ use super::reason::Reason;
 use super::{prefix, probing};
 use crate::pg::datum::{Function, Operation, Storage};
 use crate::pg::expr::{Constant, Expr};
+use crate::pg::local::backend_local;
 use crate::pg::memory::Scratch;
 use crate::pg::time_limit::TimeAllowance;
 use crate::pg::types::Btree;
@@ -33,8 +34,8 @@ const REST: Duration = Duration::from_secs(60);
 /// A model's column, and the functions that are called on it.
 type Question = ((Oid, usize), Vec<Oid>);
 
-thread_local! {
-    static SLOW: RefCell<FxHashMap<Question, Instant>> = RefCell::default();
+backend_local! {
+    static SLOW: FxHashMap<Question, Instant>
 }
 
 /// What is asked of an operand's value.

@@ -5,7 +5,7 @@ use crate::pg::subtransaction::Failure;
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Reason {
     NoModel,
-    ByKey,
+
     Stale,
     TooFewRows,
     Unreadable,
@@ -29,7 +29,7 @@ impl Reason {
     pub fn describe(self) -> &'static str {
         match self {
             Self::NoModel => "no valid model holds this table's rows",
-            Self::ByKey => "a unique key finds the row, so no model is needed",
+
             Self::TooFewRows => "training read too few of this table's rows",
             Self::Stale => "the model is stale",
             Self::Unreadable => "the table could not be checked for changes",

@@ -4,7 +4,7 @@ use code_model::Kind;
 use pgrx::pg_sys as oids;
 use rustc_hash::FxHashMap;
 
-use super::fingerprint::fingerprint;
+use super::fingerprint::{UNPROVEN, fingerprint};
 use super::order::Comparator;
 use crate::pg::attribute::Attribute;
 use crate::pg::datum::{self, Function, Operation, Storage};
@@ -43,7 +43,20 @@ impl ColumnType {
 
     /// For values of our own encoding, which sort as their bytes do.
     pub fn of_bytes() -> Self {
-        Self::of_type(oids::BYTEAOID, Oid::INVALID).expect("bytea has an order")
+        Self {
+            type_id: oids::BYTEAOID,
+            collation: Oid::INVALID,
+            storage: Storage::Varlena,
+            btree: Btree {
+                family: oids::BYTEA_BTREE_FAM_OID,
+                input_type: oids::BYTEAOID,
+                compare: oids::F_BYTEACMP.into(),
+            },
+            is_container: false,
+            may_fail_to_compare: false,
+            fingerprint: UNPROVEN,
+            labels: None,
+        }
     }
 
     pub fn is_integer(&self) -> bool {
@@ -69,7 +82,8 @@ impl ColumnType {
             storage: Storage::of(type_id),
             btree,
             is_container: shape.is_container(),
-            may_fail_to_compare: shape.is_container() || !types::is_harmless(btree.compare, false),
+            may_fail_to_compare: shape.is_container()
+                || !(types::is_built_in(btree.compare) || types::is_harmless(btree.compare, false)),
             fingerprint: fingerprint(type_id, collation),
             labels: match shape {
                 Shape::Enum(labels) => Some(Labels::new(&labels)),

@@ -138,7 +138,11 @@ impl<'a> Extractor<'a> {
 
     #[inline]
     pub fn set(&mut self, column: usize, value: Option<&[u8]>) {
-        self.values[column] = value.map(Encoded::from_slice);
+        self.values[column] = value.map(|value| match value {
+            // A key's class is one byte, which is not worth a call of memcpy.
+            &[only] => smallvec![only],
+            _ => Encoded::from_slice(value),
+        });
     }
 
     /// For the tuple that was loaded last.

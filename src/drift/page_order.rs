@@ -1,6 +1,5 @@
 //! The column that stands for a row's place on disk, which a model does not hold.
 
-use std::cell::RefCell;
 use std::rc::{Rc, Weak};
 
 use rustc_hash::FxHashMap;
@@ -8,6 +7,7 @@ use rustc_hash::FxHashMap;
 use super::recent;
 use crate::cache::Binding;
 use crate::columns::ModelledAttribute;
+use crate::pg::local::backend_local;
 use crate::pg::{Oid, statistics};
 /// The least correlation with that place, for a column of many values and for one of few. The ties
 /// of a column with few values raise its correlation.
@@ -24,8 +24,8 @@ pub struct PageOrder {
 /// With the binding that it is for, and the count of ANALYZEs then.
 type Known = (Weak<Binding>, u64, Option<PageOrder>);
 
-thread_local! {
-    static KNOWN: RefCell<FxHashMap<Oid, Known>> = RefCell::default();
+backend_local! {
+    static KNOWN: FxHashMap<Oid, Known>
 }
 
 pub fn page_order(binding: &Rc<Binding>) -> Option<PageOrder> {

@@ -1,6 +1,6 @@
 //! The planner's view of a table's drift: its own last verdict, another backend's, or a new one.
 
-use std::cell::{Cell, RefCell};
+use std::cell::Cell;
 use std::rc::{Rc, Weak};
 use std::time::Duration;
 
@@ -9,6 +9,7 @@ use rustc_hash::FxHashMap;
 use super::table::Drift;
 use super::verdict::Verdict;
 use crate::cache::Binding;
+use crate::pg::local::backend_local;
 use crate::pg::relation::{Lock, Relation};
 use crate::pg::time_limit::TimeAllowance;
 use crate::pg::{Oid, subtransaction};
@@ -25,8 +26,11 @@ struct Remembered {
     analyzes: u64,
 }
 
+backend_local! {
+    static REMEMBERED: FxHashMap<Oid, Remembered>
+}
+
 thread_local! {
-    static REMEMBERED: RefCell<FxHashMap<Oid, Remembered>> = RefCell::default();
     /// Counts the changes to `pg_statistic`, of any table.
     static ANALYZES: Cell<u64> = const { Cell::new(0) };
 }

@@ -1,15 +1,14 @@
 //! Which drifted columns queries have asked about. A refresh helps only with those.
 
-use std::cell::RefCell;
-
 use rustc_hash::FxHashSet;
 
 use crate::cache::LoadedModel;
 use crate::catalog::shared_file::Companion;
+use crate::pg::local::backend_local;
 
-thread_local! {
+backend_local! {
     /// The models' columns that this backend has reported, by when each model was trained.
-    static REPORTED: RefCell<FxHashSet<(i64, usize)>> = RefCell::default();
+    static REPORTED: FxHashSet<(i64, usize)>
 }
 
 const MAX_REMEMBERED: usize = 4096;

@@ -13,11 +13,12 @@ use crate::clauses::{
     Access, ClauseSplit, Columns, Comparisons, ModelledClause, Operand, Reason, Translation,
     Translator,
 };
+use crate::pg::local::backend_local;
 use crate::pg::planner::{Clause, Root};
 
-thread_local! {
+backend_local! {
     /// Working memory, kept so that an estimate allocates nothing.
-static ESTIMATOR: RefCell<Estimator> = RefCell::new(Estimator::new());
+    static ESTIMATOR: Estimator
 }
 
 /// Values that a prepared statement's parameters might have.

@@ -24,7 +24,11 @@ pub fn of_clauses(
         let marginal = estimator
             .marginal(&modelled.translation.region)
             .unwrap_or(0.5);
-        let weight = marginal.clamp(1e-12, 1.0 - 1e-12).ln();
+        let weight = if clauses.len() > 1 {
+            marginal.clamp(1e-12, 1.0 - 1e-12).ln()
+        } else {
+            1.0
+        };
         let shares_operand = |unit: &&mut Unit| {
             (unit.clauses[0].bound.zip(modelled.bound))
                 .is_some_and(|(a, b)| a.operand.equals(b.operand))
@@ -44,7 +48,11 @@ pub fn of_clauses(
     let total: f64 = units.iter().map(|unit| unit.weight).sum();
     let mut factors = Vec::with_capacity(clauses.len());
     for Unit { clauses, weight } in units {
-        let mut factor = joint.powf(weight / total);
+        let mut factor = if weight == total {
+            joint
+        } else {
+            joint.powf(weight / total)
+        };
         let mut bounds = clauses.iter().filter_map(|modelled| modelled.bound);
         // Core keeps the least of the bounds on one side, and adds two sides as lo + hi - 1 + nulls.
         if let Some(first) = bounds.next()

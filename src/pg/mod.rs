@@ -20,6 +20,7 @@ pub mod interrupts;
 pub mod jsonb;
 pub mod kept;
 mod list;
+pub mod local;
 pub mod mapping;
 pub mod memory;
 pub mod numeric;

@@ -193,6 +193,8 @@ fn alias(relation: &Relation, names: &[(Attno, &str)]) -> *mut pg_sys::Alias {
 
 /// The expressions of the relation's indexes and extended statistics, simplified.
 pub fn named_by_schema(relation: &Relation) -> Vec<Expr> {
+    // From pg_statistic_ext_d.h, which pgrx does not bind for every version.
+    const EXPRESSIONS: i16 = 9;
     let mut expressions = Vec::new();
     // SAFETY: each list is a copy in the current context, of expressions over this relation.
     unsafe {
@@ -209,7 +211,7 @@ pub fn named_by_schema(relation: &Relation) -> Vec<Expr> {
         for statistics in list::oids(pg_sys::RelationGetStatExtList(relation.raw())) {
             let cache = SysCacheIdentifier::STATEXTOID;
             let read = |row| {
-                let (column, mut is_null) = (pg_sys::Anum_pg_statistic_ext_stxexprs as i16, false);
+                let (column, mut is_null) = (EXPRESSIONS, false);
                 let tree = pg_sys::SysCacheGetAttr(cache as i32, row, column, &mut is_null);
                 (!is_null)
                     .then(|| pg_sys::stringToNode(pg_sys::text_to_cstring(tree.cast_mut_ptr())))

@@ -303,6 +303,16 @@ pub fn find(schema: &str, name: &str) -> Option<Oid> {
     }
 }
 
+pub fn is_superusers_with_triggers(relation: Oid) -> bool {
+    let read = |row: &pg_sys::FormData_pg_class| row.relhastriggers.then_some(row.relowner);
+    // SAFETY: this is the cache's key, and its rows are pg_class's. The last call takes any role.
+    unsafe {
+        super::types::cached(pg_sys::SysCacheIdentifier::RELOID, [relation.into()], read)
+            .flatten()
+            .is_some_and(|owner| pg_sys::superuser_arg(owner))
+    }
+}
+
 pub fn belongs_to_extension(relation: Oid, extension: &std::ffi::CStr) -> bool {
     // SAFETY: catalog look-ups.
     unsafe {

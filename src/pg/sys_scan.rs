@@ -109,6 +109,14 @@ impl Tuple<'_> {
         unsafe { Value::from_datum(datum, type_id) }
     }
 
+    pub fn is_stored_apart(&self, column: usize) -> bool {
+        let (datum, type_id) = self.columns[column];
+        // SAFETY: it is a varlena of the tuple, whose first byte is 1 only in a TOAST pointer.
+        Storage::of(type_id) == Storage::Varlena
+            && datum
+                .is_some_and(|datum| unsafe { pgrx::varlena::varatt_is_1b_e(datum.cast_mut_ptr()) })
+    }
+
     /// Lends a `bytea` column's content to `read`.
     pub fn with_bytes<R>(&self, column: usize, read: impl FnOnce(&[u8]) -> R) -> R {
         assert_eq!(self.columns[column].1, pg_sys::BYTEAOID);

@@ -307,6 +307,7 @@ pub fn output_function(type_id: Oid) -> Oid {
 }
 
 pub fn collation_name(collation: Oid) -> Option<Vec<u8>> {
+    valid(collation)?;
     let name = |row: &pg_sys::FormData_pg_collation| name_bytes(&row.collname);
     // SAFETY: this is the cache's key, and its rows are pg_collation's.
     unsafe { cached(SysCacheIdentifier::COLLOID, [collation.into()], name) }

@@ -5,13 +5,12 @@
 //! the statement for the table's worst values, freely and in the generic plan's shape. If one of
 //! them would suffer, the generic plan gets a cost that no custom plan reaches.
 
-use std::cell::RefCell;
-
 use rustc_hash::FxHashMap;
 
 use super::rehearsal;
 use super::rehearsal::Rehearsal;
 use crate::estimate::Scenario;
+use crate::pg::local::backend_local;
 use crate::pg::memory::Scratch;
 use crate::pg::planner::{PlanShape, Planned, Unplanned};
 use crate::pg::session;
@@ -23,10 +22,10 @@ const NEGLIGIBLE_COST: f64 = 50.0;
 const PROHIBITIVE_COST: f64 = 1e15;
 const MAX_STATEMENTS: usize = 20_000;
 
-thread_local! {
+backend_local! {
     /// The statements that have had custom plans, by the addresses of their texts, each with the
-/// shape that all those plans had. No other caller of the planner, such as an SQL function, pays for rehearsals.
-static PREPARED: RefCell<FxHashMap<usize, Option<PlanShape>>> = RefCell::default();
+    /// shape that all those plans had. No other caller of the planner, such as an SQL function, pays for rehearsals.
+    static PREPARED: FxHashMap<usize, Option<PlanShape>>
 }
 
 pub fn planned_with_values(text: usize, custom: Planned) {

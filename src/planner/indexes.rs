@@ -37,7 +37,7 @@ pub fn cost(rel: Rel, path: IndexPath, run: &mut RunCosting) {
 }
 
 pub fn correct_intersections(rel: Rel, estimate: &ScanEstimate) {
-    if estimate.split.modelled.len() > 1 {
+    if estimate.split.modelled.len() > 1 && rel.indexes() > 1 {
         rel.recost_bitmap_intersections(|paths| estimate.of_intersection(paths));
     }
 }

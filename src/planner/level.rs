@@ -6,9 +6,11 @@ use std::rc::Rc;
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::postponement::Postponement;
+use super::stakes::Stakes;
 use crate::clauses::Reason;
 use crate::estimate::{JoinGraph, Order, Probe, ScanEstimate, Walk, trace_of};
 use crate::pg::expr::Expr;
+use crate::pg::local::backend_local;
 use crate::pg::planner::{EntryId, IndexCosting, Path, Rel, RelSet, Root, Stage};
 use crate::pg::{Attno, Oid};
 
@@ -37,7 +39,7 @@ pub type Overrides = Rc<[(Attno, f64)]>;
 #[derive(Default)]
 pub struct Level {
     pub opened: RefCell<FxHashMap<EntryId, Opened>>,
-    needs_models: OnceCell<bool>,
+    stakes: Cell<Option<Stakes>>,
     pub is_corrected: Cell<bool>,
     pub scans: RefCell<FxHashMap<usize, Result<Rc<ScanEstimate>, Reason>>>,
     /// The cost functions of each table's indexes, which ours stands in for.
@@ -63,8 +65,8 @@ pub struct Level {
     pub walks: RefCell<Vec<(WalkOf, Option<Walk>)>>,
 }
 
-thread_local! {
-    static LEVELS: RefCell<Vec<(Root, Rc<Level>)>> = RefCell::default();
+backend_local! {
+    static LEVELS: Vec<(Root, Rc<Level>)>
 }
 
 impl Level {
@@ -92,11 +94,16 @@ impl Level {
         })
     }
 
-    /// A lookup by unique keys has one good plan, and is too quick to pay for an estimate.
-    pub fn needs_models(&self, root: Root) -> bool {
-        *self.needs_models.get_or_init(|| {
-            trace_of(root).is_some() || root.may_give_a_key() || !root.is_lookup_by_keys()
-        })
+    pub fn stakes(&self, root: Root) -> Stakes {
+        let stakes = self.stakes.get().unwrap_or_else(|| {
+            if trace_of(root).is_some() {
+                Stakes::Open
+            } else {
+                Stakes::of(root)
+            }
+        });
+        self.stakes.set(Some(stakes));
+        stakes
     }
 
     pub fn scan(&self, range_index: usize) -> Result<Rc<ScanEstimate>, Reason> {

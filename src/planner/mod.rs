@@ -14,6 +14,7 @@ mod postponement;
 mod probes;
 mod rehearsal;
 mod scans;
+mod stakes;
 mod tables;
 
 pub use generic::{generic_plan_made, planned_with_values, was_planned_with_values};

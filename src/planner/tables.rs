@@ -2,6 +2,7 @@
 
 use super::level::{Level, Opened};
 use super::postponement::Postponement;
+use super::stakes::{self, Stakes};
 use super::{indexes, limits, probes, scans};
 use crate::clauses::Reason;
 use crate::estimate::trace_of;
@@ -24,8 +25,8 @@ pub fn relation_opened(rel: Rel, relation: Oid) {
 }
 
 pub fn statistics_read(root: Root, entry: EntryId) {
-    let Some(level) =
-        Level::of(root).filter(|level| !level.is_corrected.get() && level.needs_models(root))
+    let Some(level) = Level::of(root)
+        .filter(|level| !level.is_corrected.get() && level.stakes(root) == Stakes::Open)
     else {
         return;
     };
@@ -53,8 +54,12 @@ pub fn statistics_read(root: Root, entry: EntryId) {
 pub fn paths_built(rel: Rel) {
     let level = Level::of(rel.root);
     let scan = level.as_ref().map_or(Err(Reason::NoModel), |level| {
-        if !level.needs_models(rel.root) {
-            return Err(Reason::ByKey);
+        match level.stakes(rel.root) {
+            Stakes::Keys => return Err(Reason::NoModel),
+            Stakes::FewRows(column) if stakes::is_planned_by(rel, column) => {
+                return Err(Reason::NoModel);
+            }
+            _ => {}
         }
         if !level.is_corrected.replace(true) && scans::correct_all(rel.root, level) {
             // Even a table with no model has paths whose costs depend on the other tables' rows.

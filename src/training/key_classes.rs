@@ -24,8 +24,10 @@ use crate::pg::scan::Tuple;
 use crate::pg::types::Shape;
 use crate::pg::{Oid, attribute, compat, interrupts, relation, security, session, types};
 use crate::{columns, links};
-/// The most rows of one table that classes are learned from.
-const SURVEYED_ROWS: u64 = 1_500_000;
+/// The rows of one table that classes are learned from: so many for each key, within bounds.
+const SURVEYED_ROWS_PER_KEY: u64 = 12;
+const MIN_SURVEYED_ROWS: u64 = 150_000;
+const MAX_SURVEYED_ROWS: u64 = 1_000_000;
 const MAX_TRAITS: usize = 16;
 const MAX_OLDER_GENERATIONS: usize = 2;
 /// Classes are made anew once a table has grown or shrunk by this factor, and by these rows.
@@ -366,7 +368,10 @@ impl Classifier<'_> {
             KeySurvey::new(sides.len(), traits.iter().map(kind).collect(), memory_bytes);
 
         let wanted = Wanted {
-            rows: SURVEYED_ROWS.min(self.read_rows),
+            rows: (referenced.rows() as u64)
+                .saturating_mul(SURVEYED_ROWS_PER_KEY)
+                .clamp(MIN_SURVEYED_ROWS, MAX_SURVEYED_ROWS)
+                .min(self.read_rows),
             spread: 2.0,
             // A model that read the very same rows would find none in the class of the keys that were missed.
             seed: u32::MAX,

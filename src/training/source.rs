@@ -3,7 +3,7 @@
 use std::cell::{Cell, RefCell};
 use std::cmp::Ordering;
 
-use code_model::{Drawn, EncodedTable, KeyCounts, MAX_VALUE_BYTES, Options, TrainError};
+use code_model::{Drawn, EncodedTable, Key, KeyCounts, MAX_VALUE_BYTES, Options, TrainError};
 
 use super::layout::Classes;
 use super::progress::{PendingInterrupts, Phase, Progress, ROWS_BETWEEN_REPORTS};
@@ -48,6 +48,7 @@ struct State<'a> {
     extractor: Extractor<'a>,
     computed: Vec<Computed>,
     keys: Vec<(KeyReader, Classes)>,
+    read_keys: Vec<Option<Key>>,
 }
 
 pub struct Source<'a> {
@@ -118,6 +119,7 @@ impl<'a> Source<'a> {
             state: RefCell::new(State {
                 computed: columns.iter().enumerate().filter_map(computed).collect(),
                 keys: classes.into_iter().map(with_reader).collect(),
+                read_keys: Vec::new(),
                 extractor,
             }),
             computing: Cell::new(None),
@@ -218,12 +220,17 @@ impl State<'_> {
             extractor,
             computed,
             keys,
+            read_keys,
         } = self;
-        extractor.load(tuple);
-        for (reader, classes) in keys {
-            let class = reader
+        read_keys.clear();
+        read_keys.extend(keys.iter_mut().map(|(reader, classes)| {
+            reader
                 .read(tuple)
-                .map(|key| [classes.counter.classify(key)]);
+                .inspect(|&key| classes.counter.prefetch(key))
+        }));
+        extractor.load(tuple);
+        for ((_, classes), key) in keys.iter_mut().zip(read_keys) {
+            let class = key.map(|key| [classes.counter.classify(key)]);
             extractor.set(classes.column, class.as_ref().map(|class| &class[..]));
         }
         for (

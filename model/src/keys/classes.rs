@@ -41,10 +41,15 @@ impl KeyClasses {
         (hash as u32 & !0xff).max(0x100)
     }
 
+    #[inline]
+    pub(super) fn first_slot(&self, hash: u64) -> usize {
+        (((hash >> 32) * self.slots.len() as u64) >> 32) as usize
+    }
+
     /// The slot that holds the key, or else the empty one where it would go.
     #[inline]
     fn slot(&self, hash: u64) -> usize {
-        let mut slot = (((hash >> 32) * self.slots.len() as u64) >> 32) as usize;
+        let mut slot = self.first_slot(hash);
         while self.slots[slot] != 0 && self.slots[slot] & !0xff != Self::mark(hash) {
             slot = if slot + 1 == self.slots.len() {
                 0

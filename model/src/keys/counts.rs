@@ -61,6 +61,14 @@ impl KeyCounter {
         self.rows.fill(0.0);
     }
 
+    /// Starts loading what [`KeyCounter::classify`] will read, so that a row's keys wait together.
+    #[inline]
+    pub fn prefetch(&self, key: Key) {
+        let slot = self.classes.first_slot(key.hash);
+        prefetch_index::prefetch_index(&self.classes.slots, slot);
+        prefetch_index::prefetch_index(&self.met, slot / 64);
+    }
+
     #[inline]
     pub fn classify(&mut self, key: Key) -> u8 {
         let (class, slot) = self.classes.find(key);

@@ -78,6 +78,14 @@ impl Counter {
         self.index_cell(self.cells.len() - 1);
     }
 
+    /// Makes room in the index for so many cells in all.
+    pub fn reserve(&mut self, total: usize) {
+        let cells = &self.cells;
+        let rehash = |&id: &u32| hash_words(&cells.get(id as usize)[..cells.stride - 1]);
+        (self.index.iter_mut())
+            .for_each(|shard| shard.reserve((total / SHARDS).saturating_sub(shard.len()), rehash));
+    }
+
     fn index_cell(&mut self, id: usize) {
         let cells = &self.cells;
         let rehash = |&id: &u32| hash_words(&cells.get(id as usize)[..cells.stride - 1]);

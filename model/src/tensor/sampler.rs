@@ -11,6 +11,8 @@ use crate::monitor::Monitor;
 /// Bytes of hash index for each cell, at the hash table's lowest load.
 const INDEX_BYTES: usize = 12;
 const MIN_CELLS: usize = 256;
+const MAX_KEPT: f64 = 0.85;
+const EARLY_CELLS: usize = 1 << 16;
 
 pub(crate) struct Sampler<'a> {
     counter: Counter,
@@ -71,6 +73,13 @@ impl<'a> Sampler<'a> {
             }
         }
         self.counter.insert(key, 1);
+        if self.counter.cells.len() == EARLY_CELLS
+            && self.counter.cells.rows() < 2 * EARLY_CELLS as u64
+        {
+            // Nearly every row is a cell, and growing the index step by step would read them all again and again.
+            let rows: f32 = self.rows_per_code[0].iter().sum();
+            self.counter.reserve(self.capacity.min(rows as usize));
+        }
         while self.counter.cells.len() > self.capacity {
             self.lower_rate(monitor)?;
         }
@@ -87,7 +96,31 @@ impl<'a> Sampler<'a> {
             // cells.
             (self.counter.cells.iter().take(4096).map(sqrt_rarest_rows)).fold(1.0, f64::max)
         });
-        let (first_time, rate) = (self.rate.is_none(), before * 0.6);
+        let first_time = self.rate.is_none();
+        // Thinning reads every cell, so the rate falls at once as far as it takes to drop some.
+        let step = self.counter.cells.len().div_ceil(1024);
+        let probes: Vec<f64> = self
+            .counter
+            .cells
+            .iter()
+            .step_by(step)
+            .map(sqrt_rarest_rows)
+            .collect();
+        let kept = |rate: f64| {
+            let chances = probes.iter().map(|rows| {
+                (rate / rows).min(1.0)
+                    / if first_time {
+                        1.0
+                    } else {
+                        (before / rows).min(1.0)
+                    }
+            });
+            chances.sum::<f64>() / probes.len() as f64
+        };
+        let mut rate = before * 0.6;
+        while kept(rate) > MAX_KEPT {
+            rate *= 0.6;
+        }
         self.rate = Some(rate);
         let random = &mut self.random;
         let recount = |cell: &[u64]| {
@@ -110,12 +143,17 @@ impl<'a> Sampler<'a> {
         self.count_waiting(monitor)?;
         let counted = self.counter.cells.rows();
         if let Some(rate) = self.rate {
-            let fields = self.counter.cells.fields.clone();
-            let with_missed_rows = |cell: &[u64]| {
-                let odds = sqrt_rarest_rows(&fields, self.rows_per_code, |f| f.code(cell)) / rate;
-                count(cell) + ((odds - 1.0).max(0.0) + self.random.f64()) as u64
-            };
-            self.counter.recount(with_missed_rows, monitor)?;
+            let Cells {
+                fields,
+                words,
+                stride,
+                ..
+            } = &mut self.counter.cells;
+            for (index, cell) in words.chunks_exact_mut(*stride).enumerate() {
+                monitor.check_at(index)?;
+                let odds = sqrt_rarest_rows(fields, self.rows_per_code, |f| f.code(cell)) / rate;
+                cell[*stride - 1] += ((odds - 1.0).max(0.0) + self.random.f64()) as u64;
+            }
         }
         Ok((self.counter.finish(monitor)?, counted))
     }

@@ -1,5 +1,6 @@
 //! Training: encode the table, choose its blocks, fit each one and pack the result.
 
+mod batch;
 mod design;
 mod fit;
 mod pack;

@@ -1,5 +1,6 @@
 //! The first scan of a table: chooses each column's dictionary.
 
+use super::batch;
 use super::source::{Row, Source};
 use crate::columns::{Coder, Kind, Survey};
 use crate::error::{Result, TrainError};
@@ -17,8 +18,8 @@ pub(super) struct Surveyed {
     pub rows: u64,
 }
 
-pub(super) fn survey(
-    source: &impl Source,
+pub(super) fn survey<S: Source>(
+    source: &S,
     options: &Options,
     monitor: &dyn Monitor,
 ) -> Result<Surveyed> {
@@ -41,24 +42,26 @@ pub(super) fn survey(
         kinds.len() * (2 * memory_bytes + Survey::MAX_EXCESS_BYTES) > options.heap_bytes();
     let mut held: usize = surveys.iter().map(Survey::held_bytes).sum();
     let mut rows = 0;
-    source.scan(|row| {
+    let add_items = |row: &S::Row<'_>| {
         rows += 1;
         for (tally, survey) in tallies.iter_mut().enumerate() {
             (row.items(tally).iter())
                 .for_each(|item| survey.add(&item.to_be_bytes(), &<[u8]>::cmp));
         }
+    };
+    batch::scan(source, (kinds.len(), options), add_items, |batch| {
         for (column, survey) in surveys.iter_mut().enumerate() {
-            if row.is_too_long(column) {
+            if batch.is_too_long(column) {
                 survey.add_long();
-            } else if let Some(value) = row.value(column) {
-                let before = may_overflow.then(|| survey.held_bytes());
+                continue;
+            }
+            let before = survey.held_bytes();
+            for value in (0..batch.len()).filter_map(|row| batch.value(row, column)) {
                 survey.add(value, &order(column));
-                if let Some(before) = before {
-                    held = held - before + survey.held_bytes();
-                    if held > options.heap_bytes() / 8 * 7 {
-                        return Err(too_small());
-                    }
-                }
+            }
+            held = held - before + survey.held_bytes();
+            if may_overflow && held > options.heap_bytes() / 8 * 7 {
+                return Err(too_small());
             }
         }
         Ok(())

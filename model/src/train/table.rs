@@ -2,6 +2,7 @@
 
 use xxhash_rust::xxh3::xxh3_64;
 
+use super::batch;
 use super::sampling::Drawing;
 use super::source::{Row, Source};
 use super::survey::{Surveyed, survey};
@@ -41,8 +42,8 @@ impl EncodedTable {
     }
 }
 
-pub fn encode(
-    source: &impl Source,
+pub fn encode<S: Source>(
+    source: &S,
     options: &Options,
     monitor: &dyn Monitor,
 ) -> Result<EncodedTable> {
@@ -66,6 +67,7 @@ pub fn encode(
         .map(|_| census())
         .collect();
     let set_aside = drawing.size_bytes()
+        + batch::held_bytes(options)
         + tallies.iter().map(Coder::held_bytes).sum::<usize>()
         + if censuses.is_empty() {
             0
@@ -81,41 +83,61 @@ pub fn encode(
     let mut random = fastrand::Rng::with_seed(0);
     let mut codes = vec![0; coders.len()];
     let mut seen = 0;
-    source.scan(|row| {
-        for (column, coder) in coders.iter_mut().enumerate() {
-            codes[column] = coder.add(
-                row.value(column),
-                |value| source.sort_key(column, value),
-                &|a: &[u8], b: &[u8]| source.compare(column, a, b),
-            );
-        }
+    let mut by_column = Vec::new();
+    let add_items = |row: &S::Row<'_>| {
         for (tally, coder) in tallies.iter_mut().enumerate() {
             for &item in row.items(tally) {
                 coder.add(Some(&item.to_be_bytes()), |_| Some(item), &<[u8]>::cmp);
             }
         }
+    };
+    batch::scan(source, (codes.len(), options), add_items, |batch| {
+        by_column.clear();
+        for (column, coder) in coders.iter_mut().enumerate() {
+            let order = |a: &[u8], b: &[u8]| source.compare(column, a, b);
+            let code = |row| {
+                coder.add(
+                    batch.value(row, column),
+                    |value| source.sort_key(column, value),
+                    &order,
+                )
+            };
+            by_column.extend((0..batch.len()).map(code));
+        }
         for (column, census) in censuses.iter_mut().enumerate() {
-            row.value(column)
-                .inspect(|value| census.add(xxh3_64(value), row.page()));
+            for row in 0..batch.len() {
+                batch
+                    .value(row, column)
+                    .inspect(|value| census.add(xxh3_64(value), batch.page(row)));
+            }
         }
-        drawing.offer(&codes, |column| row.value(column));
-        let rows_left = rows.saturating_sub(seen).max(1);
-        seen += 1;
-        match &mut wanted {
-            Some(wanted) if random.u64(..rows_left) >= *wanted => return Ok(()),
-            Some(wanted) => *wanted -= 1,
-            None => {}
+        for row in 0..batch.len() {
+            (codes
+                .iter_mut()
+                .zip(by_column[row..].iter().step_by(batch.len())))
+            .for_each(|(code, own)| *code = *own);
+            drawing.offer(&codes, |column| batch.value(row, column));
+            let rows_left = rows.saturating_sub(seen).max(1);
+            seen += 1;
+            match &mut wanted {
+                Some(wanted) if random.u64(..rows_left) >= *wanted => continue,
+                Some(wanted) => *wanted -= 1,
+                None => {}
+            }
+            samplers
+                .iter_mut()
+                .try_for_each(|s| s.add(&codes, monitor))?;
         }
-        samplers.iter_mut().try_for_each(|s| s.add(&codes, monitor))
+        Ok(())
     })?;
-
-    // Free the coders' indexes first, because finishing a tensor copies it.
+    drop(by_column);
 
     let growth = |column: usize| {
         drawn
             .zip(censuses.get(column))
             .map_or(1.0, |(drawn, census)| census.growth(drawn))
     };
+    // Free the coders' indexes first, because finishing a tensor copies it.
     let mut dictionaries: Vec<_> = (coders.into_iter().enumerate())
         .map(|(column, coder)| coder.finish(growth(column)))
         .collect();

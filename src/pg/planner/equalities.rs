@@ -39,6 +39,13 @@ impl Root {
         }
     }
 
+    /// The one plain table that the whole statement reads, if so.
+    pub fn only_table(self) -> Option<Rel> {
+        let mut rels = self.rels();
+        rels.next()
+            .filter(|rel| self.is_outermost() && rels.next().is_none() && !rel.is_parent())
+    }
+
     /// Whether every table is found by a unique key, from constants or from tables that are.
     pub fn is_lookup_by_keys(self) -> bool {
         let mut open: SmallVec<[Rel; 4]> = self.rels().filter(|rel| rel.is_base()).collect();
@@ -76,6 +83,22 @@ impl Rel {
         unsafe {
             list::pointers(self.info().joininfo).filter_map(|info| Clause::new(info).equated())
         }
+    }
+
+    /// The first columns of whole indexes that the query gives one value.
+    pub fn fixed_index_columns(self) -> impl Iterator<Item = Attno> {
+        // SAFETY: the list holds the planner's indexes, each with at least one key.
+        let indexes = unsafe {
+            list::pointers::<pg_sys::IndexOptInfo>(self.info().indexlist)
+                .map(|index| ((*index).indpred.is_null(), *(*index).indexkeys as Attno))
+        };
+        let is_fixed = move |number| {
+            self.root.equalities().any(|equal| {
+                equal.has_constant && equal.columns.contains(&(self.range_index(), number))
+            })
+        };
+        indexes
+            .filter_map(move |(is_whole, number)| (is_whole && is_fixed(number)).then_some(number))
     }
 
     /// The columns of each unique index that covers all rows.

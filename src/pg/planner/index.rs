@@ -70,6 +70,11 @@ impl Rel {
         unsafe { (*self.raw).indexlist = hidden.0 };
     }
 
+    pub fn indexes(self) -> usize {
+        // SAFETY: the list holds the planner's indexes.
+        unsafe { list::pointers::<pg_sys::IndexOptInfo>(self.info().indexlist) }.len()
+    }
+
     /// Keeps the planner from using any other index.
     pub fn keep_indexes(self, kept: &[Oid]) {
         // SAFETY: a table may have fewer indexes, and the list holds the planner's.

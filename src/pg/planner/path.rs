@@ -192,6 +192,12 @@ impl IndexPath {
         unsafe { (*(*self.0).indexinfo).indexoid }
     }
 
+    /// 0 for an expression.
+    pub fn first_column(self) -> pg_sys::AttrNumber {
+        // SAFETY: the path is the planner's, and its index has at least one key.
+        unsafe { *(*(*self.0).indexinfo).indexkeys as pg_sys::AttrNumber }
+    }
+
     pub fn is_backward(self) -> bool {
         // SAFETY: the path is the planner's.
         unsafe { (*self.0).indexscandir == pg_sys::ScanDirection::BackwardScanDirection }

@@ -129,6 +129,12 @@ impl Root {
         }
     }
 
+    /// Whether no other query level reads its rows.
+    pub fn is_outermost(self) -> bool {
+        // SAFETY: the root is the planner's.
+        unsafe { (*self.0).parent_root.is_null() }
+    }
+
     /// Whether it is a subquery of one column that takes no value from outside, so that the query
     /// above may look up the rows for its result.
     pub fn may_give_a_key(self) -> bool {
