@@ -56,6 +56,22 @@ def test_group_by_and_distinct(visits):
     )
 
 
+def test_groups_of_a_function(db):
+    db.run(
+        """CREATE TABLE log AS SELECT timestamp '2020-01-01' + i * interval '5 min' AS at, i % 3 AS kind
+           FROM generate_series(1, 30000) AS i""",
+        "ANALYZE log",
+        "SELECT code_train('log')",
+    )
+    assert_rows(
+        db,
+        "SELECT count(*) FROM log GROUP BY at::date",
+        "SELECT count(*) FROM log GROUP BY date_trunc('month', at), kind",
+        "SELECT DISTINCT extract(hour FROM at) FROM log",
+        "SELECT count(*) FROM log WHERE at < '2020-01-21' GROUP BY at::date",
+    )
+
+
 def test_groups_under_a_filter(visits):
     assert_rows(
         visits,

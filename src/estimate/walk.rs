@@ -11,7 +11,7 @@ use crate::pg::planner::{Clause, IndexPath};
 /// The chance that a walk is far longer than expected, if it filters by a clause whose
 /// selectivity is a guess: one that is thought rare, and so often matches nothing, or another.
 const RISK_OF_RARE_GUESS: f64 = 0.3;
-const RISK_OF_GUESS: f64 = 0.05;
+const RISK_OF_GUESS: f64 = 0.1;
 /// The same for a value that is not known yet, whose selectivity is an average.
 const RISK_OF_AVERAGE: f64 = 0.02;
 const RARE: f64 = 0.02;

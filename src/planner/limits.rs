@@ -19,6 +19,8 @@ const WASTED_ROW: f64 = 12.0;
 /// Caution adds no more than brings a walk to this share of a sequential scan's cost. Beyond that,
 /// the rival reads so much of the table that its loss is not bounded either.
 const MAX_CAUTION: f64 = 0.5;
+/// That does not hold of a rival whose index finds at most this share of the rows.
+const NARROW: f64 = 0.05;
 /// A plan this cheap is not worth a look for a cheaper one.
 const NEGLIGIBLE_COST: f64 = 150.0;
 
@@ -31,6 +33,8 @@ struct Demand {
     fraction: f64,
     /// No row is read after those, so a path may be costed as if it ended there.
     is_final: bool,
+    /// Another plan would fetch only a small part of the table.
+    has_narrow_rival: bool,
 }
 
 fn wanted_rows(top: AnyRel) -> Option<(f64, bool)> {
@@ -72,9 +76,12 @@ fn charge(
     let cautious = cost_of(walk.share + walk.risk)
         + WASTED_ROW * row_cost * ((walk.share + walk.risk) * read - demand.wanted).max(0.0);
     let sequential = page_cost * f64::from(scan.rel.pages()) + row_cost * scan.drift.rows;
-    let cost = cautious
-        .min(cost_of(walk.share).max(MAX_CAUTION * sequential))
-        .min(total);
+    let most = if demand.has_narrow_rival {
+        total
+    } else {
+        cost_of(walk.share).max(MAX_CAUTION * sequential)
+    };
+    let cost = cautious.min(most).min(total);
     if cost >= cost_of(fraction) && fraction < 1.0 {
         path.set_costs(
             ((cost - fraction * total) / (1.0 - fraction)).max(path.startup_cost()),
@@ -126,6 +133,7 @@ fn demand_on(level: &Level, rel: Rel) -> Option<Demand> {
             rows,
             fraction,
             is_final,
+            has_narrow_rival: false,
         });
     }
     let wanted = match top.partition_order() {
@@ -167,6 +175,7 @@ fn demand_on(level: &Level, rel: Rel) -> Option<Demand> {
         rows,
         fraction,
         is_final: false,
+        has_narrow_rival: false,
     })
 }
 
@@ -185,6 +194,7 @@ pub fn correct_scan(level: &Level, scan: &ScanEstimate) {
     };
     demand.rows = matches_of(level, rel).max(f64::MIN_POSITIVE);
     let paths = AnyRel::from(rel).paths();
+    demand.has_narrow_rival = paths.first().is_some_and(|path| matches!(path.kind(), PathKind::Index(index) | PathKind::Bitmap(Some(index)) if index.selectivity() <= NARROW));
     let sorting = session::row_and_page_costs().0 * rel.rows() * rel.rows().log2();
     let cheapest = sorting + paths.first().map_or(0.0, |path| path.total_cost());
     let known = RefCell::new(Vec::<(Order, Option<Oid>, Option<Walk>)>::new());
@@ -274,6 +284,7 @@ pub fn correct_join(level: &Level, join: AnyRel) {
         rows: join.rows(),
         fraction: wanted / join.rows(),
         is_final: false,
+        has_narrow_rival: false,
     };
     let walk_of = |driver: Path| {
         let range_index = driver

@@ -12,7 +12,7 @@ use crate::monitor::Monitor;
 const INDEX_BYTES: usize = 12;
 const MIN_CELLS: usize = 256;
 const MAX_KEPT: f64 = 0.85;
-const EARLY_CELLS: usize = 1 << 16;
+const EARLY_CELLS: usize = 1 << 18;
 
 pub(crate) struct Sampler<'a> {
     counter: Counter,
@@ -40,6 +40,14 @@ impl<'a> Sampler<'a> {
             rate: None,
             random: fastrand::Rng::with_seed(0),
         }
+    }
+
+    pub fn cells(&self) -> usize {
+        self.counter.cells.len()
+    }
+
+    pub fn limit(&mut self, cells: usize) {
+        self.capacity = self.capacity.min(cells.max(MIN_CELLS));
     }
 
     /// Counts a row, given the codes of all the table's columns.

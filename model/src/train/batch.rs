@@ -4,6 +4,7 @@
 //! processor's cache.
 
 use super::source::{Row, Source};
+use crate::columns::MAX_VALUE_BYTES;
 use crate::error::Result;
 use crate::options::Options;
 
@@ -29,7 +30,7 @@ pub(super) struct Batch {
 
 pub(super) enum Rows<'a> {
     Copied(&'a Batch),
-    /// A row with a value that is too long to be worth a copy.
+    /// A row that is too long to copy.
     Lent(&'a dyn Row),
 }
 
@@ -111,8 +112,10 @@ pub(super) fn scan<S: Source>(
     mut visit_row: impl FnMut(&S::Row<'_>),
     mut visit_rows: impl FnMut(&Rows) -> Result<()>,
 ) -> Result<()> {
+    // With little memory, there may be no room to copy even one row.
+    let has_room = columns * MAX_VALUE_BYTES <= held_bytes(options);
     let mut batch = Batch {
-        columns: vec![Column::default(); columns],
+        columns: vec![Column::default(); if has_room { columns } else { 0 }],
         pages: Vec::new(),
         bytes: 0,
     };
@@ -120,7 +123,7 @@ pub(super) fn scan<S: Source>(
     let max_bytes = held_bytes(options) / 2;
     source.scan(|row| {
         visit_row(row);
-        if (0..columns).any(|column| row.is_too_long(column)) {
+        if !has_room || (0..columns).any(|column| row.is_too_long(column)) {
             batch.flush(&mut visit_rows)?;
             return visit_rows(&Rows::Lent(row));
         }

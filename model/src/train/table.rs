@@ -17,6 +17,10 @@ use crate::tensor::{Cells, Sampler};
 const SAMPLER_COLUMN_BYTES: usize = 256;
 /// The sample takes at most this part of the model.
 const SAMPLE_DIVISOR: usize = 16;
+/// If nearly all of so many rows are cells, the table has millions.
+const TELLING_ROWS: u64 = 200_000;
+const NEARLY_ALL: f64 = 0.97;
+const MODEL_BYTES_PER_CELL: usize = 16;
 
 /// An encoded table, ready for [`train`](crate::train()).
 pub struct EncodedTable {
@@ -127,6 +131,9 @@ pub fn encode<S: Source>(
             samplers
                 .iter_mut()
                 .try_for_each(|s| s.add(&codes, monitor))?;
+            if seen == TELLING_ROWS && !options.key_classes.is_empty() {
+                economize(&mut samplers, options);
+            }
         }
         Ok(())
     })?;
@@ -167,6 +174,18 @@ pub fn encode<S: Source>(
         rows: seen,
         sample_rows: (fewest_counted < table_rows).then_some(fewest_counted),
     })
+}
+
+/// A large table with links most often has a cell for each row, even without its keys. Narrower
+/// tensors then save nothing, and the model has no room for more than a part of the cells.
+fn economize(samplers: &mut Vec<Sampler>, options: &Options) {
+    let is_unique = |sampler: &Sampler| sampler.cells() as f64 > NEARLY_ALL * TELLING_ROWS as f64;
+    if is_unique(&samplers[0]) {
+        samplers[0].limit(options.model_bytes() / MODEL_BYTES_PER_CELL);
+        samplers
+            .extract_if(1.., |sampler| is_unique(sampler))
+            .for_each(drop);
+    }
 }
 
 /// All columns, those with complete dictionaries, and those of them that are no key classes.

@@ -6,11 +6,14 @@ use code_model::{
 use fastrand::Rng;
 
 use crate::fidelity::observe;
-use crate::sources::{Paged, divisors, with_side_columns};
+use crate::sources::{Paged, divisors, item, with_side_columns};
 use crate::support::{Predicate, Table, assert_close, estimate};
 
 /// Written by 0.1.0 from [`fixture_table`]. It must never be regenerated.
 const FORMAT_1: &[u8] = include_bytes!("../fixtures/format-1.model");
+
+/// Written by 0.2.0 from the same table, with each part that format 2 adds. It must never be regenerated.
+const FORMAT_2: &[u8] = include_bytes!("../fixtures/format-2.model");
 
 fn fixture_table() -> Table {
     let mut table = Table::of((0..9000).map(|i| vec![i % 7, i % 21, i / 30, i, i % 7 % 2]));
@@ -43,6 +46,20 @@ fn format_1_opens_whole() {
     }
     let warm = table.try_train(&Options::default(), Some(&model)).unwrap();
     assert!(table.p95(&warm) < 1.5);
+}
+
+#[test]
+fn format_2_opens_whole() {
+    let model = Model::open(FORMAT_2).unwrap();
+    assert_eq!(
+        (model.rows(), model.table_rows(), model.columns().len()),
+        (4500, 9000, 5)
+    );
+    assert!(model.is_side(4) && !model.sample().is_empty() && model.key_counts(0).is_some());
+    assert_eq!(model.share_holding(0, item(1)), 1.0);
+    let predicate = Predicate::equals(&[(0, 3), (1, 10)]);
+    let share = estimate(&model, &predicate) / model.rows() as f64;
+    assert!((share * 9000.0 / fixture_table().count(&predicate) - 1.0).abs() < 0.2);
 }
 
 #[test]

@@ -142,7 +142,7 @@ fn chances_are_independent_of_columns_and_of_each_other() {
     }
 }
 
-fn item(number: u64) -> u64 {
+pub fn item(number: u64) -> u64 {
     xxhash_rust::xxh3::xxh3_64(&number.to_le_bytes())
 }
 

@@ -1,0 +1,39 @@
+"""Short queries get no estimate from a model, unless PostgreSQL would plan them badly."""
+
+import pytest
+
+from work import work
+
+# No customer has over 20 orders. A customer decides the region.
+ORDERS = """CREATE TABLE orders AS
+            SELECT i AS id, i / 20 AS customer, i / 20 % 7 AS region FROM generate_series(0, 59999) AS i;
+            ALTER TABLE orders ADD PRIMARY KEY (id); CREATE INDEX ON orders (customer)"""
+FILTER = "customer = 3 AND region = 3"
+
+
+@pytest.fixture
+def orders(db):
+    db.run(ORDERS, "VACUUM ANALYZE orders", "SELECT code_train('orders')")
+    return db
+
+
+def test_a_few_rows_by_an_index_are_left_to_postgres(orders):
+    planned = orders.planned(FILTER, "orders")
+    with orders.stock():
+        assert planned == orders.planned(FILTER, "orders") == 3
+    assert orders.value("SELECT code_estimate('orders', %s)", FILTER) == pytest.approx(20, rel=0.01)
+
+
+def test_they_are_estimated_if_more_is_built_on_them(orders):
+    query = f"SELECT * FROM orders, generate_series(1, 10) WHERE {FILTER}"
+    assert orders.plan(query)["Plan Rows"] == 200
+
+
+def test_they_are_estimated_if_postgres_would_walk(orders):
+    # With so few distinct values, PostgreSQL expects a match among the first rows.
+    orders.run("ALTER TABLE orders ALTER customer SET (n_distinct = 3)")
+    orders.run("ALTER TABLE orders ALTER customer SET STATISTICS 1", "ANALYZE orders")
+    query = "SELECT * FROM orders WHERE customer = 2990 ORDER BY id LIMIT 1"
+    with orders.stock():
+        assert work(orders, query)[0] > 50000
+    assert work(orders, query)[0] < 100
