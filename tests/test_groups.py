@@ -58,7 +58,8 @@ def test_group_by_and_distinct(visits):
 
 def test_groups_of_a_function(db):
     db.run(
-        """CREATE TABLE log AS SELECT timestamp '2020-01-01' + i * interval '5 min' AS at, i % 3 AS kind
+        """CREATE TABLE log AS
+           SELECT timestamp '2020-01-01' + i * interval '5 min' AS at, i % 3 AS kind
            FROM generate_series(1, 30000) AS i""",
         "ANALYZE log",
         "SELECT code_train('log')",

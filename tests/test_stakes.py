@@ -6,7 +6,8 @@ from work import work
 
 # No customer has over 20 orders. A customer decides the region.
 ORDERS = """CREATE TABLE orders AS
-            SELECT i AS id, i / 20 AS customer, i / 20 % 7 AS region FROM generate_series(0, 59999) AS i;
+            SELECT i AS id, i / 20 AS customer, i / 20 % 7 AS region
+            FROM generate_series(0, 59999) AS i;
             ALTER TABLE orders ADD PRIMARY KEY (id); CREATE INDEX ON orders (customer)"""
 FILTER = "customer = 3 AND region = 3"
 

@@ -129,8 +129,8 @@ pub fn row_and_page_costs() -> (f64, f64) {
     unsafe { (pg_sys::cpu_tuple_cost, pg_sys::seq_page_cost) }
 }
 
-/// The size of `shared_buffers`.
-pub fn buffer_pages() -> u32 {
-    // SAFETY: it is set before any backend starts.
-    unsafe { pg_sys::NBuffers as u32 }
+/// `shared_buffers` and `effective_cache_size`.
+pub fn cache_pages() -> (u32, u32) {
+    // SAFETY: only this backend's thread changes its settings.
+    unsafe { (pg_sys::NBuffers as u32, pg_sys::effective_cache_size as u32) }
 }

@@ -5,12 +5,14 @@
 use super::level::{Level, aliases};
 use super::{groups, limits, probes};
 use crate::estimate::{JoinSize, TracedStep, trace_of};
-use crate::pg::planner::{AnyRel, Join, Path, PathKind, RelSet, Root};
+use crate::pg::planner::{AnyRel, Join, JoinKind, Path, PathKind, RelSet, Root};
 use crate::settings;
 
 /// Paths whose rows are off by less than this factor keep their costs.
 const CLOSE: f64 = 1.1;
 const CLOSE_IN_TRIAL: f64 = 3.0;
+/// A join of so many rows runs far longer than it takes to cost each way to make it twice.
+const LARGE: f64 = 100_000.0;
 
 /// Returns whether this way's paths were built again.
 pub fn join_built(join: Join) -> bool {
@@ -31,12 +33,21 @@ pub fn join_built(join: Join) -> bool {
     }
     let is_new = !level.joins.borrow().contains_key(&join.rel.rels());
     let mut is_off = is_new && groups::correct_unique_side(&level, join);
-    if let Some(rows) = rows_of(&level, join).filter(|&rows| rows != join.rel.rows()) {
+    let rows = rows_of(&level, join);
+    if let Some(rows) = rows.filter(|&rows| rows != join.rel.rows()) {
         is_off |= rows.max(join.rel.rows())
             > if is_trial { CLOSE_IN_TRIAL } else { CLOSE } * rows.min(join.rel.rows());
         join.resize(rows);
     }
-    // Only at a join's first call are all its paths of this one way.
+    let is_large = !is_trial && rows.is_some_and(|rows| rows > LARGE);
+    if is_large && align_selectivity(join) {
+        // This way's paths may have beaten the earlier ways' by costs that were too low.
+        let earlier = level.earlier_paths.borrow_mut().remove(&join.rel.rels());
+        earlier
+            .into_iter()
+            .for_each(|paths| join.restore_paths(paths));
+        is_off = true;
+    }
     let is_own = |path: Path| matches!(path.kind(), PathKind::Join { outer, is_nested_loop, .. } if (is_off || is_nested_loop) && outer.rels() == join.outer.rels());
     let was_rebuilt = !is_trial && probes::with_heavier_probes(&level, join, || rebuild(&is_own));
     let may_memoize = !is_trial && groups::repeats_keys(&level, join);
@@ -44,6 +55,12 @@ pub fn join_built(join: Join) -> bool {
         rebuild(&is_own);
     }
     limits::correct_join(&level, join.rel);
+    if is_large {
+        level
+            .earlier_paths
+            .borrow_mut()
+            .insert(join.rel.rels(), join.copy_paths());
+    }
     is_off || may_memoize || was_rebuilt
 }
 
@@ -73,6 +90,26 @@ fn apply(size: JoinSize) -> (f64, &'static str) {
         clause.set_outer_selectivity(of_left_rows);
     }
     (size.rows, size.method)
+}
+
+/// Merge and hash joins count their rows from a clause's cached selectivity, which another join has
+/// left there. Makes it give this join's rows, and returns whether it was far off.
+fn align_selectivity(join: Join) -> bool {
+    const FAR: f64 = 1.3;
+    let (clauses, _) = join.clauses();
+    let Some(&clause) = clauses
+        .iter()
+        .find(|clause| join.kind() == JoinKind::Inner && clause.equated().is_some())
+    else {
+        return false;
+    };
+    let factor = join.rel.rows()
+        / (join.outer.rows() * join.inner.rows() * join.inner_selectivity(&clauses));
+    let is_far = factor.is_finite() && !(1.0 / FAR..FAR).contains(&factor);
+    if is_far {
+        clause.replace_selectivity((factor * join.inner_selectivity(&[clause])).min(1.0));
+    }
+    is_far
 }
 
 /// A join of partitions has the share of its parents' join that its largest table has of its own.

@@ -11,7 +11,7 @@ use crate::clauses::Reason;
 use crate::estimate::{JoinGraph, Order, Probe, ScanEstimate, Walk, trace_of};
 use crate::pg::expr::Expr;
 use crate::pg::local::backend_local;
-use crate::pg::planner::{EntryId, IndexCosting, Path, Rel, RelSet, Root, Stage};
+use crate::pg::planner::{CopiedPaths, EntryId, IndexCosting, Path, Rel, RelSet, Root, Stage};
 use crate::pg::{Attno, Oid};
 
 /// A table that may have a model.
@@ -53,6 +53,8 @@ pub struct Level {
     pub few_keys: RefCell<FxHashMap<usize, Overrides>>,
     /// Each join's rows and how they were found, if the models knew.
     pub joins: RefCell<FxHashMap<RelSet, Option<(f64, &'static str)>>>,
+    /// For each large join, its paths before the latest way to make it was tried.
+    pub earlier_paths: RefCell<FxHashMap<RelSet, CopiedPaths>>,
     /// The last join was one of GEQO's trials.
     pub is_trying: Cell<bool>,
     /// A join's paths are being built for the second time.

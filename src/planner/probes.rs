@@ -12,6 +12,8 @@ const NOTABLE: f64 = 2.0;
 /// each row that it fetches.
 const ROWS_PER_PROBE: f64 = 10.0;
 const ROWS_PER_FETCH: f64 = 4.0;
+/// The same if the table fits only in the operating system's cache.
+const ROWS_PER_READ: f64 = 16.0;
 
 fn scale_run(path: Path, factor: f64) {
     path.set_costs(
@@ -25,19 +27,28 @@ fn work_ratio(rel: Rel, before: f64, after: f64) -> f64 {
     (after * rel.tuples()).max(1.0) / (before * rel.tuples()).max(1.0)
 }
 
-/// What each row costs in the table's best scan, if the table is small enough to stay in memory.
+/// What each row costs in the table's best scan, and how many of those a fetch is worth. `None` if
+/// the table is too large to stay in memory.
 ///
 /// Core charges a probe for a page from disk. That did no harm while it expected too few probes.
 /// With their true number, it would sooner read the whole table than a hundredth of it.
-fn cost_of_scanned_row(rel: Rel, paths: &[Path]) -> Option<f64> {
+fn cost_of_scanned_row(rel: Rel, paths: &[Path]) -> Option<(f64, f64)> {
     let scan = paths.iter().find(|path| path.required_rels().is_empty())?;
     let share = match scan.kind() {
         PathKind::Sequential => 1.0,
         PathKind::Index(index) | PathKind::Bitmap(Some(index)) => index.selectivity(),
         _ => return None,
     };
-    (rel.pages() <= session::buffer_pages() / 2)
-        .then(|| scan.total_cost() / (share * rel.tuples()).max(1.0))
+    let (buffers, cache) = session::cache_pages();
+    let rows_per_fetch = match rel.pages() {
+        pages if pages <= buffers.min(cache) / 2 => ROWS_PER_FETCH,
+        pages if pages <= cache / 4 => ROWS_PER_READ,
+        _ => return None,
+    };
+    Some((
+        scan.total_cost() / (share * rel.tuples()).max(1.0),
+        rows_per_fetch,
+    ))
 }
 
 /// Corrects each parameterized path for the least outer side that it needs.
@@ -69,13 +80,15 @@ pub fn correct_scan(level: &Level, rel: Rel) {
                 work_ratio(rel, rel.probe_selectivity(&probe.clauses), probe.fetched),
             );
         }
-        if let (PathKind::Index(index), Some(scanned_row)) = (path.kind(), scanned_row) {
+        if let PathKind::Index(index) | PathKind::Bitmap(Some(index)) = path.kind()
+            && let Some((scanned_row, rows_per_fetch)) = scanned_row
+        {
             let fetched = rel.tuples()
                 * index.selectivity()
                 * work_ratio(rel, rel.probe_selectivity(&probe.clauses), probe.fetched);
             let cached =
                 path.startup_cost() + 2.0 * session::row_and_page_costs().0 * fetched.max(1.0);
-            let most = cached.max(scanned_row * (ROWS_PER_PROBE + ROWS_PER_FETCH * fetched));
+            let most = cached.max(scanned_row * (ROWS_PER_PROBE + rows_per_fetch * fetched));
             path.set_costs(path.startup_cost(), path.total_cost().min(most));
         }
         if !probe.is_unique {
