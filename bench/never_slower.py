@@ -19,6 +19,7 @@ class Counts:
     total: int = 0
     postgres_work: float = 0
     code_work: float = 0
+    worst_factor: float = 1
     worse_queries: list[str] = field(default_factory=list)
 
 
@@ -145,6 +146,7 @@ def run(client: Client, seed: int, rows: int, queries: int) -> Counts:
             counts.better += is_worse(stock, modelled)
             if is_worse(modelled, stock):
                 counts.worse += 1
+                counts.worst_factor = max(counts.worst_factor, modelled / stock)
                 text = " ".join(query.split())
                 counts.worse_queries.append(f"{text} -- {stock:.0f} to {modelled:.0f}")
     client.run(f"DROP SCHEMA {SCHEMA} CASCADE")

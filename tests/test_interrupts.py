@@ -100,9 +100,12 @@ def test_memory_that_runs_out_midway_is_an_error(trained, phase):
     trained.run("INSERT INTO twins SELECT a, b, d + i, c FROM twins, generate_series(1, 2) AS i")
     trained.run("SELECT code_train('twins', '{a,b}')")
     victim = trained.connect()
+    # A stack that cannot grow ends any process, so it is grown first.
+    with pytest.raises(psycopg.errors.StatementTooComplex):
+        victim.run("SELECT repeat('[', 1000000)::jsonb")
     with ThreadPoolExecutor() as pool:
         training = pool.submit(victim.run, ENDLESS)
-        wait_until(lambda: trained.rows("SELECT FROM code_progress WHERE  phase = %s", phase))
+        wait_until(lambda: trained.rows("SELECT FROM code_progress WHERE phase = %s", phase))
         limit_memory(trained, victim, 0)
         assert isinstance(
             training.exception(), psycopg.errors.OutOfMemory | psycopg.errors.InsufficientResources

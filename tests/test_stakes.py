@@ -31,9 +31,8 @@ def test_they_are_estimated_if_more_is_built_on_them(orders):
 
 
 def test_they_are_estimated_if_postgres_would_walk(orders):
-    # With so few distinct values, PostgreSQL expects a match among the first rows.
-    orders.run("ALTER TABLE orders ALTER customer SET (n_distinct = 3)")
-    orders.run("ALTER TABLE orders ALTER customer SET STATISTICS 1", "ANALYZE orders")
+    # With no statistics, PostgreSQL expects a match among the first rows.
+    orders.run("DELETE FROM pg_statistic WHERE starelid = 'orders'::regclass AND staattnum = 2")
     query = "SELECT * FROM orders WHERE customer = 2990 ORDER BY id LIMIT 1"
     with orders.stock():
         assert work(orders, query)[0] > 50000

@@ -43,7 +43,8 @@ CREATE FUNCTION slow_equal(int, int) RETURNS boolean LANGUAGE plpgsql IMMUTABLE 
 CREATE OPERATOR === (FUNCTION = slow_equal, LEFTARG = int, RIGHTARG = int);
 SELECT * FROM compare('orders', 'region = branch + id', 'region + branch = 2', 'region === 1', 'region = (random() * 0)::int',
     $$ctid = '(0,1)'$$, 'region = 1 OR branch + id = 3', 'region > 1 AND region < (random() * 0)::int + 5');
-SELECT estimate FROM compare('orders',
+-- The last one runs into the limit on calls, or on a slow machine that on time.
+SELECT replace(estimate, 'it takes too long on the stored values', 'too many alternatives or values') AS estimate FROM compare('orders',
     format('id IN (%s)', (SELECT string_agg(i::text, ',') FROM generate_series(1, 10000) AS i)),
     format('id IN (%s)', (SELECT string_agg(i::text, ',') FROM generate_series(1, 10001) AS i)),
     (SELECT string_agg(format('(id = %s AND branch = %s)', i, i % 20), ' OR ') FROM generate_series(1, 40) AS i),

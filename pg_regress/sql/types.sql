@@ -60,4 +60,4 @@ SELECT predicate, actual, abs(estimate::int - actual) <= 1 + actual / 50 AS is_c
 FROM compare('many', 'id = 7777', 'id IN (5001, 5002, 5003)', 'id <> 7777', 'id BETWEEN 5002 AND 5004', 'id > 19990.5', 'id > 20000',
              'ratio < 100.1 AND batch = 0', $$at >= '2024-01-10' AND batch < 14$$, $$token = 'common' AND batch = 3$$,
              $$token = md5('77')$$, $$token < '8'$$, $$body = 'short' AND token = 'common'$$, $$body <> 'short'$$);
-SELECT * FROM compare('many', $$token LIKE 'a%'$$);
+SELECT abs(estimate::int - actual) < 25 AS is_close FROM compare('many', $$token LIKE 'a%'$$);

@@ -40,7 +40,7 @@ fn column_of_few_rows(root: Root) -> Option<Attno> {
     })
 }
 
-/// Whether core, with no model, is going to fetch the rows by `column`.
+/// Whether core, with no model, expects few rows too and is going to fetch them by `column`.
 pub fn is_planned_by(rel: Rel, column: Attno) -> bool {
     let paths = AnyRel::from(rel).paths();
     let Some((cheapest, others)) = paths.split_first() else {
@@ -60,5 +60,5 @@ pub fn is_planned_by(rel: Rel, column: Attno) -> bool {
             || path.startup_cost() + fraction * (path.total_cost() - path.startup_cost())
                 > SAFE_FACTOR * sorted
     };
-    index.first_column() == column && others.iter().all(is_harmless)
+    rel.rows() <= FEW_ROWS && index.first_column() == column && others.iter().all(is_harmless)
 }
