@@ -12,6 +12,8 @@ use crate::settings;
 const BYTES_PER_THREAD: usize = 72 << 20;
 /// What a training needs to stop, whatever its cap.
 const STOPPING_BYTES: usize = 4 << 20;
+/// What a thread needs to start: its stack, and a little of the heap.
+const STARTING_BYTES: usize = 4 << 20;
 
 /// The memory that a training may use.
 pub struct Memory {
@@ -42,6 +44,10 @@ pub fn on_threads<R: Send>(
     progress: &Progress,
     job: impl FnOnce(&Signals) -> R + Send,
 ) -> R {
+    // A thread that starts and finds no memory for its thread-locals ends the whole process.
+    if Reserve::new((threads + 1) * STARTING_BYTES).is_none() {
+        interrupts::out_of_memory();
+    }
     let signals = Signals::default();
     let report = || match signals.blocks() {
         (_, 0) => progress.give_way(),
