@@ -74,7 +74,8 @@ def start_endless_refresh(db):
 def test_it_yields_to_ddl(eager, ddl):
     start_endless_refresh(eager)
     eager.run("SET lock_timeout = '60s'", ddl)
-    assert "is in another command's way" in eager.cluster.log.read_text()
+    # The worker gives up its locks before it logs why.
+    wait_until(lambda: "is in another command's way" in eager.cluster.log.read_text())
     assert eager.model("trained_rows") == 1
 
 

@@ -11,6 +11,7 @@ pub mod attribute;
 pub mod call;
 pub mod compat;
 pub mod datum;
+mod erased;
 pub mod errors;
 pub mod expr;
 pub mod formula;

@@ -7,6 +7,7 @@ use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::attribute::Attribute;
 use super::datum::{Storage, is_toasted};
+use super::erased::{self, Visitor};
 use super::memory::Scratch;
 use super::relation::Relation;
 use super::{interrupts, spi, transaction, types};
@@ -101,14 +102,26 @@ pub fn pages<E>(
     heap: &Relation,
     columns: &[Attribute],
     visibility: Visibility,
-    pages: impl Iterator<Item = u32>,
+    mut pages: impl Iterator<Item = u32>,
     is_drawn: impl Fn(u32, usize, usize) -> bool,
-    mut visit: impl FnMut(&Tuple) -> Result<(), E>,
+    visit: impl FnMut(&Tuple) -> Result<(), E>,
 ) -> Result<(), E> {
+    erased::until_error(visit, |visit| {
+        read_pages(heap, columns, visibility, &mut pages, &is_drawn, visit)
+    })
+}
+
+fn read_pages(
+    heap: &Relation,
+    columns: &[Attribute],
+    visibility: Visibility,
+    pages: &mut dyn Iterator<Item = u32>,
+    is_drawn: &dyn Fn(u32, usize, usize) -> bool,
+    visit: Visitor<Tuple>,
+) {
     assert!(heap.is_heap());
     let last = last_of(heap, columns);
     let (mut tuple, scratch, mut visible) = (Tuple::new(columns), Scratch::new(), Vec::new());
-    let mut result = Ok(());
     // SAFETY: visibility is tested under the page's lock, and the pin then keeps those rows in
     // place, as in a heap scan. After an error, the abort releases the pin and the snapshot.
     unsafe {
@@ -145,13 +158,13 @@ pub fn pages<E>(
             }
             pg_sys::LockBuffer(buffer, pg_sys::BUFFER_LOCK_UNLOCK as i32);
             tuple.page = page;
-            result = visible.iter_mut().try_for_each(|row| {
+            let flow = visible.iter_mut().try_for_each(|row| {
                 pg_sys::ExecStoreBufferHeapTuple(row, slot, buffer);
                 tuple.load(slot, columns, last);
                 scratch.run(|| visit(&tuple))
             });
             pg_sys::ReleaseBuffer(buffer);
-            if result.is_err() {
+            if flow.is_break() {
                 break;
             }
         }
@@ -159,7 +172,6 @@ pub fn pages<E>(
         pg_sys::FreeAccessStrategy(ring);
         pg_sys::UnregisterSnapshot(snapshot);
     }
-    result
 }
 
 /// Scans a table through its access method, in physical order, under the active snapshot. Like
@@ -167,11 +179,14 @@ pub fn pages<E>(
 pub fn table<E>(
     table: &Relation,
     columns: &[Attribute],
-    mut visit: impl FnMut(&Tuple) -> Result<(), E>,
+    visit: impl FnMut(&Tuple) -> Result<(), E>,
 ) -> Result<(), E> {
+    erased::until_error(visit, |visit| read_table(table, columns, visit))
+}
+
+fn read_table(table: &Relation, columns: &[Attribute], visit: Visitor<Tuple>) {
     let last = last_of(table, columns);
     let (mut tuple, scratch) = (Tuple::new(columns), Scratch::new());
-    let mut result = Ok(());
     // SAFETY: the table is open, the slot is its own, and the wanted columns are deformed first.
     unsafe {
         let slot = pg_sys::table_slot_create(table.raw(), null_mut());
@@ -184,32 +199,35 @@ pub fn table<E>(
             snapshot
         };
         let scan = pg_sys::table_beginscan_strat(table.raw(), scanned, 0, null_mut(), true, false);
-        while result.is_ok()
-            && pg_sys::table_scan_getnextslot(
-                scan,
-                pg_sys::ScanDirection::ForwardScanDirection,
-                slot,
-            )
-        {
+        while pg_sys::table_scan_getnextslot(
+            scan,
+            pg_sys::ScanDirection::ForwardScanDirection,
+            slot,
+        ) {
             interrupts::check();
             if tests_each && !pg_sys::table_tuple_satisfies_snapshot(table.raw(), slot, snapshot) {
                 continue;
             }
             tuple.load(slot, columns, last);
-            result = scratch.run(|| visit(&tuple));
+            if scratch.run(|| visit(&tuple)).is_break() {
+                break;
+            }
         }
         pg_sys::table_endscan(scan);
         pg_sys::ExecDropSingleTupleTableSlot(slot);
     }
-    result
 }
 
 /// Runs `SELECT columns FROM from`, as the current user.
 pub fn query<E>(
     from: &str,
     columns: &[Attribute],
-    mut visit: impl FnMut(&Tuple) -> Result<(), E>,
+    visit: impl FnMut(&Tuple) -> Result<(), E>,
 ) -> Result<(), E> {
+    erased::until_error(visit, |visit| read_query(from, columns, visit))
+}
+
+fn read_query(from: &str, columns: &[Attribute], visit: Visitor<Tuple>) {
     let names: Vec<String> = columns
         .iter()
         .map(|c| super::text::quote_identifier(&c.name()))
@@ -218,8 +236,7 @@ pub fn query<E>(
     let mut is_checked = false;
     spi::for_each_row(
         &format!("SELECT {} FROM {from}", names.join(", ")),
-        0,
-        |row| {
+        &mut |row| {
             interrupts::check();
             if !std::mem::replace(&mut is_checked, true) {
                 let types = row.iter().map(|&(_, type_id)| types::base_type(type_id));

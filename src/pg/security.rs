@@ -2,6 +2,7 @@
 
 use pgrx::pg_sys::{self, AclResult, Oid};
 
+use super::erased;
 use super::{Attno, compat};
 
 pub fn current_user() -> Oid {
@@ -65,15 +66,17 @@ pub fn has_row_security(relation: Oid, user: Oid) -> bool {
 /// Runs `work` as ANALYZE runs: as the owner, unable to change the session, and with settings
 /// restored afterwards. An abort restores the same after an error.
 pub fn as_owner<R>(owner: Oid, work: impl FnOnce() -> R) -> R {
-    restricted(owner, 0, work)
+    erased::once(work, |work| restricted(owner, 0, work))
 }
 
 /// Like [`as_owner`], and as ANALYZE sees a table: without policies that are forced on its owner.
 pub fn as_owner_of_all_rows<R>(owner: Oid, work: impl FnOnce() -> R) -> R {
-    restricted(owner, pg_sys::SECURITY_NOFORCE_RLS, work)
+    erased::once(work, |work| {
+        restricted(owner, pg_sys::SECURITY_NOFORCE_RLS, work)
+    })
 }
 
-fn restricted<R>(owner: Oid, extra_flags: u32, work: impl FnOnce() -> R) -> R {
+fn restricted(owner: Oid, extra_flags: u32, work: &mut dyn FnMut()) {
     let (mut user, mut flags) = (Oid::INVALID, 0);
     // SAFETY: this is analyze.c's sequence.
     unsafe {
@@ -82,9 +85,7 @@ fn restricted<R>(owner: Oid, extra_flags: u32, work: impl FnOnce() -> R) -> R {
             owner,
             flags | (pg_sys::SECURITY_RESTRICTED_OPERATION | extra_flags) as i32,
         );
-        let result =
-            super::session::with_settings(&[(c"search_path", c"pg_catalog, pg_temp")], work);
+        super::session::with_settings(&[(c"search_path", c"pg_catalog, pg_temp")], work);
         pg_sys::SetUserIdAndSecContext(user, flags);
-        result
     }
 }

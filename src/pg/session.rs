@@ -6,6 +6,7 @@ use std::path::PathBuf;
 
 use pgrx::pg_sys::{self, Oid};
 
+use super::erased;
 use super::text;
 
 pub fn database() -> Oid {
@@ -64,6 +65,10 @@ pub fn setting(name: &CStr) -> String {
 
 /// Runs `work` with other settings, as a function's SET clause does.
 pub fn with_settings<R>(settings: &[(&CStr, &CStr)], work: impl FnOnce() -> R) -> R {
+    erased::once(work, |work| run_with_settings(settings, work))
+}
+
+fn run_with_settings(settings: &[(&CStr, &CStr)], work: &mut dyn FnMut()) {
     use pg_sys::GucAction::GUC_ACTION_SAVE;
     use pg_sys::GucContext::PGC_USERSET;
     use pg_sys::GucSource::PGC_S_SESSION;
@@ -83,9 +88,8 @@ pub fn with_settings<R>(settings: &[(&CStr, &CStr)], work: impl FnOnce() -> R) -
                 false,
             );
         }
-        let result = work();
+        work();
         pg_sys::AtEOXact_GUC(false, level);
-        result
     }
 }
 

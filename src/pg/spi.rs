@@ -1,9 +1,11 @@
 //! SQL of our own.
 
+use std::ops::ControlFlow;
 use std::ptr::{null, null_mut};
 
 use pgrx::pg_sys::{self, Datum, Oid};
 
+use super::erased::Visitor;
 use super::memory::Scratch;
 use super::value::{self, Value};
 use super::{session, text};
@@ -11,17 +13,13 @@ use super::{session, text};
 const BATCH_ROWS: i64 = 256;
 
 /// Lends each row's datums and types to `visit`, in a context that is reset after each.
-pub(super) fn for_each_row<E>(
-    sql: &str,
-    options: u32,
-    mut visit: impl FnMut(&[(Option<Datum>, Oid)]) -> Result<(), E>,
-) -> Result<(), E> {
+pub(super) fn for_each_row(sql: &str, visit: Visitor<[(Option<Datum>, Oid)]>) {
     let (sql, scratch) = (text::to_server(sql), Scratch::new());
-    let mut result = Ok(());
+    let mut flow = ControlFlow::Continue(());
     // SAFETY: SPI's documented sequence; each batch is read before it is freed.
     unsafe {
         pg_sys::SPI_connect();
-        let options = (options | pg_sys::CURSOR_OPT_NO_SCROLL) as i32;
+        let options = pg_sys::CURSOR_OPT_NO_SCROLL as i32;
         let cursor = pg_sys::SPI_cursor_open_with_args(
             null(),
             sql.as_ptr(),
@@ -32,13 +30,13 @@ pub(super) fn for_each_row<E>(
             true,
             options,
         );
-        while result.is_ok() {
+        while flow.is_continue() {
             pg_sys::SPI_cursor_fetch(cursor, true, BATCH_ROWS);
             let (batch, rows) = (pg_sys::SPI_tuptable, pg_sys::SPI_processed as usize);
             if rows == 0 {
                 break;
             }
-            result = (0..rows).try_for_each(|row| {
+            flow = (0..rows).try_for_each(|row| {
                 scratch.run(|| {
                     visit(&value::deform_tuple(
                         *(*batch).vals.add(row),
@@ -51,7 +49,6 @@ pub(super) fn for_each_row<E>(
         pg_sys::SPI_cursor_close(cursor);
         pg_sys::SPI_finish();
     }
-    result
 }
 
 /// All rows of a query with a small result. It may run in parallel.

@@ -106,6 +106,13 @@ fn unless_cancelled(error: Error) -> Failure {
 }
 
 fn run<R>(work: impl FnOnce() -> R) -> Result<R, Error> {
+    let (mut work, mut result) = (Some(work), None);
+    run_erased(&mut || result = work.take().map(|work| work()))?;
+    Ok(result.expect("the work is run once"))
+}
+
+/// Not generic, for the reason that [`super::erased`] gives.
+fn run_erased(work: &mut dyn FnMut()) -> Result<(), Error> {
     let context = Restore::current();
     // SAFETY: this is PL/pgSQL's sequence for a block with an EXCEPTION clause.
     let (owner, holdoff) = unsafe {

@@ -44,6 +44,46 @@ impl Strategy {
 
 impl Btree {
     pub fn of(type_id: Oid) -> Option<Self> {
+        Self::of_common(type_id).or_else(|| Self::look_up(type_id))
+    }
+
+    /// Spares a new connection a scan of `pg_opclass`. PostgreSQL's releases keep these OIDs, some
+    /// of which have no name outside `pg_opfamily.dat`.
+    fn of_common(type_id: Oid) -> Option<Self> {
+        use pg_sys::*;
+        const DATETIME_FAMILY: Oid = Oid::from_u32(434);
+        const FLOAT_FAMILY: Oid = Oid::from_u32(1970);
+        const NUMERIC_FAMILY: Oid = Oid::from_u32(1988);
+        const UUID_FAMILY: Oid = Oid::from_u32(2968);
+        let input_type = if type_id == VARCHAROID {
+            TEXTOID
+        } else {
+            type_id
+        };
+        let (family, compare) = match input_type {
+            BOOLOID => (BOOL_BTREE_FAM_OID, F_BTBOOLCMP),
+            INT2OID => (INTEGER_BTREE_FAM_OID, F_BTINT2CMP),
+            INT4OID => (INTEGER_BTREE_FAM_OID, F_BTINT4CMP),
+            INT8OID => (INTEGER_BTREE_FAM_OID, F_BTINT8CMP),
+            FLOAT4OID => (FLOAT_FAMILY, F_BTFLOAT4CMP),
+            FLOAT8OID => (FLOAT_FAMILY, F_BTFLOAT8CMP),
+            NUMERICOID => (NUMERIC_FAMILY, F_NUMERIC_CMP),
+            TEXTOID => (TEXT_BTREE_FAM_OID, F_BTTEXTCMP),
+            BPCHAROID => (BPCHAR_BTREE_FAM_OID, F_BPCHARCMP),
+            DATEOID => (DATETIME_FAMILY, F_DATE_CMP),
+            TIMESTAMPOID => (DATETIME_FAMILY, F_TIMESTAMP_CMP),
+            TIMESTAMPTZOID => (DATETIME_FAMILY, F_TIMESTAMPTZ_CMP),
+            UUIDOID => (UUID_FAMILY, F_UUID_CMP),
+            _ => return None,
+        };
+        Some(Self {
+            family,
+            input_type,
+            compare: compare.into(),
+        })
+    }
+
+    fn look_up(type_id: Oid) -> Option<Self> {
         let flags = pg_sys::TYPECACHE_BTREE_OPFAMILY | pg_sys::TYPECACHE_CMP_PROC;
         // SAFETY: type cache entries are never freed.
         let entry = unsafe { &*pg_sys::lookup_type_cache(type_id, flags as i32) };

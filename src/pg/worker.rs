@@ -6,6 +6,7 @@ use std::time::Duration;
 use pgrx::bgworkers::{BackgroundWorkerBuilder, BgWorkerStartTime};
 use pgrx::pg_sys::{self, Oid};
 
+use super::erased;
 use super::memory::Scratch;
 use super::relation::{Lock, Relation};
 use super::sys_scan::SysScan;
@@ -105,6 +106,10 @@ pub fn sleep(duration: Duration) {
 
 /// Runs `work` in a transaction of its own, shown as `activity`. An error ends the worker.
 pub fn transaction<R>(activity: &str, work: impl FnOnce() -> R) -> R {
+    erased::once(work, |work| run_in_transaction(activity, work))
+}
+
+fn run_in_transaction(activity: &str, work: &mut dyn FnMut()) {
     // SAFETY: this is worker_spi's sequence.
     unsafe {
         pg_sys::SetCurrentStatementStartTimestamp();
@@ -117,11 +122,10 @@ pub fn transaction<R>(activity: &str, work: impl FnOnce() -> R) -> R {
             pg_sys::BackendState::STATE_RUNNING,
             text::to_server(activity).as_ptr(),
         );
-        let result = work();
+        work();
         pg_sys::PopActiveSnapshot();
         pg_sys::CommitTransactionCommand();
         pg_sys::pgstat_report_activity(pg_sys::BackendState::STATE_IDLE, null());
-        result
     }
 }
 
