@@ -14,6 +14,10 @@ debian_major() {
 supported_majors=(15 16 17 18)
 target=$PWD/target
 python=$target/venv/bin/python
+profile=${PROFILE:-release}
+# A slower build is kept apart, so that nobody installs it by mistake.
+dist=$target/dist
+[ "$profile" = release ] || dist=$target/dist-$profile
 export PATH=$PATH:$HOME/.cargo/bin
 
 say() {
@@ -45,5 +49,5 @@ extension_version() {
 }
 
 tarball_of() {
-    echo "$target/dist/code-$(extension_version)-pg$1-$(uname -m).tar.gz"
+    echo "$dist/code-$(extension_version)-pg$1-$(uname -m).tar.gz"
 }

@@ -25,7 +25,7 @@ pub fn of_clauses(
             .marginal(&modelled.translation.region)
             .unwrap_or(0.5);
         let weight = if clauses.len() > 1 {
-            marginal.clamp(1e-12, 1.0 - 1e-12).ln()
+            libm::log(marginal.clamp(1e-12, 1.0 - 1e-12))
         } else {
             1.0
         };
@@ -51,7 +51,7 @@ pub fn of_clauses(
         let mut factor = if weight == total {
             joint
         } else {
-            joint.powf(weight / total)
+            libm::exp(libm::log(joint) * weight / total)
         };
         let mut bounds = clauses.iter().filter_map(|modelled| modelled.bound);
         // Core keeps the least of the bounds on one side, and adds two sides as lo + hi - 1 + nulls.
