@@ -67,8 +67,10 @@ def main(pg_config: str, package: str) -> None:
         subprocess.run([*psql, *steps], env=cluster.environment(), check=True)
         profiles, known = trace(cluster), sizes(installation.lib / "code.so")
     first, again = profiles[: len(QUERIES)], profiles[len(QUERIES) :]
-    called = [sorted(re.findall(f"^fn={SYMBOL}", profile, re.M)) for profile in again + first]
-    symbols = dict.fromkeys(symbol for symbols in called for symbol in symbols)
+    called = [re.findall(f"^fn={SYMBOL}", profile, re.M) for profile in again + first]
+    # Small functions share pages if they are neighbours.
+    by_size = [sorted(symbols, key=lambda symbol: (known[symbol], symbol)) for symbols in called]
+    symbols = dict.fromkeys(symbol for symbols in by_size for symbol in symbols)
     lines = [HEADER, *(symbol for symbol in symbols if 0 < known[symbol] <= MAX_BYTES)]
     (ROOT / "src/hot_functions.txt").write_text("\n".join(lines) + "\n")
 

@@ -1,25 +1,27 @@
 //! Spreads a joint selectivity over its clauses, so that core's product of them gives it back.
 
+use smallvec::{SmallVec, smallvec};
+
 use super::estimator::ScanEstimator;
 use crate::clauses::ModelledClause;
 use crate::pg::planner::{Clause, Rel};
 
 /// Clauses that core multiplies in as one: a single clause, or all the bounds on an operand.
 struct Unit<'a> {
-    clauses: Vec<&'a ModelledClause>,
+    clauses: SmallVec<[&'a ModelledClause; 2]>,
     /// The logarithm of its own selectivity.
     weight: f64,
 }
 
-/// Each unit gets a part of `joint` in proportion to its own
-/// selectivity, which keeps the product of any subset sensible.
+/// Each unit gets a part of `joint` in proportion to its own selectivity, which keeps the product
+/// of any subset sensible.
 pub fn of_clauses(
     estimator: &ScanEstimator,
     rel: Rel,
     clauses: &[ModelledClause],
     joint: f64,
 ) -> Vec<(Clause, f64)> {
-    let mut units: Vec<Unit> = Vec::with_capacity(clauses.len());
+    let mut units = SmallVec::<[Unit; 8]>::new();
     for modelled in clauses {
         let marginal = estimator
             .marginal(&modelled.translation.region)
@@ -39,7 +41,7 @@ pub fn of_clauses(
                 unit.weight += weight;
             }
             None => units.push(Unit {
-                clauses: vec![modelled],
+                clauses: smallvec![modelled],
                 weight,
             }),
         }

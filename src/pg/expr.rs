@@ -339,7 +339,7 @@ impl Expr {
 
     pub fn equals(self, other: Self) -> bool {
         // SAFETY: both are nodes.
-        unsafe { pg_sys::equal(self.0.cast(), other.0.cast()) }
+        self.0 == other.0 || unsafe { pg_sys::equal(self.0.cast(), other.0.cast()) }
     }
 
     pub fn has_columns(self) -> bool {

@@ -16,6 +16,7 @@ pub mod errors;
 pub mod expr;
 pub mod formula;
 pub mod hooks;
+mod infallible;
 pub mod inheritance;
 pub mod interrupts;
 pub mod jsonb;

@@ -3,11 +3,11 @@
 use pgrx::pg_sys::{self, AclResult, Oid};
 
 use super::erased;
-use super::{Attno, compat};
+use super::{Attno, compat, infallible};
 
 pub fn current_user() -> Oid {
     // SAFETY: a user is set once the backend is connected.
-    unsafe { pg_sys::GetUserId() }
+    unsafe { infallible::GetUserId() }
 }
 
 pub fn is_superuser() -> bool {

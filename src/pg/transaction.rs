@@ -2,6 +2,8 @@
 
 use pgrx::pg_sys;
 
+use super::infallible;
+
 /// The ID of the current (sub)transaction, assigned now if need be.
 pub fn current_id() -> u32 {
     // SAFETY: inside a transaction, it returns an ID or raises an error.
@@ -44,7 +46,7 @@ pub fn next_id() -> u64 {
 /// Microseconds since PostgreSQL's epoch.
 pub fn now() -> i64 {
     // SAFETY: it reads the clock.
-    unsafe { pg_sys::GetCurrentTimestamp() }
+    unsafe { infallible::GetCurrentTimestamp() }
 }
 
 /// Makes this transaction's changes so far visible to it.

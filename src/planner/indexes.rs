@@ -10,10 +10,15 @@ pub fn cost(rel: Rel, path: IndexPath, run: &mut RunCosting) {
     let scan = level
         .scan(rel.range_index())
         .expect("its table is corrected");
-    let costing = level.costings.borrow()[&rel.range_index()]
-        .iter()
-        .copied()
-        .find(|costing| costing.is_for(path));
+    let costing = level
+        .costings
+        .with(rel.range_index(), |costings| {
+            costings
+                .iter()
+                .copied()
+                .find(|costing| costing.is_for(path))
+        })
+        .flatten();
     let estimate = scan.of_index(path);
     estimate
         .predicate

@@ -5,6 +5,7 @@ use std::rc::Rc;
 
 use rustc_hash::{FxHashMap, FxHashSet};
 
+use super::per_table::PerTable;
 use super::postponement::Postponement;
 use super::stakes::Stakes;
 use crate::clauses::Reason;
@@ -41,9 +42,9 @@ pub struct Level {
     pub opened: RefCell<FxHashMap<EntryId, Opened>>,
     stakes: Cell<Option<Stakes>>,
     pub is_corrected: Cell<bool>,
-    pub scans: RefCell<FxHashMap<usize, Result<Rc<ScanEstimate>, Reason>>>,
+    pub scans: PerTable<Result<Rc<ScanEstimate>, Reason>>,
     /// The cost functions of each table's indexes, which ours stands in for.
-    pub costings: RefCell<FxHashMap<usize, Vec<IndexCosting>>>,
+    pub costings: PerTable<Vec<IndexCosting>>,
     /// For each partition, the rows of those before it.
     pub rows_before: OnceCell<FxHashMap<usize, f64>>,
     pub graph: OnceCell<JoinGraph>,
@@ -110,9 +111,7 @@ impl Level {
 
     pub fn scan(&self, range_index: usize) -> Result<Rc<ScanEstimate>, Reason> {
         self.scans
-            .borrow()
-            .get(&range_index)
-            .cloned()
+            .with(range_index, Clone::clone)
             .unwrap_or(Err(Reason::NoModel))
     }
 }

@@ -10,6 +10,7 @@ mod indexes;
 mod joins;
 mod level;
 mod limits;
+mod per_table;
 mod postponement;
 mod probes;
 mod rehearsal;

@@ -75,19 +75,13 @@ pub fn correct_all(root: Root, level: &Level) -> bool {
             {
                 let estimate =
                     ScanEstimate::of_parent(shared.clone(), rel, binding, &children, has_barrier);
-                level
-                    .scans
-                    .borrow_mut()
-                    .insert(rel.range_index(), estimate.map(Rc::new));
+                level.scans.set(rel.range_index(), estimate.map(Rc::new));
             }
         } else {
             let estimate = binding
                 .and_then(|binding| ScanEstimate::new(shared.clone(), rel, binding, has_barrier))
                 .map(Rc::new);
-            level
-                .scans
-                .borrow_mut()
-                .insert(rel.range_index(), estimate.clone());
+            level.scans.set(rel.range_index(), estimate.clone());
             match &estimate {
                 Ok(estimate) => {
                     let extreme = |&(clause, _): &(Clause, Reason)| {
@@ -150,8 +144,7 @@ fn apply(level: &Level, estimate: &Rc<ScanEstimate>, assumed: &[(Clause, f64)]) 
         }
         level
             .costings
-            .borrow_mut()
-            .insert(rel.range_index(), rel.wrap_index_costs(indexes::cost));
+            .set(rel.range_index(), rel.wrap_index_costs(indexes::cost));
         rel.mark_as_modelled();
         rehearsal::note_model_used();
     }

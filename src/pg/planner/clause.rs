@@ -3,6 +3,7 @@
 use pgrx::pg_sys;
 
 use crate::pg::expr::{Expr, Form};
+use crate::pg::infallible;
 use crate::pg::types;
 
 const UNESTIMATED: f64 = -1.0;
@@ -48,9 +49,9 @@ impl Clause {
     pub fn is_gate_or_join(self) -> bool {
         // SAFETY: it is null or the planner's.
         unsafe {
-            self.info
-                .as_ref()
-                .is_some_and(|i| i.pseudoconstant || pg_sys::bms_num_members(i.clause_relids) > 1)
+            self.info.as_ref().is_some_and(|i| {
+                i.pseudoconstant || infallible::bms_num_members(i.clause_relids) > 1
+            })
         }
     }
 

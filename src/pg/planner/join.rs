@@ -11,6 +11,7 @@ use super::path::{Path, PathKind};
 use super::rel_set::RelSet;
 use super::root::Root;
 use crate::pg::expr::Expr;
+use crate::pg::infallible;
 use crate::pg::list;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
@@ -124,7 +125,7 @@ impl Join {
     pub fn sides(self) -> [AnyRel; 2] {
         // SAFETY: both sets are the planner's.
         match unsafe {
-            pg_sys::bms_is_subset(self.special().min_righthand, (*self.outer.raw).relids)
+            infallible::bms_is_subset(self.special().min_righthand, (*self.outer.raw).relids)
         } {
             true => [self.inner, self.outer],
             false => [self.outer, self.inner],
@@ -139,7 +140,10 @@ impl Join {
             let is_filter = |info: *mut pg_sys::RestrictInfo| {
                 is_outer
                     && ((*info).is_pushed_down
-                        || !pg_sys::bms_is_subset((*info).required_relids, (*self.rel.raw).relids))
+                        || !infallible::bms_is_subset(
+                            (*info).required_relids,
+                            (*self.rel.raw).relids,
+                        ))
             };
             list::pointers(self.clauses)
                 .map(|info| Clause::new(info))
@@ -181,7 +185,7 @@ impl Join {
     pub fn resize(self, rows: f64) {
         // SAFETY: sizes only steer the choice among valid paths.
         unsafe {
-            let (before, rows) = (self.rel.rows(), pg_sys::clamp_row_est(rows));
+            let (before, rows) = (self.rel.rows(), infallible::clamp_row_est(rows));
             (*self.rel.raw).rows = rows;
             for path in self.rel.paths() {
                 let is_whole = path.required_rels().is_empty() && path.rows() == before;
@@ -284,7 +288,7 @@ impl Join {
         // SAFETY: the sets and the list are the planner's.
         unsafe {
             let is_whole = self.kind() == JoinKind::Semi
-                && pg_sys::bms_equal(special.syn_righthand, (*self.sides()[1].raw).relids);
+                && infallible::bms_equal(special.syn_righthand, (*self.sides()[1].raw).relids);
             list::pointers::<pg_sys::Node>(special.semi_rhs_exprs)
                 .filter(|_| is_whole)
                 .map(|expr| Expr::new(expr))

@@ -8,6 +8,7 @@ use super::index::IndexPath;
 use super::rel_set::RelSet;
 use super::root::Root;
 use crate::pg::expr::Expr;
+use crate::pg::infallible;
 use crate::pg::list;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -66,7 +67,7 @@ impl Path {
     pub fn set_rows(self, rows: f64) {
         // SAFETY: as for the costs.
         unsafe {
-            (*self.0).rows = pg_sys::clamp_row_est(rows);
+            (*self.0).rows = infallible::clamp_row_est(rows);
             if let Some(parameters) = (*self.0).param_info.as_mut() {
                 parameters.ppi_rows = (*self.0).rows;
             }

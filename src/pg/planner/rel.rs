@@ -9,7 +9,7 @@ use super::clause::Clause;
 use super::root::Root;
 use crate::pg::expr::Expr;
 use crate::pg::relation::Kind;
-use crate::pg::{Attno, compat, list, security, text, types};
+use crate::pg::{Attno, compat, infallible, list, security, text, types};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Rel {
@@ -181,7 +181,7 @@ impl Rel {
     /// Whether the planner has proved it empty, or removed it.
     pub fn is_dummy(self) -> bool {
         // SAFETY: the handle is valid.
-        self.info().rows <= 0.0 || unsafe { pg_sys::is_dummy_rel(self.raw) }
+        self.info().rows <= 0.0 || unsafe { infallible::is_dummy_rel(self.raw) }
     }
 
     /// Whether its foreign server is asked for estimates, which then are not ours to replace.
@@ -263,7 +263,7 @@ impl Rel {
                 };
             }
             (*self.raw).tuples = tuples;
-            (*self.raw).rows = pg_sys::clamp_row_est(rows);
+            (*self.raw).rows = infallible::clamp_row_est(rows);
         }
     }
 

@@ -1,0 +1,17 @@
+//! Functions of PostgreSQL's that raise no error, and that every plan calls.
+//!
+//! pgrx's wrappers prepare to catch an error, which costs more than these do.
+
+use std::ffi::c_int;
+
+use pgrx::pg_sys::{Bitmapset, Oid, RelOptInfo, TimestampTz};
+
+unsafe extern "C" {
+    pub(super) fn GetCurrentTimestamp() -> TimestampTz;
+    pub(super) fn GetUserId() -> Oid;
+    pub(super) fn bms_equal(a: *const Bitmapset, b: *const Bitmapset) -> bool;
+    pub(super) fn bms_is_subset(a: *const Bitmapset, b: *const Bitmapset) -> bool;
+    pub(super) fn bms_num_members(set: *const Bitmapset) -> c_int;
+    pub(super) fn clamp_row_est(rows: f64) -> f64;
+    pub(super) fn is_dummy_rel(rel: *mut RelOptInfo) -> bool;
+}
