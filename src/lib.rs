@@ -47,5 +47,8 @@ pub extern "C-unwind" fn _PG_init() {
     if pg::session::is_preloading() {
         preload::note_shared_preload();
         autopilot::register();
+        // This asks the processor for its instructions, which is slow in a virtual machine.
+        // Backends inherit the answer.
+        drop(code_model::Estimator::default());
     }
 }

@@ -33,6 +33,14 @@ class Database(Client):
     def model(self, column, table="twins"):
         return self.value(f"SELECT {column} FROM code_models WHERE relation = %s::regclass", table)
 
+    def fill_catalog(self):
+        """Trains so many tables that the planner reads the catalog through its index."""
+        number = 0
+        while self.value("SELECT pg_relation_size('code_catalog.models') / 8192") < 6:
+            number += 1
+            self.run(f"CREATE TABLE filler_{number} AS SELECT 1 AS a, 2 AS b")
+            self.run(f"SELECT code_train('filler_{number}')")
+
     def create_twins(self, table="twins", train=True):
         self.run(
             f"""CREATE TABLE {table} AS

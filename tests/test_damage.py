@@ -50,6 +50,8 @@ def test_a_corrupt_catalog_costs_one_warning(start, part):
     db = start()
     db.create_twins()
     db.create_twins("plain", train=False)
+    if part == "index":
+        db.fill_catalog()
     names = {"index": "code_catalog.models_relation", "table": "code_catalog.models"}
     db = overwrite_on_disk(db, names.get(part) or db.value(TOAST))
     for _ in range(2):

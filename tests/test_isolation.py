@@ -51,6 +51,7 @@ def test_a_training_elsewhere_fails_no_transaction(db, level, was_trained):
     ],
 )
 def test_nothing_waits_for_the_catalog(db, command):
+    db.fill_catalog()
     db.create_twins()
     db.create_twins("plain", train=False)
     toast = db.value("SELECT reltoastrelid::regclass::text FROM pg_class WHERE relname = 'models'")
@@ -61,6 +62,12 @@ def test_nothing_waits_for_the_catalog(db, command):
     app.run("DROP TABLE plain")
     db.run("COMMIT")
     assert app.planned() == 500 and not app.notices
+
+
+def test_a_small_catalog_is_read_without_its_index(db):
+    db.create_twins()
+    db.run("BEGIN", "REINDEX INDEX code_catalog.models_relation")
+    assert db.connect().planned() == 500
 
 
 def test_planning_keeps_no_lock_on_the_catalog(db):

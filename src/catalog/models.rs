@@ -50,7 +50,7 @@ impl Catalog {
     /// For the planner, which must not wait and should hold no lock afterwards.
     pub fn peek() -> Result<Option<Self>, Busy> {
         Self::peek_at_rows()?
-            .map(|rows| rows.0.with_toast(table::peek).map(Self))
+            .map(|rows| rows.0.with_parts(table::peek).map(Self))
             .transpose()
     }
 
@@ -87,7 +87,8 @@ impl Catalog {
         relation: Oid,
         read: impl FnOnce(Entry) -> R,
     ) -> Result<Option<R>, Busy> {
-        let mut scan = self.rows_of(relation);
+        let index = self.0.peek_at_index()?;
+        let mut scan = self.0.rows_by(index.as_ref(), Some(relation));
         let Some(tuple) = scan.next() else {
             return Ok(None);
         };

@@ -113,7 +113,10 @@ impl Drift {
 /// The last ANALYZE of the table.
 pub(super) fn analysis(loaded: &LoadedModel, table: Oid) -> Option<Write> {
     let (_, column) = loaded.attributes().next()?;
-    statistics::analyzed_by(table, &column.attribute.counterpart(table)?)
+    match table == loaded.record.relation {
+        true => statistics::analyzed_by(table, &column.attribute),
+        false => statistics::analyzed_by(table, &column.attribute.counterpart(table)?),
+    }
 }
 
 /// `earlier` is an earlier result for the same member, and only saves work.

@@ -2,16 +2,14 @@
 //!
 //! pgrx's wrappers prepare to catch an error, which costs more than these do.
 
-use std::ffi::c_int;
-
-use pgrx::pg_sys::{Bitmapset, Oid, RelOptInfo, TimestampTz};
+use pgrx::pg_sys::{BMS_Membership, Bitmapset, Oid, RelOptInfo, TimestampTz};
 
 unsafe extern "C" {
     pub(super) fn GetCurrentTimestamp() -> TimestampTz;
     pub(super) fn GetUserId() -> Oid;
     pub(super) fn bms_equal(a: *const Bitmapset, b: *const Bitmapset) -> bool;
     pub(super) fn bms_is_subset(a: *const Bitmapset, b: *const Bitmapset) -> bool;
-    pub(super) fn bms_num_members(set: *const Bitmapset) -> c_int;
+    pub(super) fn bms_membership(set: *const Bitmapset) -> BMS_Membership::Type;
     pub(super) fn clamp_row_est(rows: f64) -> f64;
     pub(super) fn is_dummy_rel(rel: *mut RelOptInfo) -> bool;
 }

@@ -157,6 +157,16 @@ impl Relation {
             .collect()
     }
 
+    /// Of a table with storage, and else 0.
+    pub fn pages(&self) -> u32 {
+        let fork = pg_sys::ForkNumber::MAIN_FORKNUM;
+        match self.kind() == Kind::Stored && self.is_readable() {
+            // SAFETY: it is open and has storage.
+            true => unsafe { pg_sys::RelationGetNumberOfBlocksInFork(self.raw(), fork) },
+            false => 0,
+        }
+    }
+
     /// Changes when the rows are rewritten or truncated.
     pub fn file(&self) -> u32 {
         self.class().relfilenode.to_u32()
@@ -186,13 +196,8 @@ impl Relation {
                 )
             };
             if self.kind() == Kind::Stored {
-                // SAFETY: it has storage. The estimate pads a table that was never vacuumed.
-                pages = unsafe {
-                    pg_sys::RelationGetNumberOfBlocksInFork(
-                        self.raw(),
-                        pg_sys::ForkNumber::MAIN_FORKNUM,
-                    )
-                };
+                // The estimate pads a table that was never vacuumed.
+                pages = self.pages();
             }
         }
         Size {

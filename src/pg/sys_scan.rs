@@ -20,7 +20,7 @@ pub struct SysScan<'a> {
 }
 
 impl<'a> SysScan<'a> {
-    /// The rows whose OID-valued column equals the key, or all rows.
+    /// The rows whose OID-valued column equals the key, or all rows. `index` may be invalid.
     pub fn new(table: &'a Relation, index: Oid, key: Option<(Attno, Oid)>) -> Self {
         let mut scan_key = Box::<pg_sys::ScanKeyData>::default();
         // SAFETY: the key outlives the scan, which raises an error if the index lacks its column.
@@ -40,7 +40,7 @@ impl<'a> SysScan<'a> {
             let scan = pg_sys::systable_beginscan(
                 table.raw(),
                 index,
-                key.is_some(),
+                key.is_some() && index != Oid::INVALID,
                 all_versions,
                 keys,
                 &mut *scan_key,

@@ -50,7 +50,9 @@ impl Clause {
         // SAFETY: it is null or the planner's.
         unsafe {
             self.info.as_ref().is_some_and(|i| {
-                i.pseudoconstant || infallible::bms_num_members(i.clause_relids) > 1
+                i.pseudoconstant
+                    || infallible::bms_membership(i.clause_relids)
+                        == pg_sys::BMS_Membership::BMS_MULTIPLE
             })
         }
     }
