@@ -11,6 +11,7 @@ use crate::pg::relation::{Lock, Relation};
 use crate::pg::value::{Value, row};
 use crate::pg::{Oid, relation, security, session, subtransaction, text};
 use crate::{error, links};
+
 /// One table's error must not hide the others' advice.
 fn examining<R>(table: Oid, examine: impl FnOnce() -> Option<R>) -> Option<R> {
     let examine = || Scratch::new().run(examine);

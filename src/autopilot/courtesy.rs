@@ -6,6 +6,7 @@ use std::time::Duration;
 use crate::error::IN_USE;
 use crate::pg::{interrupts, session};
 use crate::{error, pg};
+
 pub const GAVE_WAY: &str = "it is in another command's way";
 /// A waiting command is noticed this soon, even during a long pause.
 const LONGEST_SLEEP: Duration = Duration::from_millis(50);

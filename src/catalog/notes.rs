@@ -11,6 +11,7 @@ use crate::pg::relation::Lock;
 use crate::pg::sys_scan::Tuple;
 use crate::pg::value::{Value, row};
 use crate::pg::{Attno, Oid, sys_scan, transaction};
+
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 #[serde(tag = "note", rename_all = "snake_case")]
 pub enum Remark {

@@ -26,6 +26,7 @@ use crate::pg::planner::Root;
 use crate::pg::time_limit::TimeAllowance;
 use crate::pg::types::{Btree, Strategy};
 use crate::pg::{subtransaction, types};
+
 /// The most elements in an IN list or an array.
 const MAX_CONSTANTS: usize = 10_000;
 /// The processor time of one query level for functions that the query itself might never call.

@@ -4,6 +4,7 @@ use std::cmp::Ordering;
 
 use crate::pg::types::{Btree, Strategy};
 use crate::pg::{Oid, types};
+
 #[derive(Clone, Copy)]
 pub struct Ordered {
     pub btree: Btree,

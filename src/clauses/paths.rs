@@ -13,6 +13,7 @@ use crate::pg::expr::Expr;
 use crate::pg::jsonb::Json;
 use crate::pg::types::Strategy;
 use crate::pg::{Attno, Oid, interrupts, types};
+
 const AS_JSON: [u32; 4] = [
     oids::F_JSONB_OBJECT_FIELD,
     oids::F_JSONB_EXTRACT_PATH,

@@ -16,6 +16,7 @@ use crate::columns;
 use crate::pg::datum::{Function, Operation, Storage};
 use crate::pg::expr::{Constant, Expr};
 use crate::pg::{Oid, interrupts, scan};
+
 const FIRST_PROBES: usize = 16;
 const SAMPLE_PROBES: usize = 256;
 pub const MAX_PROBES: usize = 1500;

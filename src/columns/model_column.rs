@@ -13,6 +13,7 @@ use crate::pg::expr::Expr;
 use crate::pg::predicate::Predicate;
 use crate::pg::relation::Relation;
 use crate::pg::{Attno, Oid, session, text, types};
+
 /// A column of the relation, as the catalog names it.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Input {

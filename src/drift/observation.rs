@@ -11,6 +11,7 @@ use crate::pg::attribute::Attribute;
 use crate::pg::memory::Scratch;
 use crate::pg::relation::Relation;
 use crate::pg::scan::{self, Tuple, Visibility};
+
 /// About how many rows are read of a table, and the fewest of one page.
 const ROWS: usize = 1024;
 const MIN_ROWS_PER_PAGE: usize = 4;

@@ -9,6 +9,7 @@ use crate::cache::Binding;
 use crate::columns::ModelledAttribute;
 use crate::pg::local::backend_local;
 use crate::pg::{Oid, statistics};
+
 /// The least correlation with that place, for a column of many values and for one of few. The ties
 /// of a column with few values raise its correlation.
 const MIN_CORRELATION: f64 = 0.85;

@@ -15,6 +15,7 @@ use crate::pg::pages::{Stamp, Write};
 use crate::pg::relation::{Kind, Relation, Size};
 use crate::pg::{Oid, statistics};
 use crate::settings;
+
 /// ANALYZE reads this many pages by default, and extrapolates the row count of a larger table.
 const ANALYZED_PAGES: u32 = 30_000;
 /// No sample of today's rows could show a drift in fewer of them.

@@ -9,6 +9,7 @@ use crate::drift::PageOrder;
 use crate::pg::attribute::Attribute;
 use crate::pg::expr::Form;
 use crate::pg::planner::{IndexPath, Rel};
+
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct OrderKey {
     pub column: usize,

@@ -15,6 +15,7 @@ use crate::pg::relation::{Kind, Lock, Relation};
 use crate::pg::types::{Btree, Strategy};
 use crate::pg::value::Value;
 use crate::pg::{Attno, Oid, relation, security, session, spi, text, types};
+
 const MAX_JOINS: i64 = 7;
 const MAX_FILTERS: usize = 2;
 /// A join that either estimator expects to be larger is not counted, and another is drawn.

@@ -9,6 +9,7 @@ use pgrx::pg_sys::NodeTag;
 
 use super::errors::guard;
 use super::{compat, errors, list, planner, text};
+
 /// What a statement would do.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Command {

@@ -12,6 +12,7 @@ use crate::estimate::{JoinGraph, QueryLevel, ScanEstimate, trace_of};
 use crate::pg::expr::{Form, Parameter};
 use crate::pg::planner::{Clause, Root};
 use crate::{cache, estimate, settings};
+
 /// Corrects a level's tables and their parents. Returns whether paths must be rebuilt.
 pub fn correct_all(root: Root, level: &Level) -> bool {
     let (trace, has_barrier, rehearsal) = (

@@ -12,6 +12,7 @@ use crate::pg::memory::Scratch;
 use crate::pg::relation::Relation;
 use crate::pg::scan::{self, Tuple};
 use crate::pg::{Attno, datum, interrupts, text, types};
+
 const SAMPLE: Wanted = Wanted {
     rows: 3000,
     spread: 8.0,

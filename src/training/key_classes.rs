@@ -24,6 +24,7 @@ use crate::pg::scan::Tuple;
 use crate::pg::types::Shape;
 use crate::pg::{Oid, attribute, compat, interrupts, relation, security, session, types};
 use crate::{columns, links};
+
 /// The rows of one table that classes are learned from: so many for each key, within bounds.
 const SURVEYED_ROWS_PER_KEY: u64 = 12;
 const MIN_SURVEYED_ROWS: u64 = 150_000;

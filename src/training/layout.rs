@@ -11,6 +11,7 @@ use crate::error::INVALID_ARGUMENT;
 use crate::pg::Attno;
 use crate::pg::attribute::Attribute;
 use crate::pg::relation::Relation;
+
 /// The most columns that derived ones may bring a block to, and the most of those in and beside blocks.
 const BLOCK_WIDTH: usize = 56;
 const MAX_IN_BLOCKS: usize = 32;

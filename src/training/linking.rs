@@ -9,6 +9,7 @@ use crate::links::{Link, Links};
 use crate::pg::relation::{Kind, Lock, Relation};
 use crate::pg::value::Value;
 use crate::pg::{Attno, Oid, security, spi, types};
+
 const PRIMARY_KEY: &str =
     "SELECT conkey::int[] FROM pg_constraint WHERE contype = 'p' AND conrelid =";
 

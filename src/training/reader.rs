@@ -8,6 +8,7 @@ use crate::pg::attribute::Attribute;
 use crate::pg::relation::{Kind, Lock, Relation, Size};
 use crate::pg::scan::{self, Tuple, Visibility};
 use crate::pg::{Oid, inheritance, spi, subtransaction};
+
 const MAX_MEMBERS: usize = 30_000;
 /// A smaller sample might miss every row.
 const MIN_ROWS: u64 = 300;

@@ -21,6 +21,7 @@ use crate::pg::memory::Scratch;
 use crate::pg::relation::{Relation, Size};
 use crate::pg::scan::Tuple;
 use crate::pg::{interrupts, subtransaction, types};
+
 /// An expression that fails on this many rows, and on a tenth of all, is given up.
 const MAX_FAILURES: u64 = 1000;
 /// A member's rows are estimated from a sample only if it has this many there.
