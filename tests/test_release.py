@@ -86,6 +86,16 @@ def test_a_dump_of_the_first_release_restores(start):
     assert_first_release_serves(db.connect())
 
 
+def test_a_dump_of_the_second_release_restores_with_its_links_and_derived_columns(start):
+    db = start(extension=False)
+    db.restore(gzip.decompress((ROOT / "tests/released/dump-0.2.0.sql.gz").read_bytes()))
+    for predicate in ["""payment @> '{"card": true}'""", "tags @> '{0}'", "till * clerk = 0"]:
+        assert db.planned(f"{predicate} AND till = 0", "sales") == 500
+    for table in ["sales", "visits"]:
+        assert db.planned("kind = 'flagship'", f"{table} JOIN shops ON id = shop") == 1000
+    assert not db.notices
+
+
 def test_the_first_releases_catalog_serves_until_it_is_updated(start, installation):
     db = start(extension=False)
     create_first_release(db, installation)
