@@ -10,8 +10,6 @@ debian_major() {
     grep -x 15 <<<"$packages" || grep -Em1 '^1[678]$' <<<"$packages" || echo 15
 }
 
-# shellcheck disable=SC2034 # the other scripts read it
-supported_majors=(15 16 17 18)
 target=$PWD/target
 python=$target/venv/bin/python
 profile=${PROFILE:-release}
@@ -27,7 +25,7 @@ say() {
 # The pg_config of a major version: the system's, or else a server that scripts/setup fetched.
 pg_config_of() {
     local candidate
-    for candidate in "/usr/lib/postgresql/$1/bin/pg_config" "$target/servers/$1"/*/pginstall/bin/pg_config; do
+    for candidate in "/usr/lib/postgresql/$1/bin/pg_config" "$target/servers/$1/bin/pg_config"; do
         if [ -x "$candidate" ] && [ -e "$("$candidate" --includedir-server)/postgres.h" ]; then
             echo "$candidate"
             return
@@ -36,11 +34,33 @@ pg_config_of() {
     return 1
 }
 
+# Whether a major version is installed, or scripts/setup can install it.
+is_available() {
+    [ "$1" = "$(debian_major)" ] || pg_config_of "$1" >/dev/null || command -v micromamba >/dev/null
+}
+
+# Sets `majors` to the versions given, or else to the supported ones that are available.
+choose_majors() {
+    local major
+    majors=("$@")
+    [ $# = 0 ] || return 0
+    for major in 15 16 17 18; do
+        if is_available "$major"; then
+            majors+=("$major")
+        else
+            say "Leaving out PostgreSQL $major: install it, or micromamba, to include it"
+        fi
+    done
+}
+
 # Runs cargo against a major version. Usage: cargo_for MAJOR ARGUMENT...
 cargo_for() {
     local major=$1 pg_config
     shift
-    pg_config=$(pg_config_of "$major")
+    if ! pg_config=$(pg_config_of "$major"); then
+        echo "PostgreSQL $major's headers are missing. Run: scripts/setup $major" >&2
+        exit 1
+    fi
     PGRX_PG_CONFIG_PATH=$pg_config cargo "$@"
 }
 

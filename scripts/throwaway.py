@@ -39,21 +39,27 @@ class Installation:
         self.major = int(version.split()[1].split(".")[0])
         self.pg_config, self.package, self.root = pg_config, package, root
 
-        # A server finds its files relative to its programs, and a wheel's programs their libraries.
         directories = [Path(name) for name in names]
-        libraries = directories[0].parents[2].glob("*.libs")
-        unwanted = shutil.ignore_patterns("bitcode", "man", "code.*", "code--*")
-        for directory in [*directories, *libraries]:
-            shutil.copytree(directory, self.copy_of(directory), ignore=unwanted, dirs_exist_ok=True)
+        prefix = directories[0].parent
+        if (prefix / "conda-meta").is_dir():
+            self.clone_conda_environment(prefix)
+        else:
+            # A server finds its files relative to its programs.
+            unwanted = shutil.ignore_patterns("bitcode", "man", "code.*", "code--*")
+            for directory in directories:
+                shutil.copytree(directory, self.copy_of(directory), ignore=unwanted)
         self.bin, self.lib, share = map(self.copy_of, directories)
-        for library in directories[1].parent.glob("libpq.so*"):
-            shutil.copy(library, self.lib.parent)
         self.extension = share / "extension"
         self.unpack(package)
         subprocess.run(["chmod", "-R", "go+rX", root], check=True)
 
     def copy_of(self, directory: Path) -> Path:
         return self.root / directory.relative_to("/")
+
+    def clone_conda_environment(self, prefix: Path) -> None:
+        """Its programs have their paths written into them, so a plain copy would not do."""
+        create = ["micromamba", "create", "--quiet", "--yes", "--offline", "--always-copy"]
+        subprocess.run([*create, "--clone", prefix, "--prefix", self.copy_of(prefix)], check=True)
 
     def unpack(self, package: Path) -> None:
         if package.suffix == ".deb":
