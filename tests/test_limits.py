@@ -116,6 +116,47 @@ def test_a_merge_join_walks_both_of_its_sides(db):
     assert not any(walk["Rows Removed by Filter"] > 30000 for walk in walks)
 
 
+@pytest.fixture(scope="module")
+def threads(db):
+    """Each thread has ten replies, all along the table. One thread in fifty is on topic 7."""
+    db.run(
+        """CREATE TABLE threads AS SELECT i AS id, i % 50 AS topic, md5(i::text) AS title
+           FROM generate_series(1, 20000) AS i;
+           CREATE TABLE replies AS
+           SELECT i AS id, int4(1 + floor(20000 * draw(i, 1))) AS thread_id, i % 4 AS mood
+           FROM generate_series(1, 200000) AS i;
+           ALTER TABLE threads ADD PRIMARY KEY (id);
+           ALTER TABLE replies ADD PRIMARY KEY (id), ADD FOREIGN KEY (thread_id) REFERENCES threads;
+           CREATE INDEX ON threads (topic); CREATE INDEX ON replies (thread_id)""",
+        "VACUUM ANALYZE threads, replies",
+    )
+    shop.train(db, "threads", "replies")
+    return db
+
+
+def charged_risk(db, query, index):
+    notes = db.rows("SELECT note FROM code_explain(%s) WHERE kind = 'limit'", query)
+    note = next(note for (note,) in notes if f"along {index} " in note)
+    return int((re.findall(r"(\d+) more are charged", note) or [0])[0])
+
+
+def test_a_merge_that_keeps_most_of_one_side_is_no_bet(threads):
+    query = """SELECT * FROM threads WHERE id IN (SELECT thread_id FROM replies WHERE mood > 0)
+               ORDER BY id LIMIT 1"""
+    assert_stays_short(threads, query)
+    with settings(threads, "enable_nestloop = off; SET enable_hashjoin = off"):
+        assert charged_risk(threads, query, "replies_thread_id_idx") == 0
+
+
+def test_a_walk_through_a_join_is_trusted_as_far_as_its_filters_are_known(threads):
+    query = """SELECT * FROM replies r JOIN threads t ON t.id = r.thread_id
+               WHERE topic = 7 {} ORDER BY r.id DESC LIMIT 1"""
+    known, guessed = query.format(""), query.format("AND md5(title) <> md5(topic::text)")
+    assert_stays_short(threads, known, 1500)
+    risks = [charged_risk(threads, each, "replies_pkey") for each in (known, guessed)]
+    assert 0 < risks[0] < risks[1] / 2
+
+
 def test_a_walk_under_an_incremental_sort(db):
     assert_avoids_the_walk(db, f"SELECT * {NEW} ORDER BY day, body LIMIT 10")
     assert find(

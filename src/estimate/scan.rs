@@ -127,6 +127,14 @@ impl ScanEstimate {
             && self.estimator.columns().permitted(column).is_ok()
     }
 
+    /// Whether one of the table's own clauses is left to core.
+    pub fn has_guess(&self) -> bool {
+        self.split
+            .left
+            .iter()
+            .any(|(clause, _)| !clause.is_gate_or_join())
+    }
+
     /// Not rounded. Core estimates the clauses that are left to it, from the relation as it is now.
     pub fn rows(&self) -> f64 {
         self.drift.rows * self.selectivity * self.rel.selectivity(self.split.left_clauses())

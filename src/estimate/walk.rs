@@ -15,9 +15,11 @@ const RISK_OF_GUESS: f64 = 0.1;
 /// The same for a value that is not known yet, whose selectivity is an average.
 const RISK_OF_AVERAGE: f64 = 0.02;
 const RARE: f64 = 0.02;
-/// The same if the model cannot place the matches, or places them through a join.
+/// The same if the model cannot place the matches.
 const RISK_OF_BLIND: f64 = 0.01;
-const RISK_OF_JOIN: f64 = 0.02;
+/// The same for a join's matches, if the models know its tables and their filters, and if not.
+const RISK_OF_JOIN: f64 = 0.005;
+const RISK_OF_GUESSED_JOIN: f64 = 0.02;
 /// The chance that the rows which were updated or deleted are the first matches, as in a queue.
 const RISK_OF_MOVED: f64 = 0.5;
 /// The chance that none of the new rows match.
@@ -35,6 +37,22 @@ pub struct Walk {
     pub risk: f64,
     /// The model knows where the matches lie.
     pub is_located: bool,
+}
+
+impl Walk {
+    /// This walk, if a join drops most of what it finds. `is_known` is whether the models know
+    /// the filters of all the join's tables.
+    pub fn thinned_by_join(self, is_known: bool) -> Self {
+        let chance = if is_known {
+            RISK_OF_JOIN
+        } else {
+            RISK_OF_GUESSED_JOIN
+        };
+        Self {
+            risk: self.risk.max(chance * (1.0 - self.share)),
+            ..self
+        }
+    }
 }
 
 struct Search<'a> {
@@ -160,9 +178,6 @@ impl ScanEstimate {
             || (!is_located && !filters.is_empty())
         {
             risk = risk.max(RISK_OF_BLIND);
-        }
-        if weights.is_some() {
-            risk = risk.max(RISK_OF_JOIN);
         }
         let mut risk = risk * (1.0 - share);
         if self.drift.changed > 0.0 && !filters.is_empty() {

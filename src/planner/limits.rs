@@ -286,6 +286,12 @@ pub fn correct_join(level: &Level, join: AnyRel) {
         is_final: false,
         has_narrow_rival: false,
     };
+    let is_known = join
+        .rels()
+        .iter()
+        .filter(|&index| join.root.rel(index).is_some())
+        .all(|index| level.scan(index).is_ok_and(|scan| !scan.has_guess()));
+    let thins = |scan: &ScanEstimate| join.rows() < scan.rel.rows() / 2.0;
     let walk_of = |driver: Path| {
         let range_index = driver
             .rels()
@@ -312,26 +318,34 @@ pub fn correct_join(level: &Level, join: AnyRel) {
                     of_bin,
                 })
                 .collect();
-            // A join that keeps most rows is as safe as the scan.
-            let is_filter = join.rows() < scan.rel.rows() / 2.0;
             let walk = scan.walk(
                 &key.1,
                 index,
-                is_filter.then_some(&weights),
+                thins(&scan).then_some(&weights),
                 (wanted, join.rows()),
             );
             level.walks.borrow_mut().push((key, walk));
             walk
-        })?;
+        });
         Some((scan, index, walk))
     };
     let recost = |path: Path| {
         streams(path, join.root)?;
         let (drivers, startup) = drivers(path, join.root)?;
-        let (scan, index, walk) = drivers
+        let walks: Vec<_> = drivers.into_iter().filter_map(walk_of).collect();
+        // The scans advance in step, so a join that keeps most rows of one is as safe as that scan.
+        let is_bet = walks.iter().all(|(scan, ..)| thins(scan));
+        let (scan, index, walk) = walks
             .into_iter()
-            .filter_map(walk_of)
-            .max_by(|a, b| a.2.share.total_cmp(&b.2.share))?;
+            .filter_map(|(scan, index, walk)| {
+                let walk = if is_bet {
+                    walk?.thinned_by_join(is_known)
+                } else {
+                    walk?
+                };
+                Some((scan, index, walk))
+            })
+            .max_by(|(.., a), (.., b)| (a.share + a.risk).total_cmp(&(b.share + b.risk)))?;
         trace(&scan, index, walk, demand);
         Some(charge(
             path,
