@@ -68,7 +68,12 @@ pub fn on_threads<R: Send>(
     let drive = move || {
         let _hung_up_when_done = sender;
         (rayon::ThreadPoolBuilder::new().num_threads(threads))
-            .build_scoped(rayon::ThreadBuilder::run, |pool| pool.install(job))
+            .build_scoped(rayon::ThreadBuilder::run, |pool| {
+                // With all alive at once, each gets an arena of the heap. glibc keeps those for the
+                // next pool, whose threads can then start even if memory has run out meanwhile.
+                pool.broadcast(|_| ());
+                pool.install(job)
+            })
             .map_err(std::io::Error::other)
     };
     let result = std::thread::scope(|scope| {
