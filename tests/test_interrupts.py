@@ -88,6 +88,12 @@ def test_little_memory_samples_and_says_so(db):
     assert db.planned() == pytest.approx(10000, rel=0.15)
 
 
+def arenas(db):
+    """Counts the heaps of a backend's threads, which glibc aligns to 64MB."""
+    lines = db.value("SELECT pg_read_file('/proc/self/maps')").splitlines()
+    return sum(int(line.split("-")[0], 16) % (64 << 20) == 0 and "rw-p" in line for line in lines)
+
+
 def limit_memory(admin, backend, megabytes):
     """Leaves a backend so much more room than it has mapped. Only its own user may do that."""
     pages = int(Path(f"/proc/{backend.pid}/statm").read_text().split()[0])
@@ -111,6 +117,18 @@ def test_memory_that_runs_out_midway_is_an_error(trained, phase):
             training.exception(), psycopg.errors.OutOfMemory | psycopg.errors.InsufficientResources
         )
     assert (victim.model("columns"), victim.planned()) == (2, 30000)
+
+
+def test_every_thread_has_its_arena_before_rows_are_read(db):
+    """glibc ends the process if a new thread finds no arena, and no memory to make one."""
+    db.run("CREATE VIEW twins AS SELECT 1 / i AS a FROM generate_series(0, 9) AS i")
+    for _ in range(10):
+        with db.connect() as trainer:
+            trainer.run("SET code.train_threads = 4")
+            with pytest.raises(psycopg.errors.DivisionByZero):
+                trainer.run("SELECT code_train('twins')")
+            # One for each thread that fits, and one for the thread that leads them.
+            assert arenas(trainer) >= 5
 
 
 def test_a_system_that_refuses_memory_lowers_the_cap(trained):
