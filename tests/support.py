@@ -58,10 +58,12 @@ class Database(Client):
         """Without the verdicts and marks that lie beside them."""
         return [file for file in self.shared_files() if not re.search("drift|wanted", file.name)]
 
+    def mappings(self):
+        return Path(f"/proc/{self.pid}/maps").read_text().splitlines()
+
     def mapped_models(self):
         """The inode of each model file that the backend has mapped."""
-        lines = Path(f"/proc/{self.pid}/maps").read_text().splitlines()
-        return {int(line.split()[4]) for line in lines if "pgsql_tmp/code" in line}
+        return {int(line.split()[4]) for line in self.mappings() if "pgsql_tmp/code" in line}
 
     def configure(self, name, value):
         """Changes a setting of the whole cluster."""

@@ -90,7 +90,7 @@ def test_little_memory_samples_and_says_so(db):
 
 def arenas(db):
     """Counts the heaps of a backend's threads, which glibc aligns to 64MB."""
-    lines = db.value("SELECT pg_read_file('/proc/self/maps')").splitlines()
+    lines = db.mappings()
     return sum(int(line.split("-")[0], 16) % (64 << 20) == 0 and "rw-p" in line for line in lines)
 
 

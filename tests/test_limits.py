@@ -134,9 +134,15 @@ def threads(db):
     return db
 
 
+def explained_walk(db, query, index):
+    steps = db.rows(
+        "SELECT estimator, rows, note FROM code_explain(%s) WHERE kind = 'limit'", query
+    )
+    return next(step for step in steps if f"along {index} " in step[2])
+
+
 def charged_risk(db, query, index):
-    notes = db.rows("SELECT note FROM code_explain(%s) WHERE kind = 'limit'", query)
-    note = next(note for (note,) in notes if f"along {index} " in note)
+    *_, note = explained_walk(db, query, index)
     return int((re.findall(r"(\d+) more are charged", note) or [0])[0])
 
 
@@ -258,10 +264,7 @@ def test_explain_shows_the_length_of_the_walk(db, where, order, index):
     query = f"SELECT * FROM posts WHERE {where} ORDER BY {order} LIMIT 50"
     with settings(db, "code.enable = off; SET enable_sort = off"):
         (scan,) = find(db.explain(query, "ANALYZE")["Plan"], Index_Name=index)
-    steps = db.rows(
-        "SELECT estimator, rows, note FROM code_explain(%s) WHERE kind = 'limit'", query
-    )
-    estimator, rows, note = next(step for step in steps if f"along {index} " in step[2])
+    estimator, rows, note = explained_walk(db, query, index)
     assert estimator == "code" and re.search(r"to find 50\b", note)
     assert q_error(rows, scan["Actual Rows"] + scan["Rows Removed by Filter"]) <= 1.2
 

@@ -127,12 +127,12 @@ impl ScanEstimate {
             && self.estimator.columns().permitted(column).is_ok()
     }
 
-    /// Whether one of the table's own clauses is left to core.
-    pub fn has_guess(&self) -> bool {
+    /// The table's own clauses that are left to core.
+    pub fn guesses(&self) -> impl Iterator<Item = &(Clause, Reason)> {
         self.split
             .left
             .iter()
-            .any(|(clause, _)| !clause.is_gate_or_join())
+            .filter(|(clause, _)| !clause.is_gate_or_join())
     }
 
     /// Not rounded. Core estimates the clauses that are left to it, from the relation as it is now.

@@ -136,10 +136,8 @@ impl ScanEstimate {
             .iter()
             .partition(|own| is_applied(own.clause));
         let guesses: Vec<_> = self
-            .split
-            .left
-            .iter()
-            .filter(|(clause, _)| !is_applied(*clause) && !clause.is_gate_or_join())
+            .guesses()
+            .filter(|(clause, _)| !is_applied(*clause))
             .collect();
         if filters.is_empty() && guesses.is_empty() && weights.is_none() {
             return None;

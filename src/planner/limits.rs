@@ -290,7 +290,11 @@ pub fn correct_join(level: &Level, join: AnyRel) {
         .rels()
         .iter()
         .filter(|&index| join.root.rel(index).is_some())
-        .all(|index| level.scan(index).is_ok_and(|scan| !scan.has_guess()));
+        .all(|index| {
+            level
+                .scan(index)
+                .is_ok_and(|scan| scan.guesses().next().is_none())
+        });
     let thins = |scan: &ScanEstimate| join.rows() < scan.rel.rows() / 2.0;
     let walk_of = |driver: Path| {
         let range_index = driver
