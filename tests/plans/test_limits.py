@@ -4,10 +4,9 @@ import re
 
 import pytest
 
-import shop
 from client import q_error
-from shop import find
-from support import nodes
+from support import nodes, shop
+from support.shop import find
 from work import is_worse, settings, work
 
 ROWS = 40000

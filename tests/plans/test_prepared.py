@@ -2,8 +2,8 @@
 
 import pytest
 
-import shop
-from shop import find
+from support import shop
+from support.shop import find
 from work import STEADY, work
 
 # Tenant 0 has half of the rows, tenants 1 to 6 a few of the oldest, and the others a handful each.

@@ -5,8 +5,8 @@ import random
 
 import pytest
 
-from estimates import shared_database
 from support import nodes
+from support.estimates import shared_database
 
 SCHEMA = """
 CREATE TABLE plain AS

@@ -3,7 +3,7 @@
 import pytest
 from psycopg.errors import InsufficientPrivilege
 
-from estimates import (
+from support.estimates import (
     assert_near,
     assert_scan,
     assert_stock,

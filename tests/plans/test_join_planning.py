@@ -4,10 +4,18 @@ import itertools
 
 import pytest
 
-import shop
 from client import q_error
-from shop import GOLD, JOINED, assert_learned, assert_no_worse, counted, find, planned, train
-from support import nodes
+from support import nodes, shop
+from support.shop import (
+    GOLD,
+    JOINED,
+    assert_learned,
+    assert_no_worse,
+    counted,
+    find,
+    planned,
+    train,
+)
 from work import settings
 
 LINES = "JOIN lines l ON l.order_id = o.id"

@@ -13,7 +13,7 @@ from psycopg.pq import DiagnosticField
 import throwaway
 from client import Client
 
-ROOT = Path(__file__).parent.parent
+ROOT = Path(__file__).parents[2]
 PRELOADED = {"shared_preload_libraries": "code", "code.auto_refresh": "off", "autovacuum": "off"}
 EAGER = PRELOADED | {"code.auto_refresh": "on", "autovacuum_naptime": "1"}
 # The worker is idle until a test switches it on, and its starts are logged for `let_worker_pass`.

@@ -4,7 +4,7 @@ import pytest
 from psycopg import errors
 
 from client import q_error
-from shop import (
+from support.shop import (
     GOLD,
     JOINED,
     assert_learned,

@@ -2,7 +2,7 @@
 
 import pytest
 
-from estimates import assert_query, assert_stock, model_columns
+from support.estimates import assert_query, assert_stock, model_columns
 
 QUERIES = [
     "SELECT DISTINCT city, region FROM {}",

@@ -2,7 +2,7 @@
 
 import pytest
 
-from estimates import assert_query, shared_database
+from support.estimates import assert_query, shared_database
 
 TABLE = """CREATE TABLE t AS SELECT i AS id, i % 400 AS city, i % 400 / 10 AS region,
                                     i % 400 / 40 AS zone FROM generate_series(1, 20000) AS i"""

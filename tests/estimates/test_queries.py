@@ -5,8 +5,8 @@ import pytest
 from psycopg import errors
 from psycopg.rows import namedtuple_row
 
-import shop
-from shop import GOLD, JOINED, planned, stock
+from support import shop
+from support.shop import GOLD, JOINED, planned, stock
 from work import STEADY
 
 QUERY = f"SELECT FROM {GOLD}"
