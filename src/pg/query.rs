@@ -134,7 +134,7 @@ impl<'a> Rewritten<'a> {
         unsafe {
             let carry = |attachment| planner::parameters_carrying(attachment);
             let parameters = attachment.as_ref().map_or(null_mut(), carry);
-            let plan = pg_sys::standard_planner(self.query, self.text.as_ptr(), 0, parameters);
+            let plan = pg_sys::planner(self.query, self.text.as_ptr(), 0, parameters);
             // Inlining a function brings in tables that the query does not name.
             compat::check_plan_permissions(plan);
             (*(*plan).planTree).plan_rows

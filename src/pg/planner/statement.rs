@@ -57,7 +57,7 @@ impl Unplanned {
         // SAFETY: the planner gets a copy, and the attachment outlives its run.
         unsafe {
             let query = pg_sys::copyObjectImpl(self.query.cast()).cast();
-            Planned(pg_sys::standard_planner(
+            Planned(pg_sys::planner(
                 query,
                 self.text,
                 self.options,

@@ -1,0 +1,42 @@
+"""Every plan that the extension makes passes through other extensions' hooks."""
+
+import subprocess
+from pathlib import Path
+
+import pytest
+
+from support import WATCHED, let_worker_pass, shop
+
+
+@pytest.fixture(params=["neighbour,code", "code,neighbour"])
+def beside(request, installation, start):
+    """A cluster that has loaded neighbour.c too."""
+    headers = subprocess.check_output([installation.pg_config, "--includedir-server"], text=True)
+    library, source = installation.lib / "neighbour.so", Path(__file__).with_name("neighbour.c")
+    # conda-forge's servers keep ICU's headers two folders up.
+    includes = [f"-I{headers.strip()}", f"-idirafter{Path(headers.strip()).parent}"]
+    subprocess.run(["cc", "-shared", "-fPIC", *includes, "-o", library, source], check=True)
+    library.chmod(0o755)
+    db = start(WATCHED | {"shared_preload_libraries": request.param})
+    shop.create_pair(db)
+    shop.train(db, "customers", "orders")
+    return db
+
+
+def test_no_plan_skips_the_planner_hook(beside):
+    beside.create_twins("untrained", train=False)
+    beside.run("PREPARE sized (text) AS SELECT count(*) FROM orders WHERE size = $1")
+    assert len({beside.value("EXECUTE sized('large')") for _ in range(8)}) == 1
+    query = f"SELECT FROM {shop.GOLD}"
+    beside.run(
+        "SELECT code_estimate('orders', 'id < 9'), code_explain('orders', 'id < 9')",
+        f"SELECT code_estimate($${query}$$), code_explain($${query}$$)",
+        f"SELECT code_compare(ARRAY[$${query}$$], run => true)",
+        "SELECT code_evaluate('orders', queries => 3)",
+        "SELECT code_evaluate('orders', queries => 3, joins => 1)",
+        "SELECT code_advise()",
+    )
+    beside.configure("code.auto_train", "on")
+    let_worker_pass(beside)
+    assert beside.model("state", "untrained") == "ready"
+    assert "neighbour: " not in beside.cluster.log.read_text()
