@@ -15,6 +15,7 @@ use crate::pg::expr::Expr;
 use crate::pg::kept::Kept;
 use crate::pg::mapping::Mmap;
 use crate::pg::memory::Scratch;
+use crate::pg::predicate::Purpose;
 use crate::pg::relation::{Lock, Relation};
 use crate::pg::subtransaction::Failure;
 use crate::pg::sys_scan::Version;
@@ -176,7 +177,12 @@ impl LoadedModel {
             let has_type =
                 |expr: &Expr| types::base_type(expr.type_id()) == derived.column_type.type_id;
             let parse = || {
-                Scratch::new().run(|| derived.parse(&relation).filter(has_type).map(Kept::copy_of))
+                Scratch::new().run(|| {
+                    derived
+                        .parse(&relation, Purpose::Planning)
+                        .filter(has_type)
+                        .map(Kept::copy_of)
+                })
             };
             let parsed =
                 match subtransaction::attempt_within(&TimeAllowance::new(MAX_PARSE_TIME), parse) {
@@ -239,6 +245,9 @@ fn check(bytes: &[u8], columns: &[ModelColumn]) -> Result<(), String> {
         interrupts::check();
         if !dictionary.values().all(|value| column_type.admits(value)) {
             return Err(FormatError::Invalid("value").to_string());
+        }
+        if !column_type.has_compiled_order {
+            continue;
         }
         // A collation can keep its name and change its order, with the system's libraries.
         let is_sorted = Scratch::new().run(|| {

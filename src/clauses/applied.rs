@@ -2,6 +2,7 @@
 
 use std::borrow::Cow;
 
+use code_model::MAX_VALUE_BYTES;
 use pgrx::pg_sys as oids;
 use smallvec::SmallVec;
 
@@ -9,9 +10,13 @@ use super::operand::{Operand, Reading, Wrapping};
 use super::paths;
 use super::reason::Reason;
 use crate::columns::document;
+use crate::error;
 use crate::pg::datum;
 use crate::pg::datum::Storage;
 use crate::pg::formula::Formula;
+
+/// Callers keep over a thousand results at once.
+const MAX_RESULT_BYTES: usize = 8 * MAX_VALUE_BYTES;
 
 pub type Bytes = SmallVec<[u8; 24]>;
 
@@ -68,9 +73,14 @@ impl<'a> Applied<'a> {
                 Some(datum::from_text(&document::to_json(stored), leaf.type_id()).into())
             }
         });
-        match &mut self.formula {
-            Some(formula) => formula.of_bytes(input.as_deref()).map(Bytes::from_slice),
-            None => input.as_deref().map(Bytes::from_slice),
+        let result = match &mut self.formula {
+            Some(formula) => formula.of_bytes(input.as_deref())?,
+            None => input.as_deref()?,
+        };
+        if result.len() > MAX_RESULT_BYTES {
+            let message = format!("a result has {} bytes", result.len());
+            error::raise(error::PAST_LIMIT, message, "It is left to PostgreSQL.");
         }
+        Some(Bytes::from_slice(result))
     }
 }

@@ -18,7 +18,7 @@ use super::operand::{Operand, Reading, Wrapping};
 use super::ordered::Ordered;
 use super::reason::Reason;
 use super::search::{Placements, Search};
-use super::{folding, outputs, paths};
+use super::{callable, outputs, paths};
 use crate::columns;
 use crate::columns::document;
 use crate::pg::expr::{Binary, Constant, Constants, Form};
@@ -89,7 +89,7 @@ impl Comparisons {
         };
         let is_folded_by_core = matches!(other.form(), Form::Constant)
             || (is_estimated_by_core
-                && (is_array || folding::is_folded_by_core(operation.operator)));
+                && (is_array || callable::is_evaluated_by_core(operation.operator)));
         let constants = self
             .folded
             .value_of(root, other, is_folded_by_core, &self.time)?

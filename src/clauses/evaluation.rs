@@ -12,7 +12,7 @@ use super::operand::Operand;
 use super::ordered::Ordered;
 use super::probing::Prober;
 use super::reason::Reason;
-use super::{prefix, probing};
+use super::{callable, prefix, probing};
 use crate::pg::datum::{Function, Operation, Storage};
 use crate::pg::expr::{Constant, Expr};
 use crate::pg::local::backend_local;
@@ -129,8 +129,8 @@ impl Evaluations {
         } = test
         {
             let function = types::operator_function(*operator);
-            if !types::is_harmless(function, true) {
-                return Err(Reason::Unsupported);
+            if !callable::may_test(*operator) {
+                return Err(Reason::NotCalled);
             }
             if let ([pattern], false) = (&constants[..], commuted)
                 && let Some((prefix, is_like)) =

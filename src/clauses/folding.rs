@@ -5,37 +5,12 @@
 
 use std::cell::RefCell;
 
-use pgrx::pg_sys as oids;
-
+use super::callable;
 use super::reason::Reason;
 use crate::pg::expr::{Expr, Form};
 use crate::pg::planner::Root;
+use crate::pg::subtransaction;
 use crate::pg::time_limit::TimeAllowance;
-use crate::pg::{Oid, subtransaction, types};
-
-/// Core's selectivity estimators that compute the other side.
-const FOLDING_ESTIMATORS: [u32; 16] = [
-    oids::F_EQSEL,
-    oids::F_NEQSEL,
-    oids::F_SCALARLTSEL,
-    oids::F_SCALARLESEL,
-    oids::F_SCALARGTSEL,
-    oids::F_SCALARGESEL,
-    oids::F_LIKESEL,
-    oids::F_NLIKESEL,
-    oids::F_ICLIKESEL,
-    oids::F_ICNLIKESEL,
-    oids::F_REGEXEQSEL,
-    oids::F_REGEXNESEL,
-    oids::F_ICREGEXEQSEL,
-    oids::F_ICREGEXNESEL,
-    oids::F_PREFIXSEL,
-    oids::F_MATCHINGSEL,
-];
-
-pub fn is_folded_by_core(operator: Oid) -> bool {
-    FOLDING_ESTIMATORS.contains(&types::restriction_estimator(operator))
-}
 
 /// The expressions computed so far, with their results. Each partition has a copy of them.
 #[derive(Default)]
@@ -58,7 +33,7 @@ impl Folded {
         }
         let value = if is_folded_by_core {
             root.fold(expr)
-        } else if expr.calls_only(|function| types::is_harmless(function, true)) {
+        } else if callable::may_compute(expr, None) {
             subtransaction::attempt_within(time, || root.fold(expr))?
         } else {
             return Err(Reason::NotConstant);

@@ -2,6 +2,7 @@
 
 mod access;
 mod applied;
+mod callable;
 mod comparison;
 mod container_operators;
 mod containment;

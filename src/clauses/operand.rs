@@ -4,14 +4,14 @@ use code_model::{Dictionary, ValueRange, ValueSet};
 use pgrx::pg_sys as oids;
 
 use super::access::Access;
-use super::paths;
 use super::paths::DocumentPath;
 use super::placing::ORDER_PRESERVING;
 use super::reason::Reason;
+use super::{callable, paths};
 use crate::cache::Binding;
 use crate::columns::{ColumnType, Derivation, Derived, document};
 use crate::pg::expr::Expr;
-use crate::pg::{Attno, Oid, datum, interrupts, predicate, types};
+use crate::pg::{Attno, Oid, datum, interrupts, predicate};
 
 /// A bound on the work of finding a column inside an expression.
 const MAX_NODES: usize = 100;
@@ -99,6 +99,9 @@ impl<'a> Columns<'a> {
             .column_type()
             .filter(|own| own.is_current())
             .ok_or(Reason::NotModelled)?;
+        if !column_type.has_compiled_order {
+            return Err(Reason::NotCalled);
+        }
         self.access
             .allows(own)
             .then_some(column_type)
@@ -215,7 +218,7 @@ impl<'a> Columns<'a> {
         }
     }
 
-    /// Finds the one column that `expr` depends on. Only harmless functions may lie around it.
+    /// Finds the one column that `expr` depends on.
     fn find_leaf(
         self,
         expr: Expr,
@@ -228,17 +231,16 @@ impl<'a> Columns<'a> {
             let is_same = found.get_or_insert((expr, column, reading)).0.equals(expr);
             return is_same.then_some(()).ok_or(Reason::Unsupported);
         }
-        match () {
-            _ if self.number(expr).is_some() => Err(Reason::NotModelled),
-            _ if expr.parameter().is_some() => Err(Reason::NotConstant),
-            _ if !expr.is_self_contained()
-                || !expr.itself_calls_only(|function| types::is_harmless(function, true)) =>
-            {
-                Err(Reason::Unsupported)
-            }
-            _ => (expr.children().into_iter())
-                .try_for_each(|child| self.find_leaf(child, found, nodes_left)),
+        if self.number(expr).is_some() {
+            return Err(Reason::NotModelled);
         }
+        if expr.parameter().is_some() {
+            return Err(Reason::NotConstant);
+        }
+        if !expr.is_self_contained() {
+            return Err(Reason::Unsupported);
+        }
+        (expr.children().into_iter()).try_for_each(|child| self.find_leaf(child, found, nodes_left))
     }
 
     pub fn operand(self, expr: Expr) -> Result<Operand<'a>, Reason> {
@@ -246,6 +248,9 @@ impl<'a> Columns<'a> {
         self.find_leaf(expr, &mut found, &mut { MAX_NODES })?;
         let (leaf, index, reading) = found.ok_or(Reason::Unsupported)?;
         let bare = expr.unlabelled();
+        if bare != leaf && !callable::may_compute(expr, Some(leaf)) {
+            return Err(Reason::NotCalled);
+        }
         let widening = || {
             bare.function().filter(|cast| {
                 ORDER_PRESERVING.contains(&cast.to_u32()) && bare.children()[0].unlabelled() == leaf

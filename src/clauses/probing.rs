@@ -15,7 +15,7 @@ use super::ordered::Ordered;
 use crate::columns;
 use crate::pg::datum::{Function, Operation, Storage};
 use crate::pg::expr::{Constant, Expr};
-use crate::pg::{Oid, interrupts, scan};
+use crate::pg::{Oid, interrupts, routine, scan};
 
 const FIRST_PROBES: usize = 16;
 const SAMPLE_PROBES: usize = 256;
@@ -44,9 +44,13 @@ impl<'a> Prober<'a> {
         let applied = Applied::new(operand);
         let [own, other] = ordered.types;
         let operation = |right: Oid, storage: Storage| {
+            let comparison = ordered.btree.comparison(own, right);
             Some(Operation::new(
                 Vec::new(),
-                Function::new(ordered.btree.comparison(own, right)?, collation),
+                Function::new(
+                    comparison.filter(|&function| routine::is_compiled(function))?,
+                    collation,
+                ),
                 [applied.storage(), storage],
                 false,
             ))

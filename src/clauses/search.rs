@@ -10,10 +10,10 @@ use super::operand::Operand;
 use super::placing::position_of_bytes;
 use super::reason::Reason;
 use crate::columns::{self, Comparator};
-use crate::pg::Oid;
 use crate::pg::datum::{Function, Operation, Storage};
 use crate::pg::expr::Constant;
 use crate::pg::types::{self, Btree};
+use crate::pg::{Oid, routine};
 
 /// How close to an interval's end a constant can be put.
 const MARGIN: f64 = 1e-9;
@@ -43,6 +43,7 @@ impl<'a> Search<'a> {
         } else {
             let function = btree
                 .comparison(types[0], types[1])
+                .filter(|&function| routine::is_compiled(function))
                 .ok_or(Reason::Unsupported)?;
             let storage = [column.storage, Storage::of(types[1])];
             let function = Function::new(function, column.collation);
@@ -153,7 +154,10 @@ impl<'a> Search<'a> {
         if self.is_own_type && a.type_id == b.type_id {
             return Some(self.comparator.compare(&a.bytes, &b.bytes));
         }
-        let function = self.btree.comparison(a.type_id, b.type_id)?;
+        let function = self
+            .btree
+            .comparison(a.type_id, b.type_id)
+            .filter(|&function| routine::is_compiled(function))?;
         let function = Function::new(function, self.operand.column_type.collation);
         let storage = [a.type_id, b.type_id].map(Storage::of);
         Some(Operation::new(Vec::new(), function, storage, false).compare(&a.bytes, &b.bytes))

@@ -9,7 +9,7 @@ use super::order::Comparator;
 use crate::pg::attribute::Attribute;
 use crate::pg::datum::{self, Function, Operation, Storage};
 use crate::pg::types::{self, Btree, Shape};
-use crate::pg::{Oid, compat};
+use crate::pg::{Oid, compat, routine};
 
 pub struct ColumnType {
     /// The type below any domains.
@@ -19,6 +19,8 @@ pub struct ColumnType {
     pub btree: Btree,
     /// An array, range or row. Its parts can change without notice.
     pub is_container: bool,
+    /// No SQL or procedural function takes part in comparing its values, so planning may do that.
+    pub has_compiled_order: bool,
     /// It is a container, or is compared by a function that may do anything.
     pub may_fail_to_compare: bool,
     /// Equal only for two columns whose stored values mean the same.
@@ -53,6 +55,7 @@ impl ColumnType {
                 compare: oids::F_BYTEACMP.into(),
             },
             is_container: false,
+            has_compiled_order: true,
             may_fail_to_compare: false,
             fingerprint: UNPROVEN,
             labels: None,
@@ -76,14 +79,15 @@ impl ColumnType {
             return Err(format!("type {name} has no default btree operator class"));
         };
         let shape = types::shape(type_id);
+        let has_compiled_order = routine::has_compiled_order(type_id);
         Ok(Self {
             type_id,
             collation,
             storage: Storage::of(type_id),
             btree,
             is_container: shape.is_container(),
-            may_fail_to_compare: shape.is_container()
-                || !(types::is_built_in(btree.compare) || types::is_harmless(btree.compare, false)),
+            has_compiled_order,
+            may_fail_to_compare: shape.is_container() || !has_compiled_order,
             fingerprint: fingerprint(type_id, collation),
             labels: match shape {
                 Shape::Enum(labels) => Some(Labels::new(&labels)),

@@ -10,7 +10,7 @@ use super::fingerprint::{self, UNPROVEN, fingerprint};
 use super::order::Comparator;
 use crate::pg::attribute::Attribute;
 use crate::pg::expr::Expr;
-use crate::pg::predicate::Predicate;
+use crate::pg::predicate::{Predicate, Purpose};
 use crate::pg::relation::Relation;
 use crate::pg::{Attno, Oid, session, text, types};
 
@@ -185,15 +185,17 @@ impl Derived {
     }
 
     /// Its expression, with the columns' present names. It raises an error if that is no longer valid.
-    pub fn parse(&self, relation: &Relation) -> Option<Expr> {
+    pub fn parse(&self, relation: &Relation, purpose: Purpose) -> Option<Expr> {
         let Derivation::Expression(expression) = &self.derivation else {
             return None;
         };
         let names: Vec<_> = (self.inputs.iter().zip(&expression.names))
             .map(|(input, name)| (input.number, name.as_str()))
             .collect();
-        session::with_fixed_formats(|| Predicate::parse_scalar(relation, &expression.sql, &names))
-            .ok()
+        session::with_fixed_formats(|| {
+            Predicate::parse_scalar(relation, &expression.sql, &names, purpose)
+        })
+        .ok()
     }
 }
 

@@ -48,7 +48,7 @@ fn of_column(
         attribute,
         column_type,
     } = column;
-    if column_type.is_container {
+    if column_type.may_fail_to_compare {
         return None;
     }
     let analyzed = statistics::of_column(table, &attribute.counterpart(table)?, COMMON_VALUES);

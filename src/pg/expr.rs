@@ -7,7 +7,7 @@ use smallvec::{SmallVec, smallvec};
 
 use super::datum::{self, Storage};
 use super::errors::guard;
-use super::{Attno, list};
+use super::{Attno, list, routine};
 
 /// A node of an analysed expression, in memory that outlasts the planning or call at hand.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
@@ -236,6 +236,13 @@ impl Expr {
         }
     }
 
+    /// For `NULLIF`, the equality that it tests.
+    pub fn null_if_operator(self) -> Option<Oid> {
+        // SAFETY: the tag is checked, and this node's struct is an operator's.
+        (self.tag() == NodeTag::T_NullIfExpr)
+            .then(|| unsafe { (*self.0.cast::<pg_sys::OpExpr>()).opno })
+    }
+
     /// `NOT` of a boolean, as core would simplify it.
     pub fn negated(self) -> Self {
         // SAFETY: it builds a new tree, and takes any boolean expression.
@@ -353,22 +360,16 @@ impl Expr {
         unsafe { pg_sys::contain_leaked_vars(self.0) }
     }
 
-    /// Whether every function that it calls, to any depth, passes `test`.
-    pub fn calls_only(self, test: fn(Oid) -> bool) -> bool {
-        // A domain's checks are not in the tree, and may call anything.
-        !self.any(&mut |part| {
-            part.tag() == NodeTag::T_CoerceToDomain || !part.itself_calls_only(test)
-        })
-    }
-
-    /// The same for this node, whatever its children call.
-    pub fn itself_calls_only(self, mut test: fn(Oid) -> bool) -> bool {
-        unsafe extern "C-unwind" fn fails(function: Oid, test: *mut c_void) -> bool {
-            // SAFETY: the context is the test below, and this frame has nothing to drop.
-            unsafe { guard(|| !(*test.cast::<fn(Oid) -> bool>())(function)) }
+    /// Whether every function that it calls, to any depth, is written in C.
+    pub fn calls_only_compiled(self) -> bool {
+        unsafe extern "C-unwind" fn is_interpreted(function: Oid, _: *mut c_void) -> bool {
+            // SAFETY: this frame has nothing to drop.
+            unsafe { guard(|| !routine::is_compiled(function)) }
         }
-        // SAFETY: the node is an expression, and the test outlives the call.
-        unsafe { !pg_sys::check_functions_in_node(self.0, Some(fails), (&raw mut test).cast()) }
+        // SAFETY: each part is an expression, and the callback needs no context.
+        !self.any(&mut |part| unsafe {
+            pg_sys::check_functions_in_node(part.0, Some(is_interpreted), std::ptr::null_mut())
+        })
     }
 
     /// Tells one node from another for as long as both live.

@@ -32,6 +32,7 @@ pub mod predicate;
 pub mod progress;
 pub mod query;
 pub mod relation;
+pub mod routine;
 pub mod scan;
 pub mod security;
 pub mod session;

@@ -19,6 +19,14 @@ pub enum Refusal {
     Subquery,
 }
 
+/// What an expression is parsed for.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Purpose {
+    Training,
+    /// No SQL or procedural function may run.
+    Planning,
+}
+
 pub struct Predicate {
     /// Analysed, and not rewritten.
     query: *mut pg_sys::Query,
@@ -46,19 +54,21 @@ impl Predicate {
         relation: &Relation,
         text: &str,
         names: &[(Attno, &str)],
+        purpose: Purpose,
     ) -> Result<Expr, Refusal> {
         let text = text::to_server(text);
-        let analyzed = errors::catch(|| Self::analyze(relation, &text, Some(names)));
+        let analyzed = errors::catch(|| Self::analyze(relation, &text, Some((names, purpose))));
         let query = analyzed.unwrap_or_else(|error| error.positioned_in(&text).raise())?;
+        // SAFETY: the expression was just analysed.
+        let expr = unsafe { Expr::new((*(*query).jointree).quals) };
+        // A stored expression was simplified before it was printed, so it seldom needs that again.
+        if purpose == Purpose::Planning && !expr.calls_only_compiled() {
+            return Ok(expr);
+        }
         // Folding runs functions that the owner chose, so it gets the owner's rights and no more.
         Ok(security::as_owner(relation.owner(), || {
-            // SAFETY: the expression was just analysed.
-            unsafe {
-                Expr::new(pg_sys::eval_const_expressions(
-                    null_mut(),
-                    (*(*query).jointree).quals,
-                ))
-            }
+            // SAFETY: it takes any analysed expression.
+            unsafe { Expr::new(pg_sys::eval_const_expressions(null_mut(), expr.raw())) }
         }))
     }
 
@@ -66,7 +76,7 @@ impl Predicate {
     fn analyze(
         relation: &Relation,
         text: &CStr,
-        scalar: Option<&[(Attno, &str)]>,
+        scalar: Option<(&[(Attno, &str)], Purpose)>,
     ) -> Result<*mut pg_sys::Query, Refusal> {
         // SAFETY: this mode yields one RawStmt that holds a SelectStmt. The rest follows
         // transformSelectStmt, for one relation that is open and locked.
@@ -81,6 +91,11 @@ impl Predicate {
             if has_subquery(raw, null_mut()) {
                 return Err(Refusal::Subquery);
             }
+            if matches!(scalar, Some((_, Purpose::Planning)))
+                && has_checked_literal(raw, null_mut())
+            {
+                return Err(Refusal::NotOneExpression);
+            }
 
             let state = pg_sys::make_parsestate(null_mut());
             (*state).p_sourcetext = text.as_ptr();
@@ -89,7 +104,7 @@ impl Predicate {
                 state,
                 relation.raw(),
                 lock,
-                alias(relation, scalar.unwrap_or_default()),
+                alias(relation, scalar.map_or(&[], |(names, _)| names)),
                 true,
                 true,
             );
@@ -307,6 +322,30 @@ unsafe extern "C-unwind" fn has_subquery(node: *mut pg_sys::Node, context: *mut 
             !node.is_null()
                 && ((*node).type_ == NodeTag::T_SubLink
                     || pg_sys::raw_expression_tree_walker(node, Some(has_subquery), context))
+        })
+    }
+}
+
+/// Whether a raw tree has a literal of a user's array, range or row type. Reading one runs the
+/// checks of any domain inside it.
+unsafe extern "C-unwind" fn has_checked_literal(
+    node: *mut pg_sys::Node,
+    context: *mut c_void,
+) -> bool {
+    // SAFETY: the walker passes null or a raw parse node, and the tag is checked before the cast.
+    unsafe {
+        guard(|| {
+            if node.is_null() {
+                return false;
+            }
+            if (*node).type_ == NodeTag::T_TypeCast {
+                let cast = &*node.cast::<pg_sys::TypeCast>();
+                let type_id = pg_sys::typenameTypeId(null_mut(), cast.typeName);
+                if (*cast.arg).type_ == NodeTag::T_A_Const && types::holds_a_domain(type_id) {
+                    return true;
+                }
+            }
+            pg_sys::raw_expression_tree_walker(node, Some(has_checked_literal), context)
         })
     }
 }

@@ -6,10 +6,8 @@ use pgrx::pg_sys::{self, Datum, Oid, SysCacheIdentifier};
 
 use super::{compat, text};
 
-// From nbtree.h and pg_language_d.h, which pgrx does not bind.
+// From nbtree.h, which pgrx does not bind.
 const BTORDER_PROC: i16 = 1;
-const INTERNAL_LANGUAGE: u32 = 12;
-const C_LANGUAGE: u32 = 13;
 
 /// A type's default btree operator class.
 #[derive(Debug, Clone, Copy)]
@@ -149,6 +147,17 @@ pub fn hashing(type_id: Oid) -> Option<(Oid, Oid)> {
     valid(entry.hash_extended_proc).map(|function| (entry.hash_opf, function))
 }
 
+/// For a range type, the function that orders its bounds.
+pub fn range_comparison(type_id: Oid) -> Option<Oid> {
+    let flags = pg_sys::TYPECACHE_RANGE_INFO as i32;
+    // SAFETY: an entry of the type cache is never freed. Another type's has no such function.
+    valid(unsafe {
+        (*pg_sys::lookup_type_cache(type_id, flags))
+            .rng_cmp_proc_finfo
+            .fn_oid
+    })
+}
+
 pub fn is_enum(type_id: Oid) -> bool {
     // SAFETY: it takes any OID.
     unsafe { pg_sys::type_is_enum(type_id) }
@@ -284,6 +293,14 @@ pub fn shape(type_id: Oid) -> Shape {
     }
 }
 
+/// Whether it is an array, range or row with a domain somewhere inside.
+pub fn holds_a_domain(type_id: Oid) -> bool {
+    let parts = shape(base_type(type_id)).parts();
+    parts
+        .into_iter()
+        .any(|part| base_type(part) != part || holds_a_domain(part))
+}
+
 fn enum_labels(type_id: Oid) -> Vec<Oid> {
     let (cache, none) = (SysCacheIdentifier::ENUMTYPOIDNAME as i32, Datum::null());
     // SAFETY: the list's members are pg_enum's rows, pinned until it is released.
@@ -376,22 +393,7 @@ pub fn restriction_estimator(operator: Oid) -> u32 {
     unsafe { pg_sys::get_oprrest(operator) }.to_u32()
 }
 
-/// Whether a function may be given stored values while planning: compiled code, which only a
-/// superuser can install, that is strict, cheap and without side effects.
-pub fn is_harmless(function: Oid, may_be_stable: bool) -> bool {
-    const MAX_COST: f32 = 10.0;
-    let check = |row: &pg_sys::FormData_pg_proc| {
-        [INTERNAL_LANGUAGE, C_LANGUAGE].contains(&row.prolang.to_u32())
-            && row.proisstrict
-            && !row.prosecdef
-            && !row.proretset
-            && row.procost <= MAX_COST
-            && match row.provolatile as u8 {
-                pg_sys::PROVOLATILE_IMMUTABLE => true,
-                pg_sys::PROVOLATILE_STABLE => may_be_stable,
-                _ => false,
-            }
-    };
-    // SAFETY: this is the cache's key, and its rows are pg_proc's.
-    unsafe { cached(SysCacheIdentifier::PROCOID, [function.into()], check) }.unwrap_or(false)
+pub fn has_fixed_size(type_id: Oid) -> bool {
+    // SAFETY: it takes any OID.
+    unsafe { pg_sys::get_typlen(type_id) > 0 }
 }

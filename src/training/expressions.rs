@@ -8,7 +8,7 @@ use crate::error;
 use crate::error::{DENIED, INVALID_ARGUMENT, NULL_ARGUMENT, PAST_LIMIT};
 use crate::pg::attribute::Attribute;
 use crate::pg::expr::Expr;
-use crate::pg::predicate::Predicate;
+use crate::pg::predicate::{Predicate, Purpose};
 use crate::pg::relation::Relation;
 use crate::pg::value::Value;
 use crate::pg::{predicate, security, session, subtransaction, text, types};
@@ -71,7 +71,7 @@ pub fn given(relation: &Relation, texts: &[Value]) -> Vec<Derived> {
             );
         };
         error::check_length("expression", text);
-        let parsed = Predicate::parse_scalar(relation, text, &[]);
+        let parsed = Predicate::parse_scalar(relation, text, &[], Purpose::Training);
         let expr =
             parsed.unwrap_or_else(|refusal| error::refuse_expression("expression", text, refusal));
         derive(relation, expr, true).unwrap_or_else(|fault| {
@@ -99,8 +99,9 @@ pub fn given_earlier(relation: &Relation, record: &Record) -> Vec<Derived> {
             .iter()
             .map(|input| Attribute::find(relation.oid(), input.number?));
         let earlier = Derived::new(inputs.collect::<Option<_>>()?, derivation.clone(), None)?;
-        let parsed =
-            subtransaction::attempt(|| derive(relation, earlier.parse(relation)?, true).ok());
+        let parsed = subtransaction::attempt(|| {
+            derive(relation, earlier.parse(relation, Purpose::Training)?, true).ok()
+        });
         parsed
             .inspect_err(|cause| leave_out(&earlier, &cause.to_string()))
             .ok()?

@@ -18,6 +18,7 @@ use crate::pg::attribute::Attribute;
 use crate::pg::expr::Expr;
 use crate::pg::formula::Formula;
 use crate::pg::memory::Scratch;
+use crate::pg::predicate::Purpose;
 use crate::pg::relation::{Relation, Size};
 use crate::pg::scan::Tuple;
 use crate::pg::{interrupts, subtransaction, types};
@@ -84,7 +85,7 @@ impl<'a> Source<'a> {
     ) -> Self {
         let extractor = Extractor::new(columns);
         let computed = |(column, own): (usize, &ModelColumn)| {
-            let expr = own.derived()?.parse(relation)?;
+            let expr = own.derived()?.parse(relation, Purpose::Training)?;
             let (all, column_of) = (expr.columns(), |input: &Attribute, column: &&Expr| {
                 column.column() == Some((1, input.number))
             });

@@ -120,7 +120,7 @@ def test_references_to_objects_are_not_trusted_after_a_restore(db, start):
     assert restored.rows("SELECT column_name FROM code_columns WHERE left_out > ''") == [("r",)]
 
 
-def test_a_comparison_function_that_fails_costs_one_warning(db):
+def test_a_procedural_comparison_is_not_called_to_open_a_model(db):
     db.run(
         "CREATE TYPE pair AS (n int)",
         """CREATE FUNCTION compare(a pair, b pair) RETURNS int STRICT LANGUAGE plpgsql AS $$ BEGIN
@@ -135,6 +135,5 @@ def test_a_comparison_function_that_fails_costs_one_warning(db):
     assert db.value("SELECT columns FROM code_train('twins')") == 3
     other = db.connect()
     other.run("SET app.fail = yes")
-    assert [other.planned(), other.planned()] == [25, 25]
-    [(message, _)] = other.warnings()
-    assert "division by zero" in message
+    assert [other.planned(), other.planned()] == [500, 500]
+    assert not other.warnings()

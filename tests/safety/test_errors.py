@@ -10,10 +10,11 @@ from support import PRELOADED, standby_of, wait_until
 REFUSE = """CREATE FUNCTION refuse() RETURNS int STABLE LANGUAGE plpgsql AS $$ BEGIN
     RAISE 'Zugriff für %', 'niemanden' USING ERRCODE = 'PT401', DETAIL = 'détail', HINT = 'hint',
         SCHEMA = 's', TABLE = 't', COLUMN = 'c', DATATYPE = 'd', CONSTRAINT = 'k'; END $$"""
-# Each call on a value that the query never reaches takes most of a second.
-COSTLY = """CREATE TABLE twins AS SELECT i % 2 AS a,
-                CASE i % 2 WHEN 0 THEN i % 10 ELSE 30000 + i % 2000 END::bigint AS n
+# The pattern backtracks for seconds on each long word, which the query never gives it.
+COSTLY = """CREATE TABLE twins AS SELECT i % 2 AS a, i % 10 AS n,
+                CASE i % 2 WHEN 0 THEN 'aab' ELSE repeat('a', 300 + i % 500) || 'b' END AS word
             FROM generate_series(1, 10000) AS i"""
+BACKTRACKS = r"lower(word) ~ '^(a*)(a*)(a*)(a*)\1\2\3\4b$'"
 
 
 @pytest.mark.parametrize("encoding", ["UTF8", "LATIN1"])
@@ -92,8 +93,8 @@ def test_text_is_in_the_servers_encoding(start, encoding, client, name):
 def test_a_costly_function_is_given_up(db):
     db.run(COSTLY, "ANALYZE twins", "SELECT code_train('twins')", "SET statement_timeout = '60s'")
     for _ in range(2):
-        assert db.count("a = 0 AND factorial(n) > 100") == 2000
-    notes = db.rows("SELECT note FROM code_explain('twins', 'a = 0 AND factorial(n) > 100')")
+        assert db.count(f"a = 0 AND {BACKTRACKS}") == 5000
+    notes = db.rows("SELECT note FROM code_explain('twins', %s)", f"a = 0 AND {BACKTRACKS}")
     assert ("left to PostgreSQL: it takes too long on the stored values",) in notes
     assert db.planned("a = 0 AND abs(n) = 2") == 1000
 
@@ -103,7 +104,7 @@ def test_a_timeout_during_a_costly_function_stays_a_timeout(db):
     for milliseconds in range(3, 40, 3):
         with db.connect() as app:
             app.planned("a = 0")
-            query = "SELECT pg_sleep(60) FROM twins WHERE a = 0 AND factorial(n) > 100"
+            query = f"SELECT pg_sleep(60) FROM twins WHERE a = 0 AND {BACKTRACKS}"
             error = app.error(f"SET LOCAL statement_timeout = {milliseconds}; {query}")
             assert error["MESSAGE_PRIMARY"] == b"canceling statement due to statement timeout"
             assert app.count("a = 0") == 5000
@@ -120,8 +121,8 @@ def test_a_conflict_with_recovery_cancels_only_the_statement(start):
     )
     # Each spelling gets its own allowance, so the conflict arrives while one is being tried.
     tries = " UNION ALL ".join(
-        f"(SELECT FROM twins WHERE a = 0 AND factorial({'abs(' * n}n{')' * n}) > 1 OFFSET 0)"
-        for n in range(99)
+        f"(SELECT FROM twins WHERE a = 0 AND {BACKTRACKS.replace('word', spelling)} OFFSET 0)"
+        for spelling in (f"{'reverse(reverse(' * n}word{'))' * n}" for n in range(45))
     )
     with standby_of(primary) as (standby, catch_up), ThreadPoolExecutor() as pool:
         for query in ["SELECT FROM twins WHERE a = slow()", f"SELECT FROM ({tries}) u, slow()"]:
