@@ -14,7 +14,7 @@ mod walk;
 
 pub use estimator::{QueryLevel, ScanEstimator, Scenario};
 pub use groups::GroupCount;
-pub use join::{JoinGraph, JoinSize, Probe, lookup_selectivity};
+pub use join::{JoinGraph, JoinSize, lookup_selectivity};
 pub use order::Order;
 pub use scan::ScanEstimate;
 pub use scenario::extreme_selectivity;

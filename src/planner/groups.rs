@@ -14,8 +14,6 @@ use crate::pg::expr::Expr;
 use crate::pg::planner::{AnyRel, Counts, EntryId, Join, Rel, RelSet, Root, Stage};
 use crate::settings;
 
-const MIN_MEMOIZED_ROWS: f64 = 200.0;
-
 pub fn distinct_values(root: Root, entry: EntryId, number: Attno) -> Option<Counts> {
     let level = Level::of(root)
         .filter(|level| level.is_corrected.get() && settings::ENABLE_GROUPS.get())?;
@@ -33,45 +31,8 @@ pub fn distinct_values(root: Root, entry: EntryId, number: Attno) -> Option<Coun
             table_rows: scan.rel.tuples(),
         });
     }
-    if level.is_rebuilding.get()
-        && let Some(keys) = level.few_keys.borrow().get(&range_index)
-        && let Some(&(_, distinct)) = keys.iter().find(|own| own.0 == number)
-    {
-        return of_column.map(|counts| Counts { distinct, ..counts });
-    }
     // A partition may hold few of its model's values.
     of_column.filter(|_| scan.estimator.share() == 1.0)
-}
-
-/// Whether the outer table's filter leaves so few keys that Memoize may pay. While the join's paths
-/// are built again, core then gets their count.
-pub fn repeats_keys(level: &Level, join: Join) -> bool {
-    let outer = join
-        .outer
-        .as_base()
-        .filter(|rel| rel.rows() > MIN_MEMOIZED_ROWS && settings::ENABLE_GROUPS.get());
-    let scan = outer
-        .and_then(|rel| level.scan(rel.range_index()).ok())
-        .filter(|scan| scan.selectivity < 0.5);
-    let (Some(scan), Some(graph)) = (scan, level.graph.get()) else {
-        return false;
-    };
-    let (rel, mut known) = (scan.rel, level.few_keys.borrow_mut());
-    let few = |(number, keys): (Attno, f64)| {
-        let count = before_filter(rel, keys.max(1.0));
-        (4.0 * keys < rel.rows() && 4.0 * count < scan.counts(number)?.distinct)
-            .then_some((number, count))
-    };
-    !known
-        .entry(rel.range_index())
-        .or_insert_with(|| {
-            graph
-                .keys_of_scan(rel.range_index())
-                .into_iter()
-                .filter_map(few)
-                .collect()
-        })
-        .is_empty()
 }
 
 /// The groups that the expressions make of a table's rows, once it is joined with `rels`.

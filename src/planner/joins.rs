@@ -3,16 +3,14 @@
 //! Core sizes a join and builds its first paths before any hook runs. So those paths are built again.
 
 use super::level::{Level, aliases};
-use super::{groups, limits, probes};
+use super::{groups, limits};
 use crate::estimate::{JoinSize, TracedStep, trace_of};
-use crate::pg::planner::{AnyRel, Join, JoinKind, Path, PathKind, RelSet, Root};
+use crate::pg::planner::{AnyRel, Join, RelSet, Root};
 use crate::settings;
 
 /// Paths whose rows are off by less than this factor keep their costs.
 const CLOSE: f64 = 1.1;
 const CLOSE_IN_TRIAL: f64 = 3.0;
-/// A join of so many rows runs far longer than it takes to cost each way to make it twice.
-const LARGE: f64 = 100_000.0;
 
 /// Returns whether this way's paths were built again.
 pub fn join_built(join: Join) -> bool {
@@ -20,11 +18,6 @@ pub fn join_built(join: Join) -> bool {
         .filter(|level| level.is_corrected.get() && !level.is_rebuilding.get())
     else {
         return false;
-    };
-    let rebuild = |is_unwanted: &dyn Fn(Path) -> bool| {
-        level.is_rebuilding.set(true);
-        join.rebuild(is_unwanted);
-        level.is_rebuilding.set(false);
     };
     let is_trial = join.is_trial();
     if level.is_trying.replace(is_trial) && !is_trial {
@@ -39,29 +32,13 @@ pub fn join_built(join: Join) -> bool {
             > if is_trial { CLOSE_IN_TRIAL } else { CLOSE } * rows.min(join.rel.rows());
         join.resize(rows);
     }
-    let is_large = !is_trial && rows.is_some_and(|rows| rows > LARGE);
-    if is_large && align_selectivity(join) {
-        // This way's paths may have beaten the earlier ways' by costs that were too low.
-        let earlier = level.earlier_paths.borrow_mut().remove(&join.rel.rels());
-        earlier
-            .into_iter()
-            .for_each(|paths| join.restore_paths(paths));
-        is_off = true;
-    }
-    let is_own = |path: Path| matches!(path.kind(), PathKind::Join { outer, is_nested_loop, .. } if (is_off || is_nested_loop) && outer.rels() == join.outer.rels());
-    let was_rebuilt = !is_trial && probes::with_heavier_probes(&level, join, || rebuild(&is_own));
-    let may_memoize = !is_trial && groups::repeats_keys(&level, join);
-    if (is_off || may_memoize) && !was_rebuilt {
-        rebuild(&is_own);
+    if is_off {
+        level.is_rebuilding.set(true);
+        join.rebuild();
+        level.is_rebuilding.set(false);
     }
     limits::correct_join(&level, join.rel);
-    if is_large {
-        level
-            .earlier_paths
-            .borrow_mut()
-            .insert(join.rel.rels(), join.copy_paths());
-    }
-    is_off || may_memoize || was_rebuilt
+    is_off
 }
 
 /// The join's rows, if the models know them. They are found once, by the first way to make it.
@@ -90,26 +67,6 @@ fn apply(size: JoinSize) -> (f64, &'static str) {
         clause.set_outer_selectivity(of_left_rows);
     }
     (size.rows, size.method)
-}
-
-/// Merge and hash joins count their rows from a clause's cached selectivity, which another join has
-/// left there. Makes it give this join's rows, and returns whether it was far off.
-fn align_selectivity(join: Join) -> bool {
-    const FAR: f64 = 1.3;
-    let (clauses, _) = join.clauses();
-    let Some(&clause) = clauses
-        .iter()
-        .find(|clause| join.kind() == JoinKind::Inner && clause.equated().is_some())
-    else {
-        return false;
-    };
-    let factor = join.rel.rows()
-        / (join.outer.rows() * join.inner.rows() * join.inner_selectivity(&clauses));
-    let is_far = factor.is_finite() && !(1.0 / FAR..FAR).contains(&factor);
-    if is_far {
-        clause.replace_selectivity((factor * join.inner_selectivity(&[clause])).min(1.0));
-    }
-    is_far
 }
 
 /// A join of partitions has the share of its parents' join that its largest table has of its own.

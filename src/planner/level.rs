@@ -9,10 +9,10 @@ use super::per_table::PerTable;
 use super::postponement::Postponement;
 use super::stakes::Stakes;
 use crate::clauses::Reason;
-use crate::estimate::{JoinGraph, Order, Probe, ScanEstimate, Walk, trace_of};
+use crate::estimate::{JoinGraph, Order, ScanEstimate, Walk, trace_of};
 use crate::pg::expr::Expr;
 use crate::pg::local::backend_local;
-use crate::pg::planner::{CopiedPaths, EntryId, IndexCosting, Path, Rel, RelSet, Root, Stage};
+use crate::pg::planner::{EntryId, IndexCosting, Rel, RelSet, Root, Stage};
 use crate::pg::{Attno, Oid};
 
 /// A table that may have a model.
@@ -20,13 +20,6 @@ pub struct Opened {
     pub range_index: usize,
     pub relation: Oid,
     pub postponement: Option<Postponement>,
-}
-
-/// A parameterized path, and what it finds for the least outer side.
-pub struct Probed {
-    pub path: Path,
-    pub outer: RelSet,
-    pub probe: Probe,
 }
 
 /// A table, the order of its rows, and the index that gives them.
@@ -48,14 +41,8 @@ pub struct Level {
     /// For each partition, the rows of those before it.
     pub rows_before: OnceCell<FxHashMap<usize, f64>>,
     pub graph: OnceCell<JoinGraph>,
-    /// Each table's parameterized paths whose keys differ in their rows.
-    pub probed: RefCell<FxHashMap<usize, Rc<[Probed]>>>,
-    /// Each table's keys that its filter leaves far fewer of than core thinks.
-    pub few_keys: RefCell<FxHashMap<usize, Overrides>>,
     /// Each join's rows and how they were found, if the models knew.
     pub joins: RefCell<FxHashMap<RelSet, Option<(f64, &'static str)>>>,
-    /// For each large join, its paths before the latest way to make it was tried.
-    pub earlier_paths: RefCell<FxHashMap<RelSet, CopiedPaths>>,
     /// The last join was one of GEQO's trials.
     pub is_trying: Cell<bool>,
     /// A join's paths are being built for the second time.

@@ -1,13 +1,9 @@
 //! Costs a parameterized scan for the keys that probe it, which need not be average ones.
 
-use std::rc::Rc;
-
-use super::level::{Level, Probed};
-use crate::pg::planner::{AnyRel, Clause, Join, Path, PathKind, Rel};
+use super::level::Level;
+use crate::pg::planner::{AnyRel, Clause, Path, PathKind, Rel};
 use crate::pg::session;
 
-/// A larger outer side has the join's paths built again if its probes find this many times the rows.
-const NOTABLE: f64 = 2.0;
 /// In a cached table, a probe takes no longer than scanning this many rows, and so many more for
 /// each row that it fetches.
 const ROWS_PER_PROBE: f64 = 10.0;
@@ -56,7 +52,7 @@ pub fn correct_scan(level: &Level, rel: Rel) {
     let Some(graph) = level.graph.get() else {
         return;
     };
-    let (paths, mut probed) = (AnyRel::from(rel).paths(), Vec::new());
+    let paths = AnyRel::from(rel).paths();
     let scanned_row = cost_of_scanned_row(rel, &paths);
     for path in paths {
         let (outer, clauses) = (path.required_rels(), path.parameter_clauses());
@@ -91,58 +87,5 @@ pub fn correct_scan(level: &Level, rel: Rel) {
             let most = cached.max(scanned_row * (ROWS_PER_PROBE + rows_per_fetch * fetched));
             path.set_costs(path.startup_cost(), path.total_cost().min(most));
         }
-        if !probe.is_unique {
-            probed.push(Probed { path, outer, probe });
-        }
     }
-    level
-        .probed
-        .borrow_mut()
-        .insert(rel.range_index(), probed.into());
-}
-
-/// Runs `rebuild` with the inner table's paths corrected for this outer side, if that differs much
-/// from the least one. Returns whether it did.
-pub fn with_heavier_probes(level: &Level, join: Join, rebuild: impl FnOnce()) -> bool {
-    let of_inner = |rel: Rel| {
-        Some((
-            rel,
-            level.graph.get()?,
-            Rc::clone(level.probed.borrow().get(&rel.range_index())?),
-        ))
-    };
-    let Some((rel, graph, probed)) = join
-        .inner
-        .as_base()
-        .filter(|rel| rel.is_base())
-        .and_then(of_inner)
-    else {
-        return false;
-    };
-    let outer = join.outer.rels();
-    let heavier = |before: &Probed| {
-        // Another extension's hook may have had the path freed since.
-        (before.outer != outer
-            && before.outer.is_subset_of(&outer)
-            && join.inner.paths().contains(&before.path))
-        .then_some(())?;
-        let (path, now) = (before.path, graph.probe_again(&before.probe, &outer)?);
-        let work = work_ratio(rel, before.probe.fetched, now.fetched);
-        let more_rows = now.returned / before.probe.returned.max(f64::MIN_POSITIVE);
-        (work > NOTABLE).then(|| (path, path.rows(), path.total_cost(), work, more_rows))
-    };
-    let changes: Vec<_> = probed.iter().filter_map(heavier).collect();
-    if changes.is_empty() {
-        return false;
-    }
-    for &(path, rows, _, work, more_rows) in &changes {
-        scale_run(path, work);
-        path.set_rows((rows * more_rows).min(rel.rows()));
-    }
-    rebuild();
-    for (path, rows, total, ..) in changes {
-        path.set_costs(path.startup_cost(), total);
-        path.set_rows(rows);
-    }
-    true
 }

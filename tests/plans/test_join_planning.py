@@ -189,21 +189,6 @@ def test_a_hash_is_sized_for_the_join_below_it(db):
         assert q_error(node["Plan Rows"], node["Actual Rows"]) <= 1.25
 
 
-def test_memoize_is_chosen_when_a_filter_leaves_few_keys(scratch):
-    scratch.run(
-        """CREATE TABLE parent (id int PRIMARY KEY, name text);
-           INSERT INTO parent SELECT i, md5(i::text) FROM generate_series(1, 20000) AS i;
-           CREATE TABLE child (id int REFERENCES parent, few bool);
-           INSERT INTO child SELECT CASE WHEN i % 20 = 0 THEN 1 + i / 20 % 30 ELSE i END, i % 20 = 0
-           FROM generate_series(1, 20000) AS i;
-           ANALYZE parent, child"""
-    )
-    train(scratch, "parent", "child")
-    scratch.run(f"SET {NESTED}")
-    query = "SELECT name FROM child JOIN parent USING (id) WHERE few"
-    assert find(scratch.plan(query), Node_Type="Memoize")
-
-
 def test_a_parallel_join_shares_its_rows_among_the_workers(db):
     free = "parallel_setup_cost = 0; SET parallel_tuple_cost = 0"
     eager = "min_parallel_table_scan_size = 0; SET max_parallel_workers_per_gather = 2"

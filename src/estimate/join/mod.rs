@@ -16,5 +16,4 @@ mod unlinked;
 
 pub use graph::JoinGraph;
 pub use lookup::lookup_selectivity;
-pub use probe::Probe;
 pub use size::JoinSize;

@@ -3,7 +3,7 @@
 use std::ptr::null_mut;
 
 use pgrx::pg_sys;
-use pgrx::pg_sys::{JoinType, NodeTag};
+use pgrx::pg_sys::JoinType;
 
 use super::any_rel::AnyRel;
 use super::clause::Clause;
@@ -40,9 +40,6 @@ pub struct Join {
     special: *mut pg_sys::SpecialJoinInfo,
     clauses: *mut pg_sys::List,
 }
-
-/// Copies of a join's paths, which `add_path` cannot free: the whole ones, and the partial ones.
-pub struct CopiedPaths(*mut pg_sys::RelOptInfo, [Vec<*mut pg_sys::Path>; 2]);
 
 fn kind_of(join_type: JoinType::Type) -> JoinKind {
     match join_type {
@@ -198,13 +195,15 @@ impl Join {
         }
     }
 
-    /// Drops the paths of core's own that `is_unwanted`, and builds this way's paths again.
-    /// That calls the whole chain of hooks once more.
-    pub fn rebuild(self, is_unwanted: impl Fn(Path) -> bool) {
-        self.drop_paths(is_unwanted);
-        // SAFETY: the arguments are core's own.
+    /// Builds this way's paths again, which calls the whole chain of hooks once more.
+    pub fn rebuild(self) {
+        let is_kept = |&path: &*mut pg_sys::Path| !matches!(Path(path).kind(), PathKind::Join { outer, .. } if outer.rels() == self.outer.rels());
+        // SAFETY: no other relation refers to these paths yet, and the arguments are core's own.
         unsafe {
             let rel = self.rel.raw;
+            for paths in [&raw mut (*rel).pathlist, &raw mut (*rel).partial_pathlist] {
+                *paths = list::of(list::pointers(*paths).filter(is_kept));
+            }
             if (*rel).pathlist.is_null() && (*rel).partial_pathlist.is_null() {
                 (*rel).ppilist = null_mut();
             }
@@ -217,60 +216,6 @@ impl Join {
                 self.special,
                 self.clauses,
             );
-        }
-    }
-
-    /// They last as long as the join does.
-    pub fn copy_paths(self) -> CopiedPaths {
-        // SAFETY: the tag gives a path's size. A copy shares its children, which are never freed.
-        unsafe {
-            let copy = |path: *mut pg_sys::Path| {
-                let size = match (*path).type_ {
-                    NodeTag::T_NestPath => size_of::<pg_sys::NestPath>(),
-                    NodeTag::T_MergePath => size_of::<pg_sys::MergePath>(),
-                    NodeTag::T_HashPath => size_of::<pg_sys::HashPath>(),
-                    _ => return None,
-                };
-                let copy = pg_sys::palloc(size).cast::<u8>();
-                copy.copy_from_nonoverlapping(path.cast(), size);
-                Some(copy.cast())
-            };
-            let rel = self.rel.raw;
-            CopiedPaths(
-                rel,
-                [(*rel).pathlist, (*rel).partial_pathlist]
-                    .map(|paths| list::pointers(paths).filter_map(copy).collect()),
-            )
-        }
-    }
-
-    /// Puts the copies in the place of the paths of core's own, if they are this join's.
-    pub fn restore_paths(self, CopiedPaths(rel, [whole, partial]): CopiedPaths) {
-        if rel != self.rel.raw {
-            return;
-        }
-        self.drop_paths(|_| true);
-        // SAFETY: they are this join's paths, and nothing else refers to them.
-        unsafe {
-            whole
-                .into_iter()
-                .for_each(|path| pg_sys::add_path(rel, path));
-            partial
-                .into_iter()
-                .for_each(|path| pg_sys::add_partial_path(rel, path));
-        }
-    }
-
-    fn drop_paths(self, is_unwanted: impl Fn(Path) -> bool) {
-        let is_kept = |&path: &*mut pg_sys::Path| {
-            !matches!(Path(path).kind(), PathKind::Join { .. }) || !is_unwanted(Path(path))
-        };
-        // SAFETY: no other relation refers to these paths yet.
-        unsafe {
-            let rel = self.rel.raw;
-            for paths in [&raw mut (*rel).pathlist, &raw mut (*rel).partial_pathlist] {
-                *paths = list::of(list::pointers(*paths).filter(is_kept));
-            }
         }
     }
 

@@ -23,7 +23,7 @@ pub use clause::{Bound, Clause};
 pub use equalities::ColumnOf;
 pub use grouping::Stage;
 pub use index::{HiddenIndexes, IndexCosting, IndexPath, RunCosting};
-pub use join::{CopiedPaths, Join, JoinKind, SpecialJoin};
+pub use join::{Join, JoinKind, SpecialJoin};
 pub use path::{Path, PathKind};
 pub use rel::{EntryId, Rel};
 pub use rel_set::RelSet;
