@@ -197,7 +197,21 @@ impl Join {
 
     /// Builds this way's paths again, which calls the whole chain of hooks once more.
     pub fn rebuild(self) {
-        let is_kept = |&path: &*mut pg_sys::Path| !matches!(Path(path).kind(), PathKind::Join { outer, .. } if outer.rels() == self.outer.rels());
+        // A semi join is made both as such and as an inner join with one side made unique. Those ways
+        // have the same outer side, so the kind of join tells their paths apart.
+        let kind = if self.makes_unique() {
+            JoinType::JOIN_INNER
+        } else {
+            self.join_type
+        };
+        let is_kept = |&path: &*mut pg_sys::Path| match Path(path).kind() {
+            PathKind::Join { outer, .. } => {
+                // SAFETY: each kind of join path starts with a `JoinPath`.
+                outer.rels() != self.outer.rels()
+                    || unsafe { (*path.cast::<pg_sys::JoinPath>()).jointype } != kind
+            }
+            _ => true,
+        };
         // SAFETY: no other relation refers to these paths yet, and the arguments are core's own.
         unsafe {
             let rel = self.rel.raw;
