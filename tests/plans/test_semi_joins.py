@@ -31,3 +31,17 @@ def test_a_semi_join_keeps_its_probes(db):
     with db.stock():
         expected = db.value(CORRELATED)
     assert db.value(CORRELATED) == expected
+
+
+@pytest.mark.parametrize("search", ["geqo = off", "geqo_threshold = 2"])
+def test_a_side_that_only_hashes_and_outgrows_its_memory(db, search):
+    db.run(
+        """CREATE TABLE a AS SELECT i AS x FROM generate_series(1, 100) i;
+           CREATE TABLE b AS SELECT i::text::xid AS y FROM generate_series(1, 100) i;
+           CREATE TABLE c AS SELECT i % 1000 AS x, i / 1000 AS y FROM generate_series(1, 200000) i;
+           ANALYZE""",
+        "SELECT code_train('c')",
+        f"SET {search}",
+    )
+    exists = "EXISTS (SELECT FROM c WHERE c.x = a.x AND c.y::text::xid = b.y)"
+    assert db.value(f"SELECT count(*) FROM a, b WHERE {exists}") == 10000

@@ -261,13 +261,17 @@ impl Join {
         // SAFETY: these are the arguments that core itself uses. The old path stays valid for
         // whatever refers to it.
         unsafe {
+            let (earlier, could_hash) =
+                ((*right).cheapest_unique_path, (*self.special).semi_can_hash);
             (*right).cheapest_unique_path = null_mut();
-            pg_sys::create_unique_path(
-                self.rel.root.0,
-                right,
-                (*right).cheapest_total_path,
-                self.special,
-            );
+            let input = (*right).cheapest_total_path;
+            let remade = pg_sys::create_unique_path(self.rel.root.0, right, input, self.special);
+            // The values may now seem too many to hash, and have no order. But core has already
+            // allowed joins that need this side unique, and would follow a null pointer.
+            if remade.is_null() && !earlier.is_null() {
+                (*right).cheapest_unique_path = earlier;
+                (*self.special).semi_can_hash = could_hash;
+            }
         }
     }
 }
