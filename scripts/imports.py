@@ -16,8 +16,10 @@ Module = tuple[str, ...]
 
 # For each crate, its top-level modules. Each imports only from those before it.
 LAYERS = {
-    "src": """pg error settings preload columns catalog links cache drift clauses estimate
-              planner inspect training advisor autopilot functions""",
+    "src": """pg error settings preload columns catalog links cache drift clauses planner
+              inspect training advisor autopilot functions""",
+    "estimate/src": """tuning reason estimate index_set memo order table condition drift scan
+                       changed_rows filter factors scenario walk group join relation""",
     "model/src": """error monitor options arrays columns sample keys tensor covering block model
                     format estimate fidelity train""",
 }

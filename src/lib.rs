@@ -1,4 +1,5 @@
-//! The PostgreSQL extension. The method itself is in the `code-model` crate.
+//! The PostgreSQL extension. The method itself is in the `code-model` crate, and what its models
+//! say about a query in `code-estimate`.
 //!
 //! Data flows one way, and so do imports: `scripts/imports.py` lists the modules in their order.
 //! Only `pg` touches PostgreSQL's own structures.
@@ -11,7 +12,6 @@ mod clauses;
 mod columns;
 mod drift;
 mod error;
-mod estimate;
 mod functions;
 mod inspect;
 mod links;
@@ -30,16 +30,7 @@ pgrx::extension_sql_file!("../sql/code.sql", name = "code");
 pub extern "C-unwind" fn _PG_init() {
     settings::define();
     pg::hooks::install(pg::hooks::Handlers {
-        relation_opened: planner::relation_opened,
-        statistics_read: planner::statistics_read,
-        paths_built: planner::paths_built,
-        distinct_values: planner::distinct_values,
-        join_built: planner::join_built,
-        groups_built: planner::groups_built,
-        level_planned: planner::level_planned,
-        planned_with_values: planner::planned_with_values,
-        was_planned_with_values: planner::was_planned_with_values,
-        generic_plan_made: planner::generic_plan_made,
+        planner: planner::HANDLERS,
         invalidated: cache::invalidate,
         analyzed: drift::note_analyze,
         dropping: catalog::clean_up,

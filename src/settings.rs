@@ -1,6 +1,7 @@
 use pgrx::{GucContext, GucFlags, GucRegistry, GucSetting};
 
 use crate::pg::session;
+use crate::pg::switch::define_switch;
 
 const MAX_THREADS: i32 = 64;
 pub const MIN_TRAIN_MEMORY: usize = 1 << 20;
@@ -9,6 +10,7 @@ pub static ENABLE: GucSetting<bool> = GucSetting::<bool>::new(true);
 pub static ENABLE_LIMITS: GucSetting<bool> = GucSetting::<bool>::new(true);
 pub static ENABLE_JOINS: GucSetting<bool> = GucSetting::<bool>::new(true);
 pub static ENABLE_GROUPS: GucSetting<bool> = GucSetting::<bool>::new(true);
+pub static ENABLE_PROBE_DISCOUNT: GucSetting<bool> = GucSetting::<bool>::new(true);
 pub static READ_ROWS: GucSetting<i32> = GucSetting::<i32>::new(20_000_000);
 pub static AUTO_TRAIN: GucSetting<bool> = GucSetting::<bool>::new(false);
 static AUTO_TRAIN_SIZE: GucSetting<i32> = GucSetting::<i32>::new(1 << 20);
@@ -41,41 +43,37 @@ pub fn train_threads() -> usize {
 }
 
 pub fn define() {
-    GucRegistry::define_bool_guc(
+    define_switch!(
+        ENABLE,
         c"code.enable",
         c"Lets the planner use trained models.",
         c"When off, the planner behaves exactly as without the extension.",
-        &ENABLE,
-        GucContext::Userset,
-        GucFlags::EXPLAIN,
     );
-    for (name, description, setting) in [
-        (
-            c"code.enable_limits",
-            c"Costs plans that stop early by where the rows lie.",
-            &ENABLE_LIMITS,
-        ),
-        (
-            c"code.enable_joins",
-            c"Estimates the sizes of joins.",
-            &ENABLE_JOINS,
-        ),
-        (
-            c"code.enable_groups",
-            c"Estimates counts of distinct values.",
-            &ENABLE_GROUPS,
-        ),
-    ] {
-        let detail = c"When off, that is left to PostgreSQL.";
-        GucRegistry::define_bool_guc(
-            name,
-            description,
-            detail,
-            setting,
-            GucContext::Userset,
-            GucFlags::EXPLAIN,
-        );
-    }
+    let when_off = c"When off, that is left to PostgreSQL.";
+    define_switch!(
+        ENABLE_LIMITS,
+        c"code.enable_limits",
+        c"Costs plans that stop early by where the rows lie.",
+        when_off,
+    );
+    define_switch!(
+        ENABLE_JOINS,
+        c"code.enable_joins",
+        c"Estimates the sizes of joins.",
+        when_off,
+    );
+    define_switch!(
+        ENABLE_GROUPS,
+        c"code.enable_groups",
+        c"Estimates counts of distinct values.",
+        when_off,
+    );
+    define_switch!(
+        ENABLE_PROBE_DISCOUNT,
+        c"code.enable_probe_discount",
+        c"Charges index probes along a link for cached pages.",
+        c"When off, they pay the full page costs.",
+    );
     GucRegistry::define_int_guc(
         c"code.read_rows",
         c"Sets the most rows that a training reads unasked.",

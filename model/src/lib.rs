@@ -23,10 +23,11 @@ mod train;
 
 pub use block::Block;
 pub use columns::{
-    Dictionary, Drawn, Kind, Lookup, MAX_VALUE_BYTES, Recurrence, ValueRange, ValueSet, occupied,
+    Dictionary, Drawn, Kind, Lookup, MAX_VALUE_BYTES, Recurrence, ValueRange, ValueSet,
+    chance_of_any, occupied, surviving_values,
 };
 pub use error::{FormatError, TrainError};
-pub use estimate::{Estimator, MAX_BOXES, Region, Step, Support, Weights};
+pub use estimate::{Estimator, MAX_BOXES, Precision, Region, Step, Weights};
 pub use fidelity::{Fidelity, Observed, ObservedRow};
 pub use format::{FORMAT_VERSION, checksum};
 pub use keys::{CLASSES, Key, KeyClasses, KeyCounter, KeyCounts, KeySurvey, Trait};

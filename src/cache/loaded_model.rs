@@ -1,10 +1,10 @@
 //! A model, opened and matched with its relation's present columns.
 
-use std::cell::{OnceCell, RefCell};
+use std::cell::OnceCell;
 use std::time::Duration;
 
+use code_estimate::Memo;
 use code_model::{FormatError, Model, Region, ValueSet};
-use rustc_hash::FxHashMap;
 use self_cell::self_cell;
 
 use crate::catalog::shared_file::Companion;
@@ -12,9 +12,9 @@ use crate::catalog::{Entry, Record, shared_file};
 use crate::columns::{Derivation, Derived, Input, ModelColumn, ModelledAttribute, StoredColumn};
 use crate::pg::attribute::Attribute;
 use crate::pg::expr::Expr;
-use crate::pg::kept::Kept;
 use crate::pg::mapping::Mmap;
 use crate::pg::memory::Scratch;
+use crate::pg::owned_expr::OwnedExpr;
 use crate::pg::predicate::Purpose;
 use crate::pg::relation::{Lock, Relation};
 use crate::pg::subtransaction::Failure;
@@ -58,12 +58,13 @@ pub struct LoadedModel {
     pub record: Record,
     /// In the model's order.
     pub columns: Vec<ModelColumn>,
+    /// The distinct combinations of sets of columns, in all rows.
+    pub distinct_counts: Memo<Vec<usize>, f64>,
     opened: Opened,
-    counts: RefCell<FxHashMap<Vec<usize>, f64>>,
     version: Version,
     most_rows: Vec<OnceCell<f64>>,
     /// For each column that is an expression, its tree once that was needed.
-    expressions: Vec<OnceCell<Option<Kept>>>,
+    expressions: Vec<OnceCell<Option<OwnedExpr>>>,
 }
 
 impl LoadedModel {
@@ -95,7 +96,7 @@ impl LoadedModel {
             expressions: columns.iter().map(|_| OnceCell::new()).collect(),
             version: entry.version,
             most_rows: vec![OnceCell::new(); columns.len()],
-            counts: RefCell::default(),
+            distinct_counts: Memo::default(),
             record,
             columns,
             opened,
@@ -168,22 +169,16 @@ impl LoadedModel {
     }
 
     /// A column's expression over the trained relation, unless that can no longer be read.
-    pub fn expression(&self, column: usize) -> Option<Expr> {
+    pub fn expression(&self, column: usize) -> Option<Expr<'_>> {
         let derived = self.columns[column]
             .derived()
             .filter(|derived| matches!(derived.derivation, Derivation::Expression(_)))?;
         if self.expressions[column].get().is_none() {
             let relation = Relation::peek(self.record.relation, Lock::Read)?;
-            let has_type =
-                |expr: &Expr| types::base_type(expr.type_id()) == derived.column_type.type_id;
-            let parse = || {
-                Scratch::new().run(|| {
-                    derived
-                        .parse(&relation, Purpose::Planning)
-                        .filter(has_type)
-                        .map(Kept::copy_of)
-                })
+            let has_type = |parsed: &OwnedExpr| {
+                types::base_type(parsed.expr().type_id()) == derived.column_type.type_id
             };
+            let parse = || derived.parse(&relation, Purpose::Planning).filter(has_type);
             let parsed =
                 match subtransaction::attempt_within(&TimeAllowance::new(MAX_PARSE_TIME), parse) {
                     Err(Failure::Parallel) => return None,
@@ -191,21 +186,10 @@ impl LoadedModel {
                 };
             let _ = self.expressions[column].set(parsed);
         }
-        self.expressions[column].get()?.as_ref().map(Kept::expr)
-    }
-
-    /// The distinct combinations of some columns in all rows. Joins ask for the same ones in every plan.
-    pub fn remembered_count(&self, columns: &[usize], count: impl FnOnce() -> f64) -> f64 {
-        const MAX_REMEMBERED: usize = 256;
-        if let Some(&known) = self.counts.borrow().get(columns) {
-            return known;
-        }
-        let (count, mut counts) = (count(), self.counts.borrow_mut());
-        if counts.len() >= MAX_REMEMBERED {
-            counts.clear();
-        }
-        counts.insert(columns.to_vec(), count);
-        count
+        self.expressions[column]
+            .get()?
+            .as_ref()
+            .map(OwnedExpr::expr)
     }
 
     /// A file of this model's that all backends see, unless the model is this one's alone.

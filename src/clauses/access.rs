@@ -1,9 +1,9 @@
 //! Whom a model may serve. It is so exact that EXPLAIN becomes a counter of rows, so it serves
 //! only those who could count the rows themselves. This extends core's `all_rows_selectable`.
 
+use code_estimate::Reason;
 use smallvec::{SmallVec, smallvec};
 
-use super::reason::Reason;
 use crate::cache::Binding;
 use crate::columns::ModelColumn;
 use crate::pg::attribute::Attribute;

@@ -2,13 +2,13 @@
 
 use std::borrow::Cow;
 
+use code_estimate::Reason;
 use code_model::MAX_VALUE_BYTES;
 use pgrx::pg_sys as oids;
 use smallvec::SmallVec;
 
 use super::operand::{Operand, Reading, Wrapping};
 use super::paths;
-use super::reason::Reason;
 use crate::columns::document;
 use crate::error;
 use crate::pg::datum;
@@ -20,7 +20,7 @@ const MAX_RESULT_BYTES: usize = 8 * MAX_VALUE_BYTES;
 
 pub type Bytes = SmallVec<[u8; 24]>;
 
-/// It lasts as long as the current memory context, and may raise any error.
+/// It may raise any error.
 pub struct Applied<'a> {
     operand: &'a Operand<'a>,
     formula: Option<Formula>,

@@ -7,6 +7,7 @@ use std::cell::RefCell;
 use std::cmp::Ordering;
 use std::time::Duration;
 
+use code_estimate::Reason;
 use code_model::{Sample, ValueSet};
 use pgrx::pg_sys as oids;
 use smallvec::SmallVec;
@@ -16,7 +17,6 @@ use super::folding::Folded;
 use super::matches::Matches;
 use super::operand::{Operand, Reading, Wrapping};
 use super::ordered::Ordered;
-use super::reason::Reason;
 use super::search::{Placements, Search};
 use super::{callable, outputs, paths};
 use crate::columns;
@@ -40,7 +40,7 @@ pub struct Found {
     pub has_null: bool,
     /// No trained row equals one of the constants.
     pub has_absent: bool,
-    pub is_plain: bool,
+    pub is_on_bare_column: bool,
 }
 
 /// What one run of the planner remembers of its comparisons.
@@ -64,8 +64,8 @@ impl Default for Comparisons {
 
 /// `operand operator constant`, or the same with an array of constants.
 #[derive(Clone, Copy)]
-pub struct Comparison {
-    pub operation: Binary,
+pub struct Comparison<'e> {
+    pub operation: Binary<'e>,
     /// The constant is on the left.
     pub commuted: bool,
     pub is_array: bool,
@@ -90,11 +90,9 @@ impl Comparisons {
         let is_folded_by_core = matches!(other.form(), Form::Constant)
             || (is_estimated_by_core
                 && (is_array || callable::is_evaluated_by_core(operation.operator)));
-        let constants = self
-            .folded
-            .value_of(root, other, is_folded_by_core, &self.time)?
-            .constants(is_array)
-            .ok_or(Reason::NotConstant)?;
+        let constants =
+            self.folded
+                .constants_of(root, other, is_array, is_folded_by_core, &self.time)?;
         if constants.values.len() > MAX_CONSTANTS {
             Err(Reason::TooLarge)
         } else {
@@ -198,13 +196,13 @@ impl Comparisons {
                 )?
             }
         };
-        let is_plain = ordered.is_some() && operand.expr.column().is_some();
+        let is_on_bare_column = ordered.is_some() && operand.expr.column().is_some();
         Ok(Found {
             matches,
             constants: constants.len(),
             has_null,
             has_absent,
-            is_plain,
+            is_on_bare_column,
         })
     }
 

@@ -2,6 +2,7 @@
 
 use std::cmp::Ordering;
 
+use code_estimate::{Precision, Reason};
 use code_model::Region;
 use pgrx::pg_sys as oids;
 
@@ -10,7 +11,6 @@ use super::containment::{Contents, Outcome};
 use super::operand::Columns;
 use super::ordered::Ordered;
 use super::paths::{self, DocumentPath};
-use super::reason::Reason;
 use crate::columns::{self, Container};
 use crate::pg::expr::{Constant, Expr};
 use crate::pg::jsonb::Json;
@@ -19,7 +19,7 @@ use crate::pg::types::Btree;
 use crate::pg::{Oid, datum, types};
 
 /// A path that has no column, in a document whose values are not all stored.
-pub fn rare_path(columns: Columns<'_>, expr: Expr) -> Option<(Contents<'_>, DocumentPath)> {
+pub fn rare_path<'a>(columns: Columns<'a>, expr: Expr) -> Option<(Contents<'a>, DocumentPath)> {
     let path = DocumentPath::of(expr)
         .filter(|path| path.depth > 0 && path.is_tallied() && columns.leaf(expr).is_none())?;
     Some((
@@ -44,8 +44,8 @@ pub fn of_rare_value(
     }
     let (contents, path) = rare_path(columns, side).filter(|_| any != Some(false))?;
     let mut found = contents.of_rare_path(path, None).ok()?;
-    let id = side.id() ^ comparison.operation.operator.to_u32();
-    found.is_approximate = true;
+    let id = side.id().short() ^ comparison.operation.operator.to_u32();
+    found.precision = Precision::Independent;
     found
         .holds
         .and(&Region::chance(id, PASSING))

@@ -3,6 +3,7 @@
 //! A frequent path or element has a column, and is estimated jointly with the others. A rarer one
 //! has only its count in the container's tally, and is taken to be independent.
 
+use code_estimate::{Precision, Reason};
 use code_model::{Region, ValueRange, ValueSet};
 use pgrx::pg_sys as oids;
 use smallvec::SmallVec;
@@ -10,7 +11,6 @@ use smallvec::SmallVec;
 use super::operand::Columns;
 use super::paths;
 use super::paths::DocumentPath;
-use super::reason::Reason;
 use crate::columns::document::Place;
 use crate::columns::{Derivation, Derived, document};
 use crate::pg::Attno;
@@ -25,8 +25,7 @@ pub struct Outcome {
     pub holds: Region,
     pub known: Region,
     pub columns: SmallVec<[usize; 2]>,
-    /// A part of it was taken to be independent.
-    pub is_approximate: bool,
+    pub precision: Precision,
 }
 
 impl Outcome {
@@ -46,7 +45,7 @@ pub struct Contents<'a> {
     root: usize,
     tally: usize,
     read: SmallVec<[usize; 2]>,
-    is_approximate: bool,
+    precision: Precision,
     parts: usize,
 }
 
@@ -81,7 +80,7 @@ impl<'a> Contents<'a> {
             root,
             tally,
             read: SmallVec::new(),
-            is_approximate: false,
+            precision: Precision::Counted,
             parts: 0,
         })
     }
@@ -138,7 +137,9 @@ impl<'a> Contents<'a> {
             .dictionary(self.root)
             .selectivity(&ValueRange::NOT_NULL.into());
         let share = self.share_holding(item) / present.max(f64::MIN_POSITIVE);
-        self.is_approximate |= share > 0.0;
+        if share > 0.0 {
+            self.precision = Precision::Independent;
+        }
         let root = self.of_column(self.root, ValueRange::NOT_NULL.into());
         fold(
             [
@@ -217,7 +218,7 @@ impl<'a> Contents<'a> {
             holds,
             known,
             columns: self.read,
-            is_approximate: self.is_approximate,
+            precision: self.precision,
         })
     }
 
@@ -330,7 +331,9 @@ impl<'a> Contents<'a> {
             .map(|&item| self.share_holding(item))
             .sum::<f64>()
             / with_others.max(f64::MIN_POSITIVE);
-        self.is_approximate |= covered > 0.0;
+        if covered > 0.0 {
+            self.precision = Precision::Independent;
+        }
         parts.push(fold(
             [
                 Ok(self.flag(other, false)),

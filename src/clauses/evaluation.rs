@@ -1,8 +1,9 @@
 //! Computes a test on a column's stored values: on each if they are few, or else on some.
 
-use std::cell::{Cell, RefCell};
+use std::cell::Cell;
 use std::time::{Duration, Instant};
 
+use code_estimate::{Memo, Reason};
 use code_model::{ValueRange, ValueSet};
 use rustc_hash::FxHashMap;
 
@@ -11,15 +12,15 @@ use super::matches::Matches;
 use super::operand::Operand;
 use super::ordered::Ordered;
 use super::probing::Prober;
-use super::reason::Reason;
 use super::{callable, prefix, probing};
 use crate::pg::datum::{Function, Operation, Storage};
-use crate::pg::expr::{Constant, Expr};
+use crate::pg::expr::Constant;
 use crate::pg::local::backend_local;
 use crate::pg::memory::Scratch;
+use crate::pg::owned_expr::OwnedExpr;
 use crate::pg::time_limit::TimeAllowance;
 use crate::pg::types::Btree;
-use crate::pg::{Oid, interrupts, predicate, subtransaction, types};
+use crate::pg::{Oid, interrupts, subtransaction, types};
 
 /// The most calls of functions in planning one query level.
 const MAX_CALLS: usize = 20_000;
@@ -39,7 +40,7 @@ backend_local! {
 }
 
 /// What is asked of an operand's value.
-#[derive(Clone, PartialEq, Eq)]
+#[derive(Clone, PartialEq, Eq, Hash)]
 pub enum Test {
     IsNotNull,
     Is(bool),
@@ -53,18 +54,19 @@ pub enum Test {
     },
 }
 
-struct Known {
+#[derive(PartialEq, Eq, Hash)]
+struct Evaluated {
+    /// The trained relation, and the column's place in its model.
     column: (Oid, usize),
     /// Renumbered, so that it is the same for each partition.
-    operand: Expr,
+    operand: OwnedExpr,
     test: Test,
-    matches: Result<Matches, Reason>,
 }
 
 #[derive(Default)]
 pub struct Evaluations {
     /// Each partition of a table asks the same questions.
-    known: RefCell<Vec<Known>>,
+    known: Memo<Evaluated, Result<Matches, Reason>>,
     calls: Cell<usize>,
 }
 
@@ -82,27 +84,12 @@ impl Evaluations {
         test: Test,
         time: &TimeAllowance,
     ) -> Result<Matches, Reason> {
-        const MAX_REMEMBERED: usize = 64;
-        let (column, expr) = (
-            (operand.model, operand.index),
-            predicate::renumbered(operand.expr, Some).ok_or(Reason::Unsupported)?,
-        );
-        let is_same = |known: &&Known| {
-            known.column == column && known.test == test && known.operand.equals(expr)
+        let key = Evaluated {
+            column: (operand.model, operand.index),
+            operand: OwnedExpr::renumbered(operand.expr, Some).ok_or(Reason::Unsupported)?,
+            test: test.clone(),
         };
-        if let Some(known) = self.known.borrow().iter().find(is_same) {
-            return known.matches.clone();
-        }
-        let matches = self.evaluate(operand, &test, time);
-        if self.known.borrow().len() < MAX_REMEMBERED {
-            self.known.borrow_mut().push(Known {
-                column,
-                operand: expr,
-                test,
-                matches: matches.clone(),
-            });
-        }
-        matches
+        self.known.get(key, || self.evaluate(operand, &test, time))
     }
 
     fn evaluate(

@@ -3,44 +3,46 @@
 //! Core computes most of these while it plans, and their errors are then the query's. Computing
 //! one in its place changes nothing. Any other is computed only if that can do no harm.
 
-use std::cell::RefCell;
+use std::rc::Rc;
+
+use code_estimate::{Memo, Reason};
 
 use super::callable;
-use super::reason::Reason;
-use crate::pg::expr::{Expr, Form};
+use crate::pg::expr::{Constants, Expr};
+use crate::pg::owned_expr::OwnedExpr;
 use crate::pg::planner::Root;
 use crate::pg::subtransaction;
 use crate::pg::time_limit::TimeAllowance;
 
-/// The expressions computed so far, with their results. Each partition has a copy of them.
+/// Remembers its results, since each partition has a copy of the expression.
 #[derive(Default)]
-pub struct Folded(RefCell<Vec<(Expr, Expr)>>);
+pub struct Folded(Memo<(OwnedExpr, bool), Result<Rc<OwnedExpr>, Reason>>);
 
 impl Folded {
-    pub fn value_of(
+    /// See [`Expr::constants`].
+    pub fn constants_of(
         &self,
         root: Root,
         expr: Expr,
+        is_array: bool,
         is_folded_by_core: bool,
         time: &TimeAllowance,
-    ) -> Result<Expr, Reason> {
-        const MAX_REMEMBERED: usize = 64;
-        if matches!(expr.form(), Form::Constant) {
-            return Ok(expr);
+    ) -> Result<Constants, Reason> {
+        if let Some(constants) = expr.constants(is_array) {
+            return Ok(constants);
         }
-        if let Some(&(_, value)) = self.0.borrow().iter().find(|(known, _)| known.equals(expr)) {
-            return Ok(value);
-        }
-        let value = if is_folded_by_core {
-            root.fold(expr)
-        } else if callable::may_compute(expr, None) {
-            subtransaction::attempt_within(time, || root.fold(expr))?
-        } else {
-            return Err(Reason::NotConstant);
-        };
-        if self.0.borrow().len() < MAX_REMEMBERED {
-            self.0.borrow_mut().push((expr, value));
-        }
-        Ok(value)
+        let fold = || Rc::new(root.fold(expr));
+        let value = self
+            .0
+            .get((OwnedExpr::copy_of(expr), is_folded_by_core), || {
+                if is_folded_by_core {
+                    Ok(fold())
+                } else if callable::may_compute(expr, None) {
+                    Ok(subtransaction::attempt_within(time, fold)?)
+                } else {
+                    Err(Reason::NotConstant)
+                }
+            })?;
+        value.expr().constants(is_array).ok_or(Reason::NotConstant)
     }
 }

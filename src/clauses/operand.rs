@@ -1,17 +1,18 @@
 //! The side of a comparison that reads a modelled column.
 
+use code_estimate::Reason;
 use code_model::{Dictionary, ValueRange, ValueSet};
 use pgrx::pg_sys as oids;
 
 use super::access::Access;
 use super::paths::DocumentPath;
 use super::placing::ORDER_PRESERVING;
-use super::reason::Reason;
 use super::{callable, paths};
 use crate::cache::Binding;
 use crate::columns::{ColumnType, Derivation, Derived, document};
 use crate::pg::expr::Expr;
-use crate::pg::{Attno, Oid, datum, interrupts, predicate};
+use crate::pg::owned_expr::OwnedExpr;
+use crate::pg::{Attno, Oid, datum, interrupts};
 
 /// A bound on the work of finding a column inside an expression.
 const MAX_NODES: usize = 100;
@@ -45,8 +46,8 @@ pub struct Operand<'a> {
     pub column_type: &'a ColumnType,
     pub dictionary: &'a Dictionary<'a>,
     /// The whole side, and the part of it that the column stands for.
-    pub expr: Expr,
-    pub leaf: Expr,
+    pub expr: Expr<'a>,
+    pub leaf: Expr<'a>,
     pub reading: Reading,
     pub wrapping: Wrapping,
 }
@@ -85,7 +86,7 @@ pub struct Columns<'a> {
     pub access: &'a Access,
 }
 
-type Leaf = (Expr, usize, Reading);
+type Leaf<'e> = (Expr<'e>, usize, Reading);
 
 impl<'a> Columns<'a> {
     pub fn dictionary(self, column: usize) -> &'a Dictionary<'a> {
@@ -157,11 +158,11 @@ impl<'a> Columns<'a> {
             })
             .peekable();
         candidates.peek()?;
-        let own = predicate::renumbered(expr, |number| self.binding.trained_number(number))?;
+        let renumbered = OwnedExpr::renumbered(expr, |number| self.binding.trained_number(number))?;
         candidates.map(|(column, _)| column).find(|&column| {
             loaded
                 .expression(column)
-                .is_some_and(|stored| stored.unlabelled().equals(own))
+                .is_some_and(|stored| stored.unlabelled().equals(renumbered.expr()))
         })
     }
 
@@ -219,10 +220,10 @@ impl<'a> Columns<'a> {
     }
 
     /// Finds the one column that `expr` depends on.
-    fn find_leaf(
+    fn find_leaf<'e>(
         self,
-        expr: Expr,
-        found: &mut Option<Leaf>,
+        expr: Expr<'e>,
+        found: &mut Option<Leaf<'e>>,
         nodes_left: &mut usize,
     ) -> Result<(), Reason> {
         *nodes_left = nodes_left.checked_sub(1).ok_or(Reason::TooLarge)?;
@@ -243,7 +244,7 @@ impl<'a> Columns<'a> {
         (expr.children().into_iter()).try_for_each(|child| self.find_leaf(child, found, nodes_left))
     }
 
-    pub fn operand(self, expr: Expr) -> Result<Operand<'a>, Reason> {
+    pub fn operand(self, expr: Expr<'a>) -> Result<Operand<'a>, Reason> {
         let mut found = None;
         self.find_leaf(expr, &mut found, &mut { MAX_NODES })?;
         let (leaf, index, reading) = found.ok_or(Reason::Unsupported)?;

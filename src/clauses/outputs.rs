@@ -1,12 +1,12 @@
 //! A function's results on the rows of a model's sample, to tell how many groups it makes.
 
+use code_estimate::Reason;
 use code_model::Sample;
 use rustc_hash::FxHashMap;
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::applied::Applied;
 use super::operand::Operand;
-use super::reason::Reason;
 use crate::columns;
 use crate::pg::memory::Scratch;
 use crate::pg::subtransaction;

@@ -2,6 +2,7 @@
 
 use std::cmp::Ordering;
 
+use code_estimate::{Precision, Reason};
 use code_model::{Region, ValueRange, ValueSet};
 use smallvec::{SmallVec, smallvec};
 
@@ -9,7 +10,6 @@ use super::containment::Outcome;
 use super::operand::Columns;
 use super::ordered::Ordered;
 use super::paths;
-use super::reason::Reason;
 use crate::columns::{Derivation, Sign};
 use crate::pg::Attno;
 use crate::pg::expr::Binary;
@@ -65,7 +65,7 @@ pub fn compare(
         holds: Region::column(column, holds),
         known,
         columns: smallvec![column],
-        is_approximate: false,
+        precision: Precision::Counted,
     }))
 }
 
@@ -105,7 +105,7 @@ fn independent(
             .ok_or(Reason::TooLarge)
     };
     // Rows between the probes may go the other way.
-    let doubt = if ordered.is_equality() {
+    let margin = if ordered.is_equality() {
         0.5 / a.rows() as f64
     } else {
         0.05 / PROBES as f64
@@ -114,7 +114,7 @@ fn independent(
         both(ValueRange::NOT_NULL)?,
         (pair[0] << 16 | pair[1]) as u32 ^ (share.to_bits() >> 20) as u32,
     );
-    let fits = holds.and(&Region::chance(id, share.clamp(doubt, 1.0 - doubt)))
+    let fits = holds.and(&Region::chance(id, share.clamp(margin, 1.0 - margin)))
         && (!is_null_safe || holds.or(&both(ValueRange::NULL)?));
     let known = if is_null_safe {
         Region::everything()
@@ -125,7 +125,7 @@ fn independent(
         holds,
         known,
         columns: SmallVec::from(pair),
-        is_approximate: true,
+        precision: Precision::Independent,
     })
     .ok_or(Reason::TooLarge)
 }

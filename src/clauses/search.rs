@@ -3,12 +3,12 @@
 use std::cell::RefCell;
 use std::cmp::Ordering;
 
+use code_estimate::Reason;
 use code_model::{Lookup, ValueRange};
 use rustc_hash::FxHashMap;
 
 use super::operand::Operand;
 use super::placing::position_of_bytes;
-use super::reason::Reason;
 use crate::columns::{self, Comparator};
 use crate::pg::datum::{Function, Operation, Storage};
 use crate::pg::expr::Constant;

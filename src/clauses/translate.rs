@@ -1,5 +1,6 @@
 //! From a clause to the region of rows for which it is true, with SQL's three-valued logic.
 
+use code_estimate::{Condition, Precision, Reason};
 use code_model::{Region, ValueSet};
 use smallvec::SmallVec;
 
@@ -8,72 +9,60 @@ use super::containment::Outcome;
 use super::evaluation::Test;
 use super::matches::Matches;
 use super::operand::{Columns, Operand, Wrapping};
-use super::reason::Reason;
 use super::{container_operators, pairs};
 use crate::pg::expr::{Binary, Expr, Form};
 use crate::pg::interrupts;
+use crate::pg::owned_expr::OwnedExpr;
 use crate::pg::planner::Root;
 
 /// The most comparisons in one clause.
 const MAX_LEAVES: usize = 1000;
 
-#[derive(Debug)]
-pub struct Translation {
-    pub region: Region,
-    /// The model's columns that it reads.
-    pub columns: SmallVec<[usize; 2]>,
-    /// It asks for a value or range that no trained row had.
-    pub has_unseen: bool,
-    /// It only compares bare columns, so core's statistics have a real opinion on it.
-    pub is_plain: bool,
-    /// A part of it was taken to be independent of the other columns.
-    pub is_approximate: bool,
-}
-
 /// Translates the clauses of one table.
 pub struct Translator<'a> {
-    pub root: Root,
+    pub root: Root<'a>,
     pub columns: Columns<'a>,
     pub comparisons: &'a Comparisons,
     /// The table may hold values that the model has not seen.
-    pub notes_unseen: bool,
+    pub may_hold_unseen: bool,
 }
 
-struct Walk<'a> {
+/// One pass down a clause, which gathers `notes` on the way.
+struct Descent<'a> {
     table: &'a Translator<'a>,
     leaves: usize,
     /// Core may never look at the clauses under IS TRUE and its kin.
     is_under_test: bool,
-    notes: Translation,
+    notes: Condition,
 }
 
 impl Translator<'_> {
-    pub fn translate(&self, clause: Expr) -> Result<Translation, Reason> {
+    pub fn translate(&self, clause: Expr) -> Result<Condition, Reason> {
         if self.columns.access.leakproof_only && clause.may_leak() {
             return Err(Reason::NotLeakproof);
         }
-        let notes = Translation {
+        let notes = Condition {
             region: Region::nothing(),
             columns: SmallVec::new(),
-            has_unseen: false,
-            is_plain: true,
-            is_approximate: false,
+            asks_for_unseen: false,
+            is_on_bare_columns: true,
+            precision: Precision::Counted,
         };
-        let mut walk = Walk {
+        let mut descent = Descent {
             table: self,
             leaves: 0,
             is_under_test: false,
             notes,
         };
-        let region = walk.rows_where(clause, true)?;
-        Ok(Translation {
+        let region = descent.rows_where(clause, true)?;
+        Ok(Condition {
             region,
-            ..walk.notes
+            ..descent.notes
         })
     }
 }
 
-impl<'a> Walk<'a> {
+impl<'a> Descent<'a> {
     /// The rows for which `expr` is `outcome`. Those for which it is NULL are in neither region.
     fn rows_where(&mut self, expr: Expr, outcome: bool) -> Result<Region, Reason> {
         self.leaves += 1;
@@ -85,7 +74,8 @@ impl<'a> Walk<'a> {
         }
         if expr.column().is_none() && self.table.columns.has_expressions() {
             // Core turns `NOT (a = b)` into `a <> b`.
-            for (spelling, outcome) in [(expr, outcome), (expr.negated(), !outcome)] {
+            let negation = OwnedExpr::negation_of(expr);
+            for (spelling, outcome) in [(expr, outcome), (negation.expr(), !outcome)] {
                 if self.table.columns.of_expression(spelling).is_some() {
                     return self.truth(spelling, outcome);
                 }
@@ -233,7 +223,11 @@ impl<'a> Walk<'a> {
         } = *self.table;
         match container_operators::contained(root, columns, comparisons, side, comparison, any) {
             // Trying the operator on each stored value is slower, but exact.
-            Some((found, true)) if found.as_ref().is_ok_and(|found| !found.is_approximate) => {
+            Some((found, true))
+                if found
+                    .as_ref()
+                    .is_ok_and(|found| found.precision == Precision::Counted) =>
+            {
                 self.take(found?, outcome)
             }
             Some((found, true)) => self
@@ -276,7 +270,7 @@ impl<'a> Walk<'a> {
                     holds,
                     known,
                     columns: SmallVec::new(),
-                    is_approximate: true,
+                    precision: Precision::Independent,
                 }
                 .negated()?
                 .holds)
@@ -319,19 +313,22 @@ impl<'a> Walk<'a> {
     }
 
     /// The column that `side` reads, and its values that give `outcome`.
-    fn find(
+    fn find<'e>(
         &mut self,
-        side: Expr,
+        side: Expr<'e>,
         comparison: Comparison,
         outcome: bool,
-    ) -> Result<(Operand<'a>, Found), Reason> {
+    ) -> Result<(Operand<'e>, Found), Reason>
+    where
+        'a: 'e,
+    {
         let operand = self.table.columns.operand(side)?;
         let found = self
             .table
             .comparisons
             .find(self.table.root, &operand, comparison, outcome)?;
-        self.notes.has_unseen |= found.has_absent;
-        self.notes.is_plain &= found.is_plain;
+        self.notes.asks_for_unseen |= found.has_absent;
+        self.notes.is_on_bare_columns &= found.is_on_bare_column;
         Ok((operand, found))
     }
 
@@ -342,22 +339,22 @@ impl<'a> Walk<'a> {
     }
 
     fn leaf(&mut self, operand: &Operand, matches: Matches) -> Result<Region, Reason> {
-        self.notes.has_unseen |=
-            self.table.notes_unseen && operand.dictionary.selectivity(&matches.values) == 0.0;
-        self.notes.is_plain &= operand.expr.column().is_some();
+        self.notes.asks_for_unseen |=
+            self.table.may_hold_unseen && operand.dictionary.selectivity(&matches.values) == 0.0;
+        self.notes.is_on_bare_columns &= operand.expr.column().is_some();
         self.note_column(operand.index);
         let mut region = Region::column(operand.index, matches.values);
         if let Some(share) = matches.share {
-            self.notes.is_approximate = true;
-            fits(region.and(&Region::chance(operand.expr.id(), share)))?;
+            self.notes.precision = Precision::Independent;
+            fits(region.and(&Region::chance(operand.expr.id().short(), share)))?;
         }
         Ok(region)
     }
 
     fn take(&mut self, found: Outcome, outcome: bool) -> Result<Region, Reason> {
-        self.notes.is_plain = false;
-        self.notes.is_approximate |= found.is_approximate;
-        self.notes.has_unseen |= found.holds.is_nothing();
+        self.notes.is_on_bare_columns = false;
+        self.notes.precision = self.notes.precision.max(found.precision);
+        self.notes.asks_for_unseen |= found.holds.is_nothing();
         found
             .columns
             .iter()

@@ -135,7 +135,7 @@ impl ColumnType {
         self.storage.admits(stored) && self.labels.as_ref().is_none_or(is_label)
     }
 
-    /// Orders two stored values. It lasts as long as the current memory context.
+    /// Orders two stored values.
     pub fn comparator(&self) -> Comparator {
         match self.btree.compare.to_u32() {
             _ if self.labels.is_some() => Comparator::Integer,

@@ -9,7 +9,7 @@ use super::document::Place;
 use super::fingerprint::{self, UNPROVEN, fingerprint};
 use super::order::Comparator;
 use crate::pg::attribute::Attribute;
-use crate::pg::expr::Expr;
+use crate::pg::owned_expr::OwnedExpr;
 use crate::pg::predicate::{Predicate, Purpose};
 use crate::pg::relation::Relation;
 use crate::pg::{Attno, Oid, session, text, types};
@@ -185,7 +185,7 @@ impl Derived {
     }
 
     /// Its expression, with the columns' present names. It raises an error if that is no longer valid.
-    pub fn parse(&self, relation: &Relation, purpose: Purpose) -> Option<Expr> {
+    pub fn parse(&self, relation: &Relation, purpose: Purpose) -> Option<OwnedExpr> {
         let Derivation::Expression(expression) = &self.derivation else {
             return None;
         };

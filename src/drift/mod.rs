@@ -16,10 +16,9 @@ mod unseen_writes;
 mod verdict;
 mod wanted;
 
-pub use page_order::{PageOrder, page_order};
+pub use page_order::page_order;
 pub use recent::{note_analyze, of_binding};
-pub use statistics::ANALYZED_ROWS;
 pub use status::{Status, is_redefined, of_model, view_fingerprint};
-pub use table::{Drift, of_member};
+pub use table::{Drift, Staleness, of_member};
 pub use unseen_writes::training_snapshot;
 pub use wanted::{is_wanted, note_wanted};

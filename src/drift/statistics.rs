@@ -1,5 +1,6 @@
 //! Changes that fall between the sampled pages, and that a later ANALYZE has seen.
 
+use code_estimate::tuning::ANALYZED_ROWS;
 use code_model::{Dictionary, Lookup, ValueRange};
 
 use crate::cache::LoadedModel;
@@ -7,8 +8,6 @@ use crate::columns::{ModelColumn, ModelledAttribute};
 use crate::pg::memory::Scratch;
 use crate::pg::{Oid, interrupts, statistics};
 
-/// Rows in ANALYZE's default sample, which sets the noise in core's statistics.
-pub const ANALYZED_ROWS: f64 = 30_000.0;
 const COMMON_VALUES: usize = 100;
 /// The share of rows that a new least or greatest value stands for: one bucket of a histogram.
 const BEYOND_EXTREME: f64 = 0.01;

@@ -1,6 +1,6 @@
 //! How much a whole model has changed: its members, its columns and its view.
 
-use super::table::Drift;
+use super::table::{Drift, Staleness};
 use super::verdict::Verdict;
 use crate::cache::LoadedModel;
 use crate::pg::predicate::Predicate;

@@ -1,7 +1,7 @@
 //! How much one table has changed since its model was trained, and how much that matters.
 
+pub use code_estimate::Drift;
 use code_model::Fidelity;
-use serde::{Deserialize, Serialize};
 
 use super::observation;
 use super::page_sample::PageSample;
@@ -21,50 +21,21 @@ const ANALYZED_PAGES: u32 = 30_000;
 /// No sample of today's rows could show a drift in fewer of them.
 const VISIBLE_CHANGE: f64 = 0.01;
 
-/// Every share is of the table's rows.
-#[derive(Debug, Clone, Default, Serialize, Deserialize)]
-pub struct Drift {
-    /// Its rows now: exactly those trained on, if nothing has changed.
-    pub rows: f64,
-    /// The share that was written since the last training or refresh.
-    pub changed: f64,
-    /// The part of that which was updated or deleted, and the part which is new.
-    pub removed: f64,
-    pub grown: f64,
-    /// The share that the model never saw, which a refresh of the weights does not lower.
-    pub unlearned: f64,
-    /// The share whose columns go together in a way that the model does not predict.
-    pub joint: f64,
-    /// For each of the model's columns, the share whose values it does not predict. Empty for none.
-    pub columns: Vec<f64>,
-    /// PostgreSQL's statistics are newer than the model, and may describe other rows.
-    pub has_newer_statistics: bool,
-    /// It rests on writes that are not committed yet.
-    pub is_provisional: bool,
-    /// An ANALYZE, and for each column the share that only its statistics show to have changed.
-    revealed: Option<(u32, Vec<f64>)>,
+/// What `code.stale_fraction` makes of a [`Drift`].
+pub trait Staleness {
+    /// Whether the column is left to PostgreSQL.
+    fn has_drifted(&self, column: usize) -> bool;
+
+    /// Whether the whole model is: its relations are broken, or drift has left it none.
+    fn is_stale(&self, loaded: &LoadedModel) -> bool;
 }
 
-impl Drift {
-    /// The share of rows that the model gets wrong, as far as `columns` go.
-    pub fn of(&self, columns: impl IntoIterator<Item = usize>) -> f64 {
-        columns
-            .into_iter()
-            .map(|column| self.of_column(column))
-            .fold(self.joint, f64::max)
-    }
-
-    pub fn of_column(&self, column: usize) -> f64 {
-        self.columns.get(column).copied().unwrap_or(0.0)
-    }
-
-    /// Whether the column is left to PostgreSQL.
-    pub fn has_drifted(&self, column: usize) -> bool {
+impl Staleness for Drift {
+    fn has_drifted(&self, column: usize) -> bool {
         self.of_column(column) > settings::STALE_FRACTION.get()
     }
 
-    /// Whether the whole model is: its relations are broken, or drift has left it none.
-    pub fn is_stale(&self, loaded: &LoadedModel) -> bool {
+    fn is_stale(&self, loaded: &LoadedModel) -> bool {
         let drifted = || {
             loaded
                 .attributes()
@@ -73,41 +44,6 @@ impl Drift {
         };
         self.joint > settings::STALE_FRACTION.get()
             || (!self.columns.is_empty() && drifted() + 1 >= loaded.attributes().count().max(2))
-    }
-
-    /// Of several tables together, each with its weight.
-    pub fn combined<'a>(parts: impl Iterator<Item = (f64, &'a Self)> + Clone) -> Self {
-        let total = parts
-            .clone()
-            .map(|(weight, _)| weight)
-            .sum::<f64>()
-            .max(1.0);
-        let mut all = Self::default();
-        for (weight, part) in parts {
-            let share = weight / total;
-            all.rows += part.rows;
-            all.changed += share * part.changed;
-            all.removed += share * part.removed;
-            all.grown += share * part.grown;
-            all.unlearned += share * part.unlearned;
-            all.joint += share * part.joint;
-            all.columns
-                .resize(all.columns.len().max(part.columns.len()), 0.0);
-            (all.columns.iter_mut().zip(&part.columns)).for_each(|(sum, own)| *sum += share * own);
-        }
-        all
-    }
-
-    /// Of a table none of whose rows the model knows.
-    pub(super) fn unknown(rows: f64) -> Self {
-        Self {
-            rows,
-            changed: 1.0,
-            grown: 1.0,
-            unlearned: 1.0,
-            joint: 1.0,
-            ..Self::default()
-        }
     }
 }
 

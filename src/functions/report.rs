@@ -3,7 +3,7 @@
 use super::argument;
 use super::argument::required;
 use crate::error::{self, INVALID_ARGUMENT};
-use crate::inspect::{self, Inspection, Line, Workload, input, inspect};
+use crate::inspect::{self, Line, Workload, input, inspect};
 use crate::pg::call::Reply;
 use crate::pg::relation::Relation;
 use crate::pg::value::{Value, row};
@@ -12,7 +12,7 @@ use crate::{advisor, preload, settings};
 pub fn estimate(arguments: &[Value]) -> Reply {
     let relation = open(&arguments[0]);
     let predicate = input::parse(&relation, required("predicate", &arguments[1], Value::text));
-    let rows = inspect(&relation, &predicate, false).rows;
+    let rows = inspect(&relation, &predicate).rows();
     input::require_model(&relation);
     Reply::Value(rows.into())
 }
@@ -20,9 +20,8 @@ pub fn estimate(arguments: &[Value]) -> Reply {
 pub fn explain(arguments: &[Value]) -> Reply {
     let relation = open(&arguments[0]);
     let predicate = input::parse(&relation, required("predicate", &arguments[1], Value::text));
-    let Inspection {
-        rows, mut lines, ..
-    } = inspect(&relation, &predicate, true);
+    let inspection = inspect(&relation, &predicate);
+    let mut lines = inspection.lines();
     let mut remark = |rows: Option<f64>, note: String| {
         lines.push(Line {
             rows,
@@ -36,13 +35,19 @@ pub fn explain(arguments: &[Value]) -> Reply {
             "not used by the planner: code.enable is off".to_owned(),
         );
     }
+    if let Some(reason) = inspect::why_bypassed(&relation, &predicate) {
+        remark(
+            None,
+            format!("not used by the planner: {}", reason.describe()),
+        );
+    }
     if let Some(step) = preload::missing_step() {
         remark(
             None,
             format!("not used by other connections: the library is not preloaded. {step}"),
         );
     }
-    remark(Some(rows), "estimate".to_owned());
+    remark(Some(inspection.rows()), "estimate".to_owned());
     let row = |(step, line): (usize, Line)| {
         let given = Some(line.given).filter(|given| !given.is_empty());
         row![

@@ -73,8 +73,8 @@ pub fn evaluate(
         (rewritten.planned_rows(None), start.elapsed())
     };
     let (learned, model_us) = each(&|predicate| {
-        let inspection = inspect(relation, predicate, false);
-        (inspection.rows, inspection.model_time)
+        let inspection = inspect(relation, predicate);
+        (inspection.rows(), inspection.time_in_model())
     });
     let (_, learned_us) = session::with_settings(&[(c"code.enable", c"on")], || each(&plan));
     let (stock, stock_us) = session::with_settings(&[(c"code.enable", c"off")], || each(&plan));

@@ -1,9 +1,12 @@
-//! The steps of an estimate, as the rows of `code_explain`.
+//! The steps of one scan's estimate, as the rows of `code_explain`.
 
-use crate::clauses::{ClauseSplit, ModelledClause, Reason};
-use crate::estimate::ScanEstimator;
-use crate::pg::planner::Clause;
-use crate::pg::{Oid, predicate};
+use code_estimate::{Precision, Reason};
+
+use crate::pg::Oid;
+use crate::planner::ScanOutcome;
+
+/// Smaller changes to the running count are rounding.
+const NEGLIGIBLE: f64 = 1e-9;
 
 /// One row of `code_explain`.
 #[derive(Debug, Default)]
@@ -17,24 +20,29 @@ pub struct Line {
     pub note: String,
 }
 
-pub fn left_to_core(relation: Option<Oid>, rows: f64, reason: Reason) -> Line {
+/// One of the model's factors.
+struct Factor {
+    /// Which of the disjoint alternatives of an `OR` it belongs to.
+    alternative: usize,
+    block: Option<usize>,
+    columns: Vec<usize>,
+    given: Vec<usize>,
+    value: f64,
+    by_sample: bool,
+}
+
+pub fn left_to_core(relation: Oid, rows: f64, reason: Reason) -> Line {
     Line {
-        relation,
+        relation: Some(relation),
         rows: Some(rows),
         note: format!("left to PostgreSQL: {}", reason.describe()),
         ..Line::default()
     }
 }
 
-/// The steps from the trained rows to the estimate. `left` is core's selectivity for clauses.
-pub(super) fn lines(
-    estimator: &ScanEstimator,
-    split: &ClauseSplit,
-    rows: f64,
-    selectivity: f64,
-    left: impl Fn(&[Clause]) -> f64,
-) -> Vec<Line> {
-    let (loaded, relation) = (&estimator.binding.loaded, estimator.binding.relation);
+/// The steps from the trained rows to the estimate.
+pub(super) fn lines(outcome: &ScanOutcome) -> Vec<Line> {
+    let (filter, relation) = (&outcome.filter, outcome.binding.relation);
     let line = |factor: Option<f64>, rows: f64, note: &str| Line {
         relation: Some(relation),
         factor,
@@ -42,99 +50,109 @@ pub(super) fn lines(
         note: note.to_owned(),
         ..Line::default()
     };
-    let trained = loaded.model().table_rows() as f64;
+    let trained = filter.scan.model().table_rows() as f64;
     let mut lines = vec![line(None, trained, "rows at training")];
 
-    let mut steps = Vec::new();
-    let region = split.clone().region();
-    let learned = estimator.explain(&region, |step| {
-        steps.push((
-            step.term,
-            step.block,
-            step.columns.to_vec(),
-            step.given.to_vec(),
-            step.factor,
-            step.by_sample,
-        ));
-    });
-    let terms = steps.last().map_or(0, |step| step.0 + 1);
-    let (mut current_term, mut running) = (0, trained);
-    for (term, block, columns, given, factor, by_sample) in steps {
-        running = factor
-            * if std::mem::replace(&mut current_term, term) == term {
-                running
-            } else {
-                trained
-            };
-        let reads = |m: &&ModelledClause| m.translation.columns.iter().any(|c| columns.contains(c));
-        let mut clauses: Vec<_> = split
-            .modelled
-            .iter()
-            .filter(reads)
-            .map(|m| predicate::deparse(m.clause.expr, relation))
-            .collect();
-        if loaded
-            .partition_column()
-            .is_some_and(|member| columns.contains(&member))
-        {
-            clauses.push("(in this table)".to_owned());
-        }
-        let source = match block.map(|block| &loaded.model().blocks()[block]) {
-            Some(block) if block.is_exact() => "exact block",
-            Some(_) => "fitted block",
-            None if by_sample => "corrected by the model's sample",
-            None => "column's own distribution",
-        };
-        let note = if terms > 1 {
-            format!("{source}, alternative {} of {terms}", term + 1)
-        } else {
-            source.to_owned()
-        };
-        lines.push(Line {
-            clauses: Some(clauses.join(" AND ")),
-            block: block.map(|block| block + 1),
-            given: given
-                .into_iter()
-                .filter_map(|column| loaded.column_name(column))
-                .collect(),
-            ..line(Some(factor), running, &note)
+    let mut factors = Vec::new();
+    let learned = filter.scan.explain(&filter.region, |step| {
+        factors.push(Factor {
+            alternative: step.term,
+            block: step.block,
+            columns: step.columns.to_vec(),
+            given: step.given.to_vec(),
+            value: step.factor,
+            by_sample: step.by_sample,
         });
+    });
+    let alternatives = factors.last().map_or(0, |factor| factor.alternative + 1);
+    let mut running = trained;
+    for of_alternative in factors.chunk_by(|a, b| a.alternative == b.alternative) {
+        running = trained;
+        for factor in of_alternative {
+            running *= factor.value;
+            lines.push(factor_line(outcome, factor, alternatives, running));
+        }
     }
 
-    let mut adjust = |to: f64, note: &str| {
-        if (to - running).abs() > 1e-9 * to.max(running) {
-            lines.push(line((running > 0.0).then(|| to / running), to, note));
-        }
-        running = to;
-    };
-    let note = if split
-        .modelled
-        .iter()
-        .any(|modelled| modelled.translation.is_approximate)
+    let of_model = if filter
+        .clauses
+        .modelled()
+        .any(|(_, condition)| condition.precision == Precision::Independent)
     {
         "a part is taken to be independent"
-    } else if terms > 1 {
+    } else if alternatives > 1 {
         "sum of the alternatives"
     } else {
         "limited by what each column allows"
     };
-    adjust(trained * estimator.share() * learned, note);
-    adjust(rows * learned, "scaled to the table's present size");
-    adjust(
-        rows * selectivity,
-        "adjusted for the rows that the model has not seen",
-    );
+    for (rows, note) in [
+        (filter.scan.trained_rows() * learned, of_model),
+        (
+            filter.scan.rows() * learned,
+            "scaled to the table's present size",
+        ),
+        (
+            filter.modelled_rows(),
+            "adjusted for the rows that the model has not seen",
+        ),
+    ] {
+        if (rows - running).abs() > NEGLIGIBLE * rows.max(running) {
+            lines.push(line((running > 0.0).then(|| rows / running), rows, note));
+        }
+        running = rows;
+    }
 
-    let mut clauses = Vec::new();
-    for &(clause, reason) in &split.left {
-        let before = left(&clauses);
-        clauses.push(clause);
-        let after = left(&clauses);
+    let mut before = 1.0;
+    for ((position, reason), &after) in filter.clauses.left_to_postgres().zip(&outcome.guesses) {
         lines.push(Line {
-            clauses: Some(predicate::deparse(clause.expr, relation)),
+            clauses: Some(outcome.clauses[position].clone()),
             factor: (before > 0.0).then(|| after / before),
-            ..left_to_core(Some(relation), running * after, reason)
+            ..left_to_core(relation, running * after, reason)
         });
+        before = after;
     }
     lines
+}
+
+fn factor_line(outcome: &ScanOutcome, factor: &Factor, alternatives: usize, rows: f64) -> Line {
+    let loaded = &outcome.binding.loaded;
+    let mut clauses = Vec::new();
+    for (position, condition) in outcome.filter.clauses.modelled() {
+        if condition
+            .columns
+            .iter()
+            .any(|column| factor.columns.contains(column))
+        {
+            clauses.push(outcome.clauses[position].as_str());
+        }
+    }
+    if loaded
+        .partition_column()
+        .is_some_and(|column| factor.columns.contains(&column))
+    {
+        clauses.push("(in this table)");
+    }
+    let mut note = match factor.block.map(|block| &loaded.model().blocks()[block]) {
+        Some(block) if block.is_exact() => "exact block",
+        Some(_) => "fitted block",
+        None if factor.by_sample => "corrected by the model's sample",
+        None => "column's own distribution",
+    }
+    .to_owned();
+    if alternatives > 1 {
+        note += &format!(", alternative {} of {alternatives}", factor.alternative + 1);
+    }
+    Line {
+        relation: Some(outcome.binding.relation),
+        clauses: Some(clauses.join(" AND ")),
+        block: factor.block.map(|block| block + 1),
+        given: factor
+            .given
+            .iter()
+            .filter_map(|&column| loaded.column_name(column))
+            .collect(),
+        factor: Some(factor.value),
+        rows: Some(rows),
+        note,
+    }
 }

@@ -1,133 +1,152 @@
-//! Runs the planner on a predicate and reports what the hooks did, so that `code_estimate` and
-//! `code_explain` cannot disagree with EXPLAIN.
+//! Runs the planner on a predicate and reads its record, so that `code_estimate` and `code_explain`
+//! cannot disagree with EXPLAIN.
 
-use std::cell::RefCell;
 use std::rc::Rc;
 use std::time::Duration;
+
+use code_estimate::{Drift, Filter, Reason};
 
 use super::explain::{self, Line};
 use super::input;
 use crate::cache::{self, Binding};
-use crate::clauses::{Access, Reason};
+use crate::clauses::{Access, Comparisons};
 use crate::drift;
 use crate::error::{self, DENIED};
-use crate::estimate::{QueryLevel, ScanEstimate, ScanEstimator, Trace};
-use crate::pg::planner::{Clause, Rel};
-use crate::pg::predicate::Predicate;
+use crate::pg::planner::Clause;
+use crate::pg::predicate::{self, Predicate};
 use crate::pg::relation::{Kind, Relation};
+use crate::planner::{Decision, ModelledTable, Request, ScanDecision, ScanOutcome, ShortQueries};
 
-#[derive(Debug, Default)]
-pub struct Inspection {
-    /// Not rounded, and not clamped to one.
-    pub rows: f64,
-    pub lines: Vec<Line>,
-    /// The time spent in the model itself.
-    pub model_time: Duration,
-}
+/// The scans of a table or of its partitions, under a predicate.
+pub struct Inspection(Vec<ScanDecision>);
 
-struct Recorder {
-    wants_lines: bool,
-    found: RefCell<Inspection>,
-}
-
-impl Trace for Recorder {
-    fn scan(&self, rel: Rel, estimate: Result<&ScanEstimate, Reason>) {
-        let rows = estimate.map_or(rel.rows(), ScanEstimate::rows);
-        let lines = match estimate {
-            _ if !self.wants_lines => Vec::new(),
-            Ok(ScanEstimate {
-                estimator,
-                split,
-                drift,
-                selectivity,
-                ..
-            }) => {
-                let left = |clauses: &[Clause]| rel.selectivity(clauses.iter().copied());
-                explain::lines(estimator, split, drift.rows, *selectivity, left)
-            }
-            Err(reason) => vec![explain::left_to_core(rel.relation(), rows, reason)],
+impl Inspection {
+    /// Not rounded, and not raised to one.
+    pub fn rows(&self) -> f64 {
+        let rows = |scan: &ScanDecision| {
+            scan.outcome
+                .as_ref()
+                .map_or(scan.rows, |outcome| outcome.filter.rows().value)
         };
-        let mut found = self.found.borrow_mut();
-        found.rows += rows;
-        found.lines.extend(lines);
+        // A sum of nothing would be negative zero.
+        self.0.iter().map(rows).fold(0.0, |sum, rows| sum + rows)
     }
 
-    fn model_time(&self, elapsed: Duration) {
-        self.found.borrow_mut().model_time += elapsed;
+    pub fn time_in_model(&self) -> Duration {
+        self.0
+            .iter()
+            .filter_map(|scan| scan.outcome.as_ref().ok())
+            .map(|outcome| outcome.time_in_model)
+            .sum()
+    }
+
+    pub fn lines(&self) -> Vec<Line> {
+        let lines = |scan: &ScanDecision| match &scan.outcome {
+            Ok(outcome) => explain::lines(outcome),
+            Err(reason) => vec![explain::left_to_core(scan.table, scan.rows, *reason)],
+        };
+        self.0.iter().flat_map(lines).collect()
     }
 }
 
 /// Raises the executor's error if the user may not run the query.
-pub fn inspect(relation: &Relation, predicate: &Predicate, wants_lines: bool) -> Inspection {
+pub fn inspect(relation: &Relation, predicate: &Predicate) -> Inspection {
     if relation.kind() != Kind::View {
-        return of_table(predicate, wants_lines);
+        return Inspection(scans(predicate, ShortQueries::Estimate));
     }
     let query = predicate.rewrite();
     query.is_permitted(true);
-    let reason = match cache::binding(relation.oid()) {
+    let outcome = match cache::binding(relation.oid()) {
         Some(binding) if !drift::is_redefined(&binding.loaded, relation) => {
             if !input::sees_trained_rows(relation, &binding.loaded) {
-                let name = relation.name();
-                let message = format!("permission denied to estimate view \"{name}\"");
                 error::raise(
                     DENIED,
-                    message,
+                    format!("permission denied to estimate view \"{}\"", relation.name()),
                     "Its model holds the rows that its owner saw, which may not be yours.",
                 );
             }
-            return of_view(predicate, binding, wants_lines);
+            of_view(predicate, binding)
         }
-        Some(_) => Reason::Stale,
-        None => Reason::NoModel,
+        Some(_) => Err(Reason::Stale),
+        None => Err(Reason::NoModel),
     };
-    let rows = query.planned_rows(None);
-    Inspection {
+    let rows = outcome.as_ref().map_or_else(
+        |_| query.planned_rows(None),
+        |outcome| outcome.filter.whole_rows(),
+    );
+    Inspection(vec![ScanDecision {
+        table: relation.oid(),
+        alias: relation.name(),
         rows,
-        lines: vec![explain::left_to_core(Some(relation.oid()), rows, reason)],
-        ..Inspection::default()
-    }
+        outcome,
+    }])
 }
 
-fn of_table(predicate: &Predicate, wants_lines: bool) -> Inspection {
-    let recorder = Rc::new(Recorder {
-        wants_lines,
-        found: RefCell::default(),
-    });
-    let trace: Rc<dyn Trace> = recorder.clone();
-    let query = predicate.rewrite();
+/// The reason, if the planner would find this query too short to need its table's model.
+pub fn why_bypassed(relation: &Relation, predicate: &Predicate) -> Option<Reason> {
+    if relation.kind() == Kind::View {
+        return None;
+    }
+    let mut reasons = scans(predicate, ShortQueries::Bypass)
+        .into_iter()
+        .filter_map(|scan| scan.outcome.err());
+    reasons.find(|reason| matches!(reason, Reason::UniqueLookup | Reason::SmallIndexScan))
+}
+
+fn scans(predicate: &Predicate, short_queries: ShortQueries) -> Vec<ScanDecision> {
+    let (query, request) = (predicate.rewrite(), Request::explain(short_queries));
     query.is_permitted(true);
-    query.planned_rows(Some(&trace));
-    recorder.found.take()
+    query.planned_rows(Some(&request));
+    let scan = |decision| match decision {
+        Decision::Scan(scan) => Some(scan),
+        _ => None,
+    };
+    request.decisions().into_iter().filter_map(scan).collect()
 }
 
 /// For a view, which the planner only ever sees expanded. The caller has checked privileges.
-fn of_view(predicate: &Predicate, binding: Rc<Binding>, wants_lines: bool) -> Inspection {
-    let (root, clauses) = predicate.clauses();
-    let rows = binding.loaded.record.definition.baselines[0].rows;
-    let level = QueryLevel::new(root, true, None);
-    let estimator = ScanEstimator::new(level.clone(), 1, binding, &[0], Access::default());
-    let mut split = estimator.split(clauses.into_iter().map(Clause::bare));
-    let selectivity = estimator.selectivity(&split.region());
-    let model_time = level.model_time();
+fn of_view(predicate: &Predicate, binding: Rc<Binding>) -> Result<ScanOutcome, Reason> {
+    let (root, expressions) = predicate.clauses();
+    let drift = Drift {
+        rows: binding.loaded.record.definition.baselines[0].rows,
+        ..Drift::default()
+    };
+    let table = ModelledTable::new(
+        1,
+        binding.clone(),
+        Access::default(),
+        &[0],
+        Rc::new(drift),
+        true,
+    )?;
+    let clauses: Vec<Clause> = expressions.iter().copied().map(Clause::bare).collect();
+    let described = table.clauses(root, &Comparisons::default(), &clauses);
+    let filter = Filter::new(table.scan.clone(), described, &|_| {
+        unreachable!("a view has no drift")
+    });
 
-    let planned_rows = |clauses: &[Clause]| {
-        let clauses: Vec<_> = clauses.iter().map(|clause| clause.expr).collect();
+    // PostgreSQL's selectivity for the other clauses shows in the rows of the view's own plan.
+    let planned_rows = |clauses: &[_]| {
         predicate
-            .restricted_to(&clauses)
+            .restricted_to(clauses)
             .rewrite()
             .planned_rows(None)
     };
-    let left = |clauses: &[Clause]| match clauses {
-        [] => 1.0,
-        _ => (planned_rows(clauses) / planned_rows(&[]).max(1.0)).min(1.0),
-    };
-    Inspection {
-        rows: rows * selectivity * left(&Vec::from_iter(split.left_clauses())),
-        lines: if wants_lines {
-            explain::lines(&estimator, &split, rows, selectivity, left)
-        } else {
-            Vec::new()
-        },
-        model_time,
-    }
+    let left: Vec<_> = filter
+        .clauses
+        .left_to_postgres()
+        .map(|(position, _)| expressions[position])
+        .collect();
+    let guess = |count: usize| (planned_rows(&left[..count]) / planned_rows(&[]).max(1.0)).min(1.0);
+    let guesses: Vec<f64> = (1..=left.len()).map(guess).collect();
+    Ok(ScanOutcome {
+        time_in_model: table.scan.time_in_model(),
+        filter: Rc::new(filter.with_guess(guesses.last().copied().unwrap_or(1.0))),
+        clauses: expressions
+            .iter()
+            .map(|&expr| predicate::deparse(expr, binding.relation))
+            .collect(),
+        guesses,
+        binding,
+    })
 }

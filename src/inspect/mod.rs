@@ -14,4 +14,4 @@ pub use compare::compare;
 pub use evaluate::{Workload, evaluate, q_error};
 pub use evaluate_joins::evaluate_joins;
 pub use explain::Line;
-pub use inspection::{Inspection, inspect};
+pub use inspection::{inspect, why_bypassed};

@@ -1,85 +1,17 @@
 //! `code_estimate` and `code_explain` for a whole query.
 
-use std::cell::RefCell;
-use std::rc::Rc;
+use code_estimate::JoinMethod;
 
 use super::input;
-use crate::clauses::Reason;
 use crate::error::INVALID_ARGUMENT;
-use crate::estimate::{ScanEstimate, Trace, TracedStep};
-use crate::pg::planner::{Clause, Rel};
 use crate::pg::value::{Value, rounded, row};
-use crate::pg::{predicate, text};
+use crate::pg::{relation, text};
+use crate::planner::{Decision, Grouping, Request, ScanOutcome, ShortQueries, WalkDecision};
 use crate::{error, preload, settings};
 
-#[derive(Default)]
-struct Recorder {
-    wants_steps: bool,
-    /// The rows of `code_explain`, less their numbers.
-    steps: RefCell<Vec<Vec<Value>>>,
-}
-
-impl Trace for Recorder {
-    fn scan(&self, rel: Rel, estimate: Result<&ScanEstimate, Reason>) {
-        let Some(table) = rel.relation().filter(|_| self.wants_steps) else {
-            return;
-        };
-        let note = match estimate {
-            Err(reason) => reason.describe().to_owned(),
-            Ok(estimate) => {
-                let describe = |clause: Clause| predicate::deparse_if_plain(clause.expr, table);
-                let modelled = estimate
-                    .split
-                    .modelled
-                    .iter()
-                    .map(|modelled| format!("{} by the model", describe(modelled.clause)));
-                let left = estimate.split.left.iter().map(|&(clause, reason)| {
-                    format!(
-                        "{} left to PostgreSQL: {}",
-                        describe(clause),
-                        reason.describe()
-                    )
-                });
-                Some(Vec::from_iter(modelled.chain(left)).join("; "))
-                    .filter(|note| !note.is_empty())
-                    .unwrap_or_else(|| "all rows".to_owned())
-            }
-        };
-        self.step(TracedStep {
-            kind: "scan",
-            relations: rel.alias(),
-            is_modelled: estimate.is_ok(),
-            rows: rel.rows(),
-            note,
-        });
-    }
-
-    fn step(
-        &self,
-        TracedStep {
-            kind,
-            relations,
-            is_modelled,
-            rows,
-            note,
-        }: TracedStep,
-    ) {
-        let step = row![
-            kind,
-            relations,
-            if is_modelled { "code" } else { "postgres" },
-            rounded(rows, 1e2),
-            note
-        ];
-        let mut steps = self.steps.borrow_mut();
-        if self.wants_steps && !steps.contains(&step) {
-            steps.push(step);
-        }
-    }
-}
-
-/// Raises the executor's error if the user may not run the query.
-fn plan(text: &str, wants_steps: bool) -> (f64, Vec<Vec<Value>>) {
+/// The planned rows, and what was decided on the way. Raises the executor's error if the user may not run
+/// the query.
+fn plan(text: &str) -> (f64, Vec<Decision>) {
     let statement = input::parse_statement(text);
     let Some(query) = statement.rewrite() else {
         error::raise(
@@ -89,20 +21,23 @@ fn plan(text: &str, wants_steps: bool) -> (f64, Vec<Vec<Value>>) {
         );
     };
     query.is_permitted(true);
-    let recorder = Rc::new(Recorder {
-        wants_steps,
-        ..Recorder::default()
-    });
-    let trace: Rc<dyn Trace> = recorder.clone();
-    (query.planned_rows(Some(&trace)), recorder.steps.take())
+    let request = Request::explain(ShortQueries::Bypass);
+    (query.planned_rows(Some(&request)), request.decisions())
 }
 
 pub fn estimate(text: &str) -> f64 {
-    plan(text, false).0
+    plan(text).0
 }
 
 pub fn explain(text: &str) -> Vec<Vec<Value>> {
-    let (rows, mut steps) = plan(text, true);
+    let (rows, decisions) = plan(text);
+    let mut steps = Vec::new();
+    for step in decisions.into_iter().map(step) {
+        // A walk is decided again for each way to make a join.
+        if !steps.contains(&step) {
+            steps.push(step);
+        }
+    }
     let note = match preload::missing_step() {
         _ if !settings::ENABLE.get() => "not used by the planner: code.enable is off".to_owned(),
         Some(step) => {
@@ -115,4 +50,100 @@ pub fn explain(text: &str) -> Vec<Vec<Value>> {
         .zip(steps)
         .map(|(number, step)| [row![number], step].concat())
         .collect()
+}
+
+/// A row of `code_explain`, less its number.
+fn step(decision: Decision) -> Vec<Value> {
+    let row = |kind: &str, relations: String, is_modelled: bool, rows: f64, note: &str| {
+        row![
+            kind,
+            relations,
+            if is_modelled { "code" } else { "postgres" },
+            rounded(rows, 1e2),
+            note
+        ]
+    };
+    match decision {
+        Decision::Scan(scan) => match &scan.outcome {
+            Ok(outcome) => row("scan", scan.alias, true, scan.rows, &scan_note(outcome)),
+            Err(reason) => row("scan", scan.alias, false, scan.rows, reason.describe()),
+        },
+        Decision::Join {
+            aliases,
+            rows,
+            method,
+        } => {
+            let note = match method {
+                Ok(JoinMethod::KeyClasses) => "along a link, by key classes",
+                Ok(JoinMethod::Values) => "by the columns' values and distinct counts",
+                Err(reason) => reason.describe(),
+            };
+            row("join", aliases.join(", "), method.is_ok(), rows, note)
+        }
+        Decision::Groups {
+            alias,
+            groups,
+            grouping,
+        } => {
+            let note = match grouping {
+                Grouping::GroupBy => "distinct values for GROUP BY",
+                Grouping::Distinct => "distinct values for DISTINCT",
+                Grouping::UniqueSide(_) => "distinct values of a subquery under IN or EXISTS",
+            };
+            row("groups", alias, true, groups, note)
+        }
+        Decision::Walk(walked) => {
+            let note = walk_note(&walked);
+            row(
+                "limit",
+                walked.alias,
+                walked.walk.is_located(),
+                walked.walk.share * walked.rows,
+                &note,
+            )
+        }
+    }
+}
+
+fn scan_note(outcome: &ScanOutcome) -> String {
+    let (clauses, texts) = (&outcome.filter.clauses, &outcome.clauses);
+    if texts.is_empty() {
+        return "all rows".to_owned();
+    }
+    let modelled = clauses
+        .modelled()
+        .map(|(position, _)| format!("{} by the model", texts[position]));
+    let left = clauses.left_to_postgres().map(|(position, reason)| {
+        format!(
+            "{} left to PostgreSQL: {}",
+            texts[position],
+            reason.describe()
+        )
+    });
+    Vec::from_iter(modelled.chain(left)).join("; ")
+}
+
+fn walk_note(walked: &WalkDecision) -> String {
+    let WalkDecision {
+        walk,
+        rows,
+        wanted,
+        even_share,
+        ..
+    } = *walked;
+    let along = walked
+        .index
+        .map_or("the table".to_owned(), relation::visible_name);
+    let mut note = format!(
+        "a walk along {along} reads {:.0} of {rows:.0} rows to find {wanted:.0}; spread evenly, it would read {:.0}",
+        walk.share * rows,
+        even_share * rows,
+    );
+    if walk.risk > 0.0 {
+        note += &format!(
+            "; {:.0} more are charged for the risk of a longer one",
+            walk.risk * rows
+        );
+    }
+    note
 }

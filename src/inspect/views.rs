@@ -6,6 +6,7 @@ use super::input;
 use crate::cache::{self, LoadedModel};
 use crate::catalog::Catalog;
 use crate::columns::{ColumnType, Derivation, Derived, Input};
+use crate::drift::Staleness;
 use crate::links::{End, Link, Links};
 use crate::pg::attribute::{self, Attribute};
 use crate::pg::relation::{self, Lock, Relation};

@@ -6,6 +6,8 @@ use std::ptr::null_mut;
 
 use pgrx::pg_sys::{self, Datum, Oid};
 
+use super::memory::Arena;
+
 const VARLENA_HEADER: usize = pg_sys::VARHDRSZ;
 
 /// How a type's values are held in a datum.
@@ -220,18 +222,25 @@ impl Hasher {
     }
 }
 
-/// A strict function, which keeps its state in the memory context that it was looked up in.
+/// A strict function.
 pub struct Function {
     info: UnsafeCell<pg_sys::FmgrInfo>,
     collation: Oid,
+    /// Holds what the function keeps between calls.
+    _state: Arena,
 }
 
 impl Function {
     pub fn new(function: Oid, collation: Oid) -> Self {
         let info = UnsafeCell::new(pg_sys::FmgrInfo::default());
+        let state = Arena::new();
         // SAFETY: it fills the struct, or raises an error.
-        unsafe { pg_sys::fmgr_info(function, info.get()) };
-        Self { info, collation }
+        state.run(|| unsafe { pg_sys::fmgr_info(function, info.get()) });
+        Self {
+            info,
+            collation,
+            _state: state,
+        }
     }
 
     /// # Safety

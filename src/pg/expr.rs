@@ -1,6 +1,7 @@
 //! Expression trees, read as a Rust enum.
 
 use std::ffi::c_void;
+use std::marker::PhantomData;
 
 use pgrx::pg_sys::{self, NodeTag, Oid};
 use smallvec::{SmallVec, smallvec};
@@ -9,44 +10,59 @@ use super::datum::{self, Storage};
 use super::errors::guard;
 use super::{Attno, list, routine};
 
-/// A node of an analysed expression, in memory that outlasts the planning or call at hand.
+/// A node of an analysed expression, in memory that lasts for `'m`.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Expr<'m>(*mut pg_sys::Node, PhantomData<&'m pg_sys::Node>);
+
+/// Tells one node from another for as long as both live. It leads to neither, so it may be kept.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
-pub struct Expr(*mut pg_sys::Node);
+pub struct NodeId(usize);
+
+impl NodeId {
+    pub(super) fn of<T>(node: *const T) -> Self {
+        Self(node.addr())
+    }
+
+    /// Differs for the nodes of one query.
+    pub fn short(self) -> u32 {
+        (self.0 >> 3) as u32
+    }
+}
 
 /// `operator(left, right)`.
 #[derive(Debug, Clone, Copy)]
-pub struct Binary {
+pub struct Binary<'m> {
     pub operator: Oid,
     pub collation: Oid,
-    pub left: Expr,
-    pub right: Expr,
+    pub left: Expr<'m>,
+    pub right: Expr<'m>,
 }
 
-pub enum Form {
+pub enum Form<'m> {
     Column {
         range_index: usize,
         number: Attno,
     },
     Constant,
 
-    Operator(Binary),
-    Distinct(Binary),
+    Operator(Binary<'m>),
+    Distinct(Binary<'m>),
     /// `left operator ANY (right)`, or `ALL`.
     Quantified {
         any: bool,
-        operation: Binary,
+        operation: Binary<'m>,
     },
-    And(Vec<Expr>),
-    Or(Vec<Expr>),
-    Not(Expr),
+    And(Vec<Expr<'m>>),
+    Or(Vec<Expr<'m>>),
+    Not(Expr<'m>),
     /// `argument IS [NOT] NULL`.
     IsNull {
-        argument: Expr,
+        argument: Expr<'m>,
         negated: bool,
     },
     /// `argument IS [NOT] TRUE`, `FALSE` or, for `None`, `UNKNOWN`.
     Is {
-        argument: Expr,
+        argument: Expr<'m>,
         value: Option<bool>,
         negated: bool,
     },
@@ -75,21 +91,21 @@ pub struct Constants {
     pub has_null: bool,
 }
 
-impl Expr {
+impl<'m> Expr<'m> {
     /// # Safety
-    /// `node` is an expression that outlives every use of the result.
+    /// `node` is an expression that lasts for `'m`.
     pub(super) unsafe fn new<T>(node: *mut T) -> Self {
-        Self(node.cast())
+        Self(node.cast(), PhantomData)
     }
 
     pub(super) fn raw(self) -> *mut pg_sys::Node {
         self.0
     }
 
-    pub fn form(self) -> Form {
+    pub fn form(self) -> Form<'m> {
         // SAFETY: a node is cast to the struct that its tag names, and its children live as long.
         unsafe {
-            let children = |args| list::pointers::<pg_sys::Node>(args).map(Expr);
+            let children = |args| list::pointers::<pg_sys::Node>(args).map(|node| Self::new(node));
             let binary = |operator, collation, args| {
                 let mut args = children(args);
                 let (left, right) = args.next().zip(args.next())?;
@@ -178,7 +194,7 @@ impl Expr {
                     Some(NodeTag::T_List) => {
                         list::pointers(node.cast()).for_each(|item| _ = collect(item, children))
                     }
-                    Some(_) => (*children.cast::<SmallVec<[Expr; 2]>>()).push(Expr(node)),
+                    Some(_) => (*children.cast::<SmallVec<[Expr; 2]>>()).push(Expr::new(node)),
                 }
             }
             false
@@ -191,7 +207,7 @@ impl Expr {
         children
     }
 
-    fn tag(self) -> NodeTag {
+    pub(super) fn tag(self) -> NodeTag {
         // SAFETY: every node starts with its tag.
         unsafe { (*self.0).type_ }
     }
@@ -241,12 +257,6 @@ impl Expr {
         // SAFETY: the tag is checked, and this node's struct is an operator's.
         (self.tag() == NodeTag::T_NullIfExpr)
             .then(|| unsafe { (*self.0.cast::<pg_sys::OpExpr>()).opno })
-    }
-
-    /// `NOT` of a boolean, as core would simplify it.
-    pub fn negated(self) -> Self {
-        // SAFETY: it builds a new tree, and takes any boolean expression.
-        unsafe { Self::new(pg_sys::negate_clause(self.0)) }
     }
 
     pub fn is_conditional(self) -> bool {
@@ -344,7 +354,7 @@ impl Expr {
         unsafe { pg_sys::exprType(self.0) }
     }
 
-    pub fn equals(self, other: Self) -> bool {
+    pub fn equals(self, other: Expr) -> bool {
         // SAFETY: both are nodes.
         self.0 == other.0 || unsafe { pg_sys::equal(self.0.cast(), other.0.cast()) }
     }
@@ -372,9 +382,21 @@ impl Expr {
         })
     }
 
-    /// Tells one node from another for as long as both live.
-    pub fn id(self) -> u32 {
-        (self.0.addr() >> 3) as u32
+    pub fn id(self) -> NodeId {
+        NodeId::of(self.0)
+    }
+
+    /// Whether it holds `$1` or a variable of PL/pgSQL.
+    pub fn has_external_parameter(self) -> bool {
+        self.any(&mut |part| part.parameter() == Some(Parameter::External))
+    }
+
+    /// Whether it is a subquery that is planned apart.
+    pub fn is_subplan(self) -> bool {
+        matches!(
+            self.tag(),
+            NodeTag::T_SubPlan | NodeTag::T_AlternativeSubPlan | NodeTag::T_SubLink
+        )
     }
 
     /// A constant's value, or with `is_array` its elements. `None` if this is not a constant.

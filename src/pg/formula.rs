@@ -10,7 +10,7 @@ use super::compat;
 use super::datum::Storage;
 use super::errors::guard;
 use super::expr::{Expr, Parameter};
-use super::memory::Restore;
+use super::memory::{Arena, Restore};
 use super::scan::Tuple;
 
 pub struct Formula {
@@ -20,6 +20,8 @@ pub struct Formula {
     output: Storage,
     result: Datum,
     buffer: Vec<u64>,
+    /// Holds the state and the context.
+    _memory: Arena,
 }
 
 /// Replaces each of the inputs in `context` with a parameter.
@@ -51,14 +53,14 @@ unsafe extern "C-unwind" fn substitute(
 }
 
 impl Formula {
-    /// Every column and parameter in `expr` must lie inside one of `inputs`. The result lasts as
-    /// long as the current memory context.
+    /// Every column and parameter in `expr` must lie inside one of `inputs`.
     pub fn new(expr: Expr, mut inputs: &[Expr]) -> Self {
+        let memory = Arena::new();
         // SAFETY: the copy has only our parameters, each of which has a place in the context.
-        unsafe {
-            let copy = pg_sys::ffi::pg_guard_ffi_boundary(|| {
-                substitute(expr.raw(), (&raw mut inputs).cast())
-            });
+        let (state, context) = memory.run(|| unsafe {
+            let whole = pg_sys::copyObjectImpl(expr.raw().cast()).cast();
+            let copy =
+                pg_sys::ffi::pg_guard_ffi_boundary(|| substitute(whole, (&raw mut inputs).cast()));
             let is_foreign = |part: Expr| match part.parameter() {
                 Some(parameter) => {
                     !matches!(parameter, Parameter::Executor(id) if (id as usize) < inputs.len())
@@ -73,17 +75,19 @@ impl Formula {
             let context = pg_sys::CreateStandaloneExprContext();
             (*context).ecxt_param_exec_vals =
                 pg_sys::palloc0(inputs.len() * size_of::<pg_sys::ParamExecData>()).cast();
-            Self {
-                state: pg_sys::ExecInitExpr(copy.cast(), null_mut()),
-                context,
-                inputs: inputs
-                    .iter()
-                    .map(|input| Storage::of(input.type_id()))
-                    .collect(),
-                output: Storage::of(expr.type_id()),
-                result: Datum::null(),
-                buffer: Vec::new(),
-            }
+            (pg_sys::ExecInitExpr(copy.cast(), null_mut()), context)
+        });
+        Self {
+            state,
+            context,
+            inputs: inputs
+                .iter()
+                .map(|input| Storage::of(input.type_id()))
+                .collect(),
+            output: Storage::of(expr.type_id()),
+            result: Datum::null(),
+            buffer: Vec::new(),
+            _memory: memory,
         }
     }
 

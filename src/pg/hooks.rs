@@ -6,35 +6,43 @@
 use std::ffi::{c_char, c_int, c_void};
 use std::sync::OnceLock;
 
-use pgrx::pg_sys::{self, AttrNumber as Attno, Datum, Oid, SysCacheIdentifier};
+use pgrx::pg_sys::{self, Datum, Oid, SysCacheIdentifier};
 
 use super::errors::guard;
-use super::planner;
-use super::planner::{EntryId, Rel, Root};
-use crate::pg::planner::{AnyRel, Counts, Join, Planned, Unplanned};
+use super::expr::NodeId;
+use super::plan_cache::{self, Prepared};
+use super::planner::{self, Counts, Join, Paths, Planned, Rel, Root, StatisticsRead};
+use super::{compat, list};
+
+/// What the extension does at each step of planning, in the order of those steps.
+pub struct PlannerHandlers {
+    /// A statement is about to be planned. The result goes to `has_open_parameters`. Neither of the two
+    /// may call PostgreSQL, since every statement passes through them.
+    pub planning_begins: fn() -> u64,
+    pub table_opened: fn(Rel, Oid),
+    /// Core is about to size a table. Called only if no other extension's path hook runs before ours.
+    pub sizing_begins: fn(StatisticsRead),
+    /// Called if no other extension has statistics for the column.
+    pub distinct_values: fn(StatisticsRead) -> Option<Counts>,
+    /// Core has built a relation's paths. The hooks of extensions that were loaded earlier run next.
+    pub scans_built: fn(&mut Paths),
+    /// Whether `join_built` has anything to do in this query level. It may not call PostgreSQL.
+    pub sizes_joins: fn(Root) -> bool,
+    /// Core has built one way's paths for a join. Returns whether it had them built again, in which case
+    /// the earlier extensions' hooks have already run.
+    pub join_built: fn(&mut Join) -> bool,
+    /// Core has built the paths that group a query level's rows, and then its final ones.
+    pub groups_built: fn(&Paths),
+    pub level_planned: fn(&Paths),
+    /// Whether a model has met a parameter with no value, since `planning_begins` gave this number.
+    pub has_open_parameters: fn(u64) -> bool,
+    /// If so, and the plan cache is about to choose between this plan and custom ones.
+    pub generic_plan_made: fn(&Prepared, Planned),
+}
 
 /// What the extension does on each event.
 pub struct Handlers {
-    /// The planner has opened a table.
-    pub relation_opened: fn(Rel, Oid),
-    /// Core reads a table's statistics. Called only if no other extension's path hook runs before ours.
-    pub statistics_read: fn(Root, EntryId),
-    /// Core reads a column's statistics, and no other extension has any for it.
-    pub distinct_values: fn(Root, EntryId, Attno) -> Option<Counts>,
-    /// Core has built one way's paths for a join. Returns whether it had them built again, in
-    /// which case earlier hooks have already run.
-    pub join_built: fn(Join) -> bool,
-    /// Core has built the paths that group a query level's rows, and then its final ones.
-    pub groups_built: fn(AnyRel),
-    pub level_planned: fn(Root),
-    /// A statement is planned with its parameters' values. It is known by the address of its
-    /// text. Neither of these two may call PostgreSQL.
-    pub planned_with_values: fn(usize, Planned),
-    pub was_planned_with_values: fn(usize) -> bool,
-    /// Such a statement now has a plan for any values.
-    pub generic_plan_made: fn(&Unplanned, Planned),
-    /// Core has built a relation's paths. Earlier hooks run after this.
-    pub paths_built: fn(Rel),
+    pub planner: PlannerHandlers,
     /// One relation's definition changed, or for `None` anything may have. Must not touch catalogs.
     pub invalidated: fn(Option<Oid>),
     /// Some table was analysed. Must not touch catalogs.
@@ -55,6 +63,7 @@ struct Installed {
     relation_stats: pg_sys::get_relation_stats_hook_type,
     pathlist: pg_sys::set_rel_pathlist_hook_type,
     join_pathlist: pg_sys::set_join_pathlist_hook_type,
+    join_search: pg_sys::join_search_hook_type,
     upper_paths: pg_sys::create_upper_paths_hook_type,
     planner: pg_sys::planner_hook_type,
     object_access: pg_sys::object_access_hook_type,
@@ -76,6 +85,7 @@ pub fn install(handlers: Handlers) {
             relation_stats: pg_sys::get_relation_stats_hook,
             pathlist: pg_sys::set_rel_pathlist_hook,
             join_pathlist: pg_sys::set_join_pathlist_hook,
+            join_search: pg_sys::join_search_hook,
             upper_paths: pg_sys::create_upper_paths_hook,
             planner: pg_sys::planner_hook,
             object_access: pg_sys::object_access_hook,
@@ -84,6 +94,7 @@ pub fn install(handlers: Handlers) {
         pg_sys::get_relation_stats_hook = Some(relation_stats);
         pg_sys::set_rel_pathlist_hook = Some(pathlist);
         pg_sys::set_join_pathlist_hook = Some(join_pathlist);
+        pg_sys::join_search_hook = Some(join_search);
         pg_sys::create_upper_paths_hook = Some(upper_paths);
         pg_sys::planner_hook = Some(planner);
         pg_sys::object_access_hook = Some(object_access);
@@ -99,7 +110,7 @@ pub fn install(handlers: Handlers) {
             none,
         );
     }
-    super::compat::install_explain_option();
+    compat::install_explain_option();
 }
 
 unsafe extern "C-unwind" fn relation_info(
@@ -118,7 +129,7 @@ unsafe extern "C-unwind" fn relation_info(
         if let Some(previous) = relation_info {
             previous(root, relation, is_parent, rel);
         }
-        guard(|| (handlers.relation_opened)(Root::new(root).wrap(rel), relation));
+        guard(|| (handlers.planner.table_opened)(Root::new(root).wrap(rel), relation));
     }
 }
 
@@ -134,16 +145,22 @@ unsafe extern "C-unwind" fn relation_stats(
         relation_stats,
         ..
     } = installed();
-    // SAFETY: the arguments are the planner's. Some callers leave `variable` uninitialised.
+    // SAFETY: the arguments are the planner's. Some callers leave `variable` uninitialised, so its node
+    // is read as any bits, and never followed.
     unsafe {
+        let read = StatisticsRead {
+            root: Root::new(root),
+            entry: NodeId::of(entry),
+            number: column,
+            asked_for: NodeId::of((&raw const (*variable).var).read_volatile()),
+        };
         let outermost = pg_sys::set_rel_pathlist_hook;
         if outermost.is_some_and(|hook| hook as *const () == pathlist as *const ()) {
-            guard(|| (handlers.statistics_read)(Root::new(root), EntryId::of(entry)));
+            guard(|| (handlers.planner.sizing_begins)(read));
         }
         relation_stats.is_some_and(|previous| previous(root, entry, column, variable))
             || guard(|| {
-                let counts =
-                    (handlers.distinct_values)(Root::new(root), EntryId::of(entry), column);
+                let counts = (handlers.planner.distinct_values)(read);
                 counts.is_some_and(|counts| {
                     planner::statistics::supply(&*entry, column, counts, &mut *variable)
                 })
@@ -162,10 +179,66 @@ unsafe extern "C-unwind" fn pathlist(
     } = installed();
     // SAFETY: the arguments are the planner's.
     unsafe {
-        guard(|| (handlers.paths_built)(Root::new(root).wrap(rel)));
+        guard(|| (handlers.planner.scans_built)(&mut Paths::new(Root::new(root), rel)));
         if let Some(previous) = pathlist {
             previous(root, rel, range_index, entry);
         }
+    }
+}
+
+/// Whether core calls our hook for a join's paths before any other extension's.
+fn is_first_for_joins() -> bool {
+    // SAFETY: only this thread sets the hook.
+    let outermost = unsafe { pg_sys::set_join_pathlist_hook };
+    outermost.is_some_and(|hook| hook as *const () == join_pathlist as *const ())
+}
+
+/// Before 17, core keeps a join that has a one-time filter from all extensions, since a foreign or
+/// custom path would lose that filter. We add no such path. So where we are the only ones to be called,
+/// core's flag for such filters is cleared during the search, in which nothing else reads it.
+unsafe extern "C-unwind" fn join_search(
+    root: *mut pg_sys::PlannerInfo,
+    levels: c_int,
+    rels: *mut pg_sys::List,
+) -> *mut pg_sys::RelOptInfo {
+    unsafe extern "C-unwind" {
+        // Without pgrx's wrappers, so that their errors pass through unchanged.
+        fn standard_join_search(
+            root: *mut pg_sys::PlannerInfo,
+            levels: c_int,
+            rels: *mut pg_sys::List,
+        ) -> *mut pg_sys::RelOptInfo;
+        fn geqo(
+            root: *mut pg_sys::PlannerInfo,
+            levels: c_int,
+            rels: *mut pg_sys::List,
+        ) -> *mut pg_sys::RelOptInfo;
+    }
+    let Installed {
+        handlers,
+        join_search,
+        ..
+    } = installed();
+    // SAFETY: the arguments are core's, and this frame has nothing to drop. After an error the planner's
+    // state is discarded. The choice of search mirrors `make_rel_from_joinlist`.
+    unsafe {
+        let has_filters = (*root).hasPseudoConstantQuals;
+        if compat::HIDES_GATED_JOINS
+            && has_filters
+            && is_first_for_joins()
+            && (handlers.planner.sizes_joins)(Root::new(root))
+            && !Root::new(root).rels().any(Rel::is_foreign)
+        {
+            (*root).hasPseudoConstantQuals = false;
+        }
+        let is_genetic = pg_sys::enable_geqo && levels >= pg_sys::geqo_threshold;
+        let joined = join_search.unwrap_or(if is_genetic {
+            geqo
+        } else {
+            standard_join_search
+        })(root, levels, rels);
+        (*root).hasPseudoConstantQuals |= has_filters;
+        joined
     }
 }
 
@@ -177,22 +250,30 @@ unsafe extern "C-unwind" fn join_pathlist(
     join_type: pg_sys::JoinType::Type,
     extra: *mut pg_sys::JoinPathExtraData,
 ) {
-    let Installed {
-        handlers,
-        join_pathlist,
-        ..
-    } = installed();
-    // SAFETY: the arguments are core's, and this frame has nothing to drop.
+    let installed = installed();
+    // SAFETY: the arguments are core's, the list holds its clauses, and this frame has nothing to drop.
     unsafe {
+        let outermost_search = pg_sys::join_search_hook;
+        let has_neighbour = installed.join_search.is_some()
+            || outermost_search.is_some_and(|hook| hook as *const () != join_search as *const ())
+            || !is_first_for_joins();
         let was_rebuilt = guard(|| {
-            (handlers.join_built)(Join::new(
-                Root::new(root),
-                [rel, outer, inner],
+            let paths = Paths::new(Root::new(root), rel);
+            (installed.handlers.planner.join_built)(&mut Join::new(
+                paths,
+                [outer, inner],
                 join_type,
                 &*extra,
+                has_neighbour,
             ))
         });
-        if let Some(previous) = join_pathlist.filter(|_| !was_rebuilt) {
+        let Some(previous) = installed.join_pathlist.filter(|_| !was_rebuilt) else {
+            return;
+        };
+        // See `join_search`: core would not have called the other extension for this join.
+        let is_gated = list::pointers::<pg_sys::RestrictInfo>((*extra).restrictlist)
+            .any(|clause| (*clause).pseudoconstant);
+        if !(compat::HIDES_GATED_JOINS && is_gated) {
             previous(root, rel, outer, inner, join_type, extra);
         }
     }
@@ -214,9 +295,11 @@ unsafe extern "C-unwind" fn upper_paths(
     unsafe {
         guard(|| match stage {
             pg_sys::UpperRelationKind::UPPERREL_GROUP_AGG => {
-                (handlers.groups_built)(AnyRel::new(Root::new(root), output))
+                (handlers.planner.groups_built)(&Paths::new(Root::new(root), output))
             }
-            pg_sys::UpperRelationKind::UPPERREL_FINAL => (handlers.level_planned)(Root::new(root)),
+            pg_sys::UpperRelationKind::UPPERREL_FINAL => {
+                (handlers.planner.level_planned)(&Paths::new(Root::new(root), output))
+            }
             _ => {}
         });
         if let Some(previous) = upper_paths {
@@ -245,16 +328,15 @@ unsafe extern "C-unwind" fn planner(
     } = installed();
     // SAFETY: the arguments are core's, and this frame has nothing to drop.
     unsafe {
-        let may_choose =
-            pg_sys::plan_cache_mode == pg_sys::PlanCacheMode::PLAN_CACHE_MODE_AUTO as c_int;
-        let is_generic =
-            values.is_null() && may_choose && (handlers.was_planned_with_values)(text.addr());
-        let unplanned = is_generic.then(|| guard(|| Unplanned::copy(query, text, options)));
+        plan_cache::lift_outdated_vetoes();
+        let mark = (handlers.planner.planning_begins)();
         let planned = planner.unwrap_or(standard_planner)(query, text, options, values);
-        if let Some(unplanned) = &unplanned {
-            guard(|| (handlers.generic_plan_made)(unplanned, Planned(planned)));
-        } else if values.as_ref().is_some_and(|values| values.numParams > 0) {
-            (handlers.planned_with_values)(text.addr(), Planned(planned));
+        if values.is_null() && (handlers.planner.has_open_parameters)(mark) {
+            guard(|| {
+                if let Some(prepared) = Prepared::awaiting_choice(text) {
+                    (handlers.planner.generic_plan_made)(&prepared, Planned::new(planned));
+                }
+            });
         }
         planned
     }
@@ -293,6 +375,7 @@ unsafe extern "C-unwind" fn object_access(
 }
 
 unsafe extern "C-unwind" fn relation_changed(_argument: Datum, relation: Oid) {
+    plan_cache::note_invalidation();
     // SAFETY: this frame has nothing to drop.
     unsafe { guard(|| (installed().handlers.invalidated)(super::types::valid(relation))) }
 }

@@ -7,7 +7,6 @@ use pgrx::pg_sys::{BMS_Membership, Bitmapset, Oid, RelOptInfo, TimestampTz};
 unsafe extern "C" {
     pub(super) fn GetCurrentTimestamp() -> TimestampTz;
     pub(super) fn GetUserId() -> Oid;
-    pub(super) fn bms_equal(a: *const Bitmapset, b: *const Bitmapset) -> bool;
     pub(super) fn bms_is_subset(a: *const Bitmapset, b: *const Bitmapset) -> bool;
     pub(super) fn bms_membership(set: *const Bitmapset) -> BMS_Membership::Type;
     pub(super) fn clamp_row_est(rows: f64) -> f64;

@@ -19,7 +19,8 @@ impl Scratch {
         })
     }
 
-    /// Runs `work` here and frees what it allocated, so it must return no PostgreSQL memory.
+    /// Runs `work` here and frees what it allocated. No safe value points into the current
+    /// context, so none is left dangling.
     #[inline]
     pub fn run<R>(&self, work: impl FnOnce() -> R) -> R {
         let result = {
@@ -45,6 +46,41 @@ impl Drop for Scratch {
             // SAFETY: the context is ours and not current.
             unsafe { pg_sys::MemoryContextDelete(self.0) };
         }
+    }
+}
+
+/// Memory that lasts exactly as long as this value, whatever happens to the current context.
+pub(super) struct Arena(pg_sys::MemoryContext);
+
+impl Arena {
+    pub fn new() -> Self {
+        // SAFETY: the top context always exists, and the name is static. Core keeps spare contexts
+        // with these first two sizes, so this is cheap.
+        Self(unsafe {
+            pg_sys::AllocSetContextCreateInternal(
+                pg_sys::TopMemoryContext,
+                c"code arena".as_ptr(),
+                pg_sys::ALLOCSET_SMALL_MINSIZE as usize,
+                pg_sys::ALLOCSET_SMALL_INITSIZE as usize,
+                pg_sys::ALLOCSET_DEFAULT_MAXSIZE as usize,
+            )
+        })
+    }
+
+    /// Runs `work` with this as the current context.
+    #[inline]
+    pub fn run<R>(&self, work: impl FnOnce() -> R) -> R {
+        let _restore = Restore::current();
+        // SAFETY: the context lives as long as `self`, and `_restore` is dropped first.
+        unsafe { pg_sys::CurrentMemoryContext = self.0 };
+        work()
+    }
+}
+
+impl Drop for Arena {
+    fn drop(&mut self) {
+        // SAFETY: the context is ours, and is current only inside `run`.
+        unsafe { pg_sys::MemoryContextDelete(self.0) };
     }
 }
 

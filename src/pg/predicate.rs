@@ -8,6 +8,8 @@ use pgrx::pg_sys::{self, AttrNumber as Attno, NodeTag, Oid, SysCacheIdentifier};
 use super::attribute::Attribute;
 use super::errors::{self, guard};
 use super::expr::{Expr, Parameter};
+use super::memory::Arena;
+use super::owned_expr::OwnedExpr;
 use super::planner::Root;
 use super::query::Rewritten;
 use super::relation::{Lock, Relation};
@@ -32,19 +34,28 @@ pub struct Predicate {
     query: *mut pg_sys::Query,
     relation: Oid,
     text: CString,
+    /// Holds the query.
+    memory: Arena,
 }
 
 impl Predicate {
-    /// The result lives in the current memory context.
     pub fn parse(relation: &Relation, text: &str) -> Result<Self, Refusal> {
-        let text = text::to_server(text);
-        let analyzed = errors::catch(|| Self::analyze(relation, &text, None));
+        Self::parse_as(relation, text, None)
+    }
+
+    fn parse_as(
+        relation: &Relation,
+        text: &str,
+        scalar: Option<(&[(Attno, &str)], Purpose)>,
+    ) -> Result<Self, Refusal> {
+        let (text, memory) = (text::to_server(text), Arena::new());
+        let analyzed = errors::catch(|| memory.run(|| Self::analyze(relation, &text, scalar)));
         let query = analyzed.unwrap_or_else(|error| error.positioned_in(&text).raise())?;
-        let relation = relation.oid();
         Ok(Self {
             query,
-            relation,
+            relation: relation.oid(),
             text,
+            memory,
         })
     }
 
@@ -55,20 +66,16 @@ impl Predicate {
         text: &str,
         names: &[(Attno, &str)],
         purpose: Purpose,
-    ) -> Result<Expr, Refusal> {
-        let text = text::to_server(text);
-        let analyzed = errors::catch(|| Self::analyze(relation, &text, Some((names, purpose))));
-        let query = analyzed.unwrap_or_else(|error| error.positioned_in(&text).raise())?;
-        // SAFETY: the expression was just analysed.
-        let expr = unsafe { Expr::new((*(*query).jointree).quals) };
+    ) -> Result<OwnedExpr, Refusal> {
+        let parsed = Self::parse_as(relation, text, Some((names, purpose)))?;
+        let expr = parsed.clause();
         // A stored expression was simplified before it was printed, so it seldom needs that again.
         if purpose == Purpose::Planning && !expr.calls_only_compiled() {
-            return Ok(expr);
+            return Ok(OwnedExpr::copy_of(expr));
         }
         // Folding runs functions that the owner chose, so it gets the owner's rights and no more.
         Ok(security::as_owner(relation.owner(), || {
-            // SAFETY: it takes any analysed expression.
-            unsafe { Expr::new(pg_sys::eval_const_expressions(null_mut(), expr.raw())) }
+            OwnedExpr::simplified(expr)
         }))
     }
 
@@ -126,20 +133,19 @@ impl Predicate {
         }
     }
 
-    fn clause(&self) -> *mut pg_sys::Node {
-        // SAFETY: `parse` built the query.
-        unsafe { (*(*self.query).jointree).quals }
+    fn clause(&self) -> Expr<'_> {
+        // SAFETY: `parse` built the query, in our own memory.
+        unsafe { Expr::new((*(*self.query).jointree).quals) }
     }
 
     pub fn is_volatile(&self) -> bool {
         // SAFETY: it is an expression.
-        unsafe { pg_sys::contain_volatile_functions(self.clause()) }
+        unsafe { pg_sys::contain_volatile_functions(self.clause().raw()) }
     }
 
     /// The predicate as PostgreSQL prints it, which is safe to place in a query.
     pub fn to_sql(&self) -> String {
-        // SAFETY: it is an expression of the query.
-        deparse(unsafe { Expr::new(self.clause()) }, self.relation)
+        deparse(self.clause(), self.relation)
     }
 
     /// The query with views expanded and policies applied for the current user.
@@ -150,38 +156,39 @@ impl Predicate {
 
     /// The simplified top-level clauses, and a planner state in which to fold their constants.
     /// For a view, whose own columns the planner never sees.
-    pub fn clauses(&self) -> (Root, Vec<Expr>) {
-        // SAFETY: this is how core simplifies an expression outside planning, on a copy.
-        unsafe {
+    pub fn clauses(&self) -> (Root<'_>, Vec<Expr<'_>>) {
+        // SAFETY: this is how core simplifies an expression outside planning, on a copy in our memory.
+        self.memory.run(|| unsafe {
             let root = Root::standalone(self.query);
-            let clause = pg_sys::eval_const_expressions(
-                root.raw(),
-                pg_sys::copyObjectImpl(self.clause().cast()).cast(),
-            );
+            let copy = pg_sys::copyObjectImpl(self.clause().raw().cast());
+            let clause = pg_sys::eval_const_expressions(root.raw(), copy.cast());
             let clauses =
                 pg_sys::make_ands_implicit(pg_sys::canonicalize_qual(clause.cast(), false));
             (
                 root,
                 list::pointers::<pg_sys::Node>(clauses)
-                    .map(|c| Expr::new(c))
+                    .map(|clause| Expr::new(clause))
                     .collect(),
             )
-        }
+        })
     }
 
     /// The same query with only some of [`Predicate::clauses`].
     pub fn restricted_to(&self, clauses: &[Expr]) -> Self {
-        // SAFETY: the clauses are expressions over the copied query's only relation.
-        let query = unsafe {
+        let memory = Arena::new();
+        // SAFETY: the clauses are expressions over the query's only relation, and all is copied.
+        let query = memory.run(|| unsafe {
             let query = pg_sys::copyObjectImpl(self.query.cast()).cast::<pg_sys::Query>();
-            (*(*query).jointree).quals =
-                pg_sys::make_ands_explicit(list::of(clauses.iter().map(|c| c.raw()))).cast();
+            let all =
+                pg_sys::make_ands_explicit(list::of(clauses.iter().map(|clause| clause.raw())));
+            (*(*query).jointree).quals = pg_sys::copyObjectImpl(all.cast()).cast();
             query
-        };
+        });
         Self {
             query,
             relation: self.relation,
             text: self.text.clone(),
+            memory,
         }
     }
 }
@@ -207,14 +214,17 @@ fn alias(relation: &Relation, names: &[(Attno, &str)]) -> *mut pg_sys::Alias {
 }
 
 /// The expressions of the relation's indexes and extended statistics, simplified.
-pub fn named_by_schema(relation: &Relation) -> Vec<Expr> {
+pub fn named_by_schema(relation: &Relation) -> Vec<OwnedExpr> {
     // From pg_statistic_ext_d.h, which pgrx does not bind for every version.
     const EXPRESSIONS: i16 = 9;
     let mut expressions = Vec::new();
     // SAFETY: each list is a copy in the current context, of expressions over this relation.
     unsafe {
         let mut add = |list: *mut pg_sys::List| {
-            expressions.extend(list::pointers::<pg_sys::Node>(list).map(|node| Expr::new(node)))
+            expressions.extend(
+                list::pointers::<pg_sys::Node>(list)
+                    .map(|node| OwnedExpr::copy_of(Expr::new(node))),
+            )
         };
         for index in relation
             .indexes()
@@ -239,32 +249,17 @@ pub fn named_by_schema(relation: &Relation) -> Vec<Expr> {
     expressions
 }
 
-/// A copy of an expression over one relation, with its columns renumbered and its place in the
-/// range table 1. `None` if a column has no new number.
-pub fn renumbered(expr: Expr, number: impl Fn(Attno) -> Option<Attno>) -> Option<Expr> {
-    // SAFETY: only the copy's own Var nodes are changed.
-    unsafe {
-        let copy = pg_sys::copyObjectImpl(expr.raw().cast()).cast();
-        let columns = pg_sys::pull_var_clause(copy, pg_sys::PVC_RECURSE_PLACEHOLDERS as i32);
-        for column in list::pointers::<pg_sys::Var>(columns) {
-            let number = number((*column).varattno)?;
-            ((*column).varno, (*column).varnosyn) = (1, 1);
-            ((*column).varattno, (*column).varattnosyn) = (number, number);
-        }
-        Some(Expr::new(copy))
-    }
-}
-
 /// Like [`deparse`], for an expression that may hold what only a whole plan can print.
 pub fn deparse_if_plain(expr: Expr, relation: Oid) -> String {
-    let is_plain = |part: Expr| {
-        part.is_self_contained()
-            || part.column().is_some_and(|(_, number)| number > 0)
-            || part.parameter() == Some(Parameter::External)
+    let mut needs_plan = |part: Expr| {
+        part.is_subplan()
+            || part.is_placeholder()
+            || matches!(part.parameter(), Some(Parameter::Executor(_)))
     };
-    match expr.any(&mut |part| !is_plain(part)) {
-        true => "(a clause with a subquery or an outer value)".to_owned(),
-        false => deparse(expr, relation),
+    if expr.any(&mut needs_plan) {
+        "(a clause with a subquery or an outer value)".to_owned()
+    } else {
+        deparse(expr, relation)
     }
 }
 
@@ -272,13 +267,16 @@ pub fn deparse_if_plain(expr: Expr, relation: Oid) -> String {
 pub fn deparse(expr: Expr, relation: Oid) -> String {
     // SAFETY: the copy's columns are renumbered to the context's only relation, which is locked.
     unsafe {
-        let copy = renumbered(expr, Some)
-            .expect("every column keeps its number")
-            .raw();
+        let copy = OwnedExpr::renumbered(expr, Some).expect("every column keeps its number");
         let name = pg_sys::get_rel_name(relation);
         assert!(!name.is_null(), "the relation is locked");
         let context = pg_sys::deparse_context_for(name, relation);
-        text::from_server(pg_sys::deparse_expression(copy, context, false, false))
+        text::from_server(pg_sys::deparse_expression(
+            copy.expr().raw(),
+            context,
+            false,
+            false,
+        ))
     }
 }
 

@@ -8,6 +8,7 @@ use pgrx::pg_sys;
 use pgrx::pg_sys::NodeTag;
 
 use super::errors::guard;
+use super::memory::Arena;
 use super::{compat, errors, list, planner, text};
 
 /// What a statement would do.
@@ -18,17 +19,19 @@ pub enum Command {
     Write,
 }
 
-/// One statement, analysed in the current memory context.
+/// One statement, analysed.
 pub struct Statement {
     query: *mut pg_sys::Query,
     text: CString,
+    /// Holds the query.
+    _memory: Arena,
 }
 
 impl Statement {
     /// `None` unless the text is one statement that can be planned, and creates no table.
     pub fn parse(text: &str) -> Option<Self> {
         use NodeTag::{T_DeleteStmt, T_InsertStmt, T_MergeStmt, T_SelectStmt, T_UpdateStmt};
-        let text = text::to_server(text);
+        let (text, memory) = (text::to_server(text), Arena::new());
         // SAFETY: the text is a C string, and the analyser gets the parser's own statement.
         let analyze = || unsafe {
             let statements =
@@ -48,9 +51,13 @@ impl Statement {
                 pg_sys::parse_analyze_fixedparams(raw, text.as_ptr(), null(), 0, null_mut());
             (*query).utilityStmt.is_null().then_some(query)
         };
-        let query =
-            errors::catch(analyze).unwrap_or_else(|error| error.positioned_in(&text).raise())?;
-        Some(Self { query, text })
+        let query = errors::catch(|| memory.run(analyze))
+            .unwrap_or_else(|error| error.positioned_in(&text).raise())?;
+        Some(Self {
+            query,
+            text,
+            _memory: memory,
+        })
     }
 
     pub fn command(&self) -> Command {
@@ -79,6 +86,8 @@ impl Statement {
 pub struct Rewritten<'a> {
     query: *mut pg_sys::Query,
     text: &'a CStr,
+    /// Holds the query, and later its plan.
+    memory: Arena,
 }
 
 impl<'a> Rewritten<'a> {
@@ -87,15 +96,17 @@ impl<'a> Rewritten<'a> {
     /// # Safety
     /// `query` is an analysed SELECT.
     pub(super) unsafe fn new(query: *mut pg_sys::Query, text: &'a CStr) -> Self {
+        let memory = Arena::new();
         // SAFETY: the caller vouches for the query.
-        let mut queries = unsafe {
+        let mut queries = memory.run(|| unsafe {
             list::pointers(pg_sys::QueryRewrite(
                 pg_sys::copyObjectImpl(query.cast()).cast(),
             ))
-        };
+        });
         Self {
             query: queries.next().expect("a SELECT stays one"),
             text,
+            memory,
         }
     }
 
@@ -131,14 +142,12 @@ impl<'a> Rewritten<'a> {
     pub fn planned_rows(self, attachment: Option<&dyn Any>) -> f64 {
         // SAFETY: the query is rewritten, and `self` gives it up to the planner, which returns a
         // plan tree for a SELECT. The attachment outlives that call.
-        unsafe {
-            let carry = |attachment| planner::parameters_carrying(attachment);
-            let parameters = attachment.as_ref().map_or(null_mut(), carry);
-            let plan = pg_sys::planner(self.query, self.text.as_ptr(), 0, parameters);
+        self.memory.run(|| unsafe {
+            let plan = planner::plan(self.query, self.text.as_ptr(), 0, attachment);
             // Inlining a function brings in tables that the query does not name.
             compat::check_plan_permissions(plan);
             (*(*plan).planTree).plan_rows
-        }
+        })
     }
 }
 

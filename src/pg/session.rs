@@ -127,14 +127,24 @@ pub fn is_upgrading() -> bool {
     unsafe { pg_sys::IsBinaryUpgrade }
 }
 
-/// What the planner charges for one row, and for one page read in order.
-pub fn row_and_page_costs() -> (f64, f64) {
-    // SAFETY: only this thread sets them.
-    unsafe { (pg_sys::cpu_tuple_cost, pg_sys::seq_page_cost) }
+/// The settings that the planner's costs rest on.
+#[derive(Clone, Copy)]
+pub struct CostSettings {
+    pub cpu_tuple_cost: f64,
+    pub seq_page_cost: f64,
+    /// Both in pages.
+    pub shared_buffers: f64,
+    pub effective_cache_size: f64,
 }
 
-/// `shared_buffers` and `effective_cache_size`.
-pub fn cache_pages() -> (u32, u32) {
+pub fn cost_settings() -> CostSettings {
     // SAFETY: only this backend's thread changes its settings.
-    unsafe { (pg_sys::NBuffers as u32, pg_sys::effective_cache_size as u32) }
+    unsafe {
+        CostSettings {
+            cpu_tuple_cost: pg_sys::cpu_tuple_cost,
+            seq_page_cost: pg_sys::seq_page_cost,
+            shared_buffers: pg_sys::NBuffers.into(),
+            effective_cache_size: pg_sys::effective_cache_size.into(),
+        }
+    }
 }

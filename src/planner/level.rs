@@ -1,114 +1,191 @@
-//! What the hooks keep while a query level with modelled tables is planned.
+//! What is known of one query level's relations.
+//!
+//! It is all plain data. Tables are known by their places in the range table, and nothing is borrowed
+//! across a call into PostgreSQL, which could come back to a hook.
 
 use std::cell::{Cell, OnceCell, RefCell};
 use std::rc::Rc;
 
-use rustc_hash::{FxHashMap, FxHashSet};
+use code_estimate::{
+    IndexSet, JoinGraph, JoinMethod, Memo, Order, Reason, Relation, Scenario, Walk,
+};
+use rustc_hash::FxHashMap;
+use smallvec::SmallVec;
 
-use super::per_table::PerTable;
-use super::postponement::Postponement;
-use super::stakes::Stakes;
-use crate::clauses::Reason;
-use crate::estimate::{JoinGraph, Order, ScanEstimate, Walk, trace_of};
-use crate::pg::expr::Expr;
-use crate::pg::local::backend_local;
-use crate::pg::planner::{EntryId, IndexCosting, Rel, RelSet, Root, Stage};
+use super::decision::{Grouping, Record};
+use super::describe::bypass::Bypass;
+use super::describe::table::ModelledTable;
+use crate::clauses::Comparisons;
+use crate::pg::expr::NodeId;
+use crate::pg::planner::{CostFunction, Root};
 use crate::pg::{Attno, Oid};
 
-/// A table that may have a model.
-pub struct Opened {
+/// What the models do in one planning.
+#[derive(Clone)]
+pub struct Policy {
+    pub costs_limits: bool,
+    pub sizes_joins: bool,
+    pub counts_groups: bool,
+    pub discounts_probes: bool,
+    pub may_bypass: bool,
+    /// What to assume of a prepared statement's parameters.
+    pub scenario: Option<Scenario>,
+    /// If set, no other index is used.
+    pub only_indexes: Option<Rc<[Oid]>>,
+}
+
+/// A table that core has opened, and that may have a model.
+#[derive(Clone)]
+pub struct OpenedTable {
     pub range_index: usize,
     pub relation: Oid,
-    pub postponement: Option<Postponement>,
+    /// Once core has begun to size it: the clauses whose estimates were put off.
+    pub postponed: Option<SmallVec<[NodeId; 4]>>,
 }
 
-/// A table, the order of its rows, and the index that gives them.
-pub type WalkOf = (usize, Order, Option<Oid>);
-
-/// The counts of distinct values to give core for a table's columns.
-pub type Overrides = Rc<[(Attno, f64)]>;
-
-/// Tables are known by their places in the range table. Nothing here is borrowed across a call
-/// into PostgreSQL, which could come back to a hook.
+/// A base relation or a child, once it is described.
 #[derive(Default)]
-pub struct Level {
-    pub opened: RefCell<FxHashMap<EntryId, Opened>>,
-    stakes: Cell<Option<Stakes>>,
-    pub is_corrected: Cell<bool>,
-    pub scans: PerTable<Result<Rc<ScanEstimate>, Reason>>,
-    /// The cost functions of each table's indexes, which ours stands in for.
-    pub costings: PerTable<Vec<IndexCosting>>,
-    /// For each partition, the rows of those before it.
-    pub rows_before: OnceCell<FxHashMap<usize, f64>>,
-    pub graph: OnceCell<JoinGraph>,
-    /// Each join's rows and how they were found, if the models knew.
-    pub joins: RefCell<FxHashMap<RelSet, Option<(f64, &'static str)>>>,
-    /// The last join was one of GEQO's trials.
-    pub is_trying: Cell<bool>,
-    /// A join's paths are being built for the second time.
-    pub is_rebuilding: Cell<bool>,
-    /// What core is making unique just now, and the relations whose join that is.
-    pub uniquing: RefCell<Option<(Vec<Expr>, RelSet)>>,
-    pub unique_sides: RefCell<FxHashSet<RelSet>>,
-    pub overrides: RefCell<FxHashMap<(Option<Stage>, usize), Overrides>>,
-    /// The walks that a join's paths share.
-    pub walks: RefCell<Vec<(WalkOf, Option<Walk>)>>,
+struct Described {
+    relation: Option<Relation>,
+    table: Option<Rc<ModelledTable>>,
+    /// Those of its indexes, which ours stands in for.
+    cost_functions: Option<Rc<[CostFunction]>>,
 }
 
-backend_local! {
-    static LEVELS: Vec<(Root, Rc<Level>)>
+#[derive(Clone)]
+pub struct SizedJoin {
+    pub relation: Relation,
+    pub method: Result<JoinMethod, Reason>,
+}
+
+#[derive(PartialEq, Eq, Hash)]
+pub struct JoinKey {
+    pub relations: IndexSet,
+    /// The order that GEQO chooses is sized again, and more carefully.
+    pub in_geqo_trial: bool,
+}
+
+#[derive(PartialEq, Eq, Hash)]
+pub struct WalkKey {
+    pub table: usize,
+    pub order: Order,
+    pub index: Option<Oid>,
+    pub is_under_join: bool,
+}
+
+/// What core is told of a table's columns, for one of its counts of groups.
+pub type GroupFactors = Rc<[(Attno, f64)]>;
+
+pub struct Level {
+    pub policy: Policy,
+    pub record: Record,
+    pub comparisons: Comparisons,
+
+    /// By their range table entries.
+    pub opened: RefCell<FxHashMap<NodeId, OpenedTable>>,
+    bypass: OnceCell<Option<Bypass>>,
+    /// Some opened table is not described yet. An extension may add children after the first paths.
+    pub has_new_tables: Cell<bool>,
+    pub has_open_parameters: Cell<bool>,
+    described: RefCell<SmallVec<[Described; 4]>>,
+    /// For each partition, the matches in those before it.
+    pub matches_before: OnceCell<Vec<f64>>,
+
+    pub graph: OnceCell<Rc<JoinGraph>>,
+    pub joins: RefCell<FxHashMap<JoinKey, SizedJoin>>,
+    pub walks: Memo<WalkKey, Option<Walk>>,
+    /// The nodes of the columns that core groups by at each stage, and makes unique in semi joins.
+    pub grouped_nodes: Memo<Option<Grouping>, Rc<[(NodeId, Grouping)]>>,
+    pub group_factors: Memo<(Grouping, usize), GroupFactors>,
 }
 
 impl Level {
-    pub fn of(root: Root) -> Option<Rc<Self>> {
-        LEVELS.with_borrow(|levels| {
-            levels
-                .iter()
-                .rfind(|(own, _)| *own == root)
-                .map(|(_, level)| level.clone())
-        })
+    pub fn new(policy: Policy, record: Record) -> Self {
+        Self {
+            policy,
+            record,
+            comparisons: Comparisons::default(),
+            opened: RefCell::default(),
+            bypass: OnceCell::new(),
+            has_new_tables: Cell::new(true),
+            has_open_parameters: Cell::new(false),
+            described: RefCell::default(),
+            matches_before: OnceCell::new(),
+            graph: OnceCell::new(),
+            joins: RefCell::default(),
+            walks: Memo::default(),
+            grouped_nodes: Memo::default(),
+            group_factors: Memo::default(),
+        }
     }
 
-    /// The root's level, made now if need be. It ends with the planner's memory.
-    pub fn open(root: Root) -> Rc<Self> {
-        Self::of(root).unwrap_or_else(|| {
-            root.on_end(move || {
-                let ended = LEVELS.with_borrow_mut(|levels| {
-                    Some(levels.remove(levels.iter().rposition(|(own, _)| *own == root)?))
-                });
-                drop(ended);
-            });
-            let level = Rc::new(Self::default());
-            LEVELS.with_borrow_mut(|levels| levels.push((root, level.clone())));
-            level
-        })
+    /// Why the level may get no estimates, as far as that can be told before any path is built.
+    pub fn bypass(&self, root: Root) -> Option<Bypass> {
+        if let Some(&known) = self.bypass.get() {
+            return known;
+        }
+        let bypass = if self.policy.may_bypass {
+            Bypass::of(root)
+        } else {
+            None
+        };
+        *self.bypass.get_or_init(|| bypass)
     }
 
-    pub fn stakes(&self, root: Root) -> Stakes {
-        let stakes = self.stakes.get().unwrap_or_else(|| {
-            if trace_of(root).is_some() {
-                Stakes::Open
-            } else {
-                Stakes::of(root)
-            }
+    /// Whether the description of its tables has begun.
+    pub fn is_described(&self) -> bool {
+        !self.described.borrow().is_empty()
+    }
+
+    pub fn relation(&self, range_index: usize) -> Option<Relation> {
+        self.described.borrow().get(range_index)?.relation.clone()
+    }
+
+    /// If a model serves it.
+    pub fn table(&self, range_index: usize) -> Option<Rc<ModelledTable>> {
+        self.described.borrow().get(range_index)?.table.clone()
+    }
+
+    pub fn cost_functions(&self, range_index: usize) -> Option<Rc<[CostFunction]>> {
+        self.described
+            .borrow()
+            .get(range_index)?
+            .cost_functions
+            .clone()
+    }
+
+    pub fn set_relation(&self, range_index: usize, relation: Relation) {
+        self.change(range_index, |described| described.relation = Some(relation));
+    }
+
+    pub fn set_table(&self, table: Rc<ModelledTable>) {
+        self.change(table.scan.range_index, |described| {
+            described.table = Some(table)
         });
-        self.stakes.set(Some(stakes));
-        stakes
     }
 
-    pub fn scan(&self, range_index: usize) -> Result<Rc<ScanEstimate>, Reason> {
-        self.scans
-            .with(range_index, Clone::clone)
-            .unwrap_or(Err(Reason::NoModel))
+    pub fn set_cost_functions(&self, range_index: usize, functions: Vec<CostFunction>) {
+        self.change(range_index, |described| {
+            described.cost_functions = Some(functions.into())
+        });
     }
-}
 
-/// The names of some of a level's relations, for a trace.
-pub fn aliases(root: Root, rels: &RelSet) -> String {
-    Vec::from_iter(
-        rels.iter()
-            .filter_map(|index| root.rel(index))
-            .map(Rel::alias),
-    )
-    .join(", ")
+    fn change(&self, range_index: usize, change: impl FnOnce(&mut Described)) {
+        let mut all = self.described.borrow_mut();
+        if all.len() <= range_index {
+            all.resize_with(range_index + 1, Described::default);
+        }
+        change(&mut all[range_index]);
+    }
+
+    /// A join that is no part of one of GEQO's trials.
+    pub fn join(&self, relations: IndexSet) -> Option<SizedJoin> {
+        self.joins
+            .borrow()
+            .get(&JoinKey {
+                relations,
+                in_geqo_trial: false,
+            })
+            .cloned()
+    }
 }

@@ -1,24 +1,32 @@
-//! The planner hooks, which hand estimates to the planner.
+//! The planner hooks, which hand the models' estimates to PostgreSQL.
 //!
-//! PostgreSQL has no hook for selectivities, and sizes every relation before it builds any path.
-//! So at the first path hook of a query level we correct all of its modelled tables, and rebuild
-//! the paths of the one relation that already has them. A join is corrected at its first hook too.
+//! | Part | Job |
+//! |---|---|
+//! | `statement`, `level` | All the state of one planning, and of each of its query levels |
+//! | `decision` | The record of what was decided, which `code_explain` prints |
+//! | `describe/` | Reads core's structures, and builds the `Relation`s that `code-estimate` knows |
+//! | `apply/` | The hooks themselves: the only code that writes to core |
+//!
+//! Take `SELECT u.city, count(*) FROM users u JOIN posts p ON p.user_id = u.id WHERE u.tier = 1 GROUP BY 1`.
+//! Core has no hook for an estimate, so each is put in at the first moment that a hook offers:
+//!
+//! | Core | Then we |
+//! |---|---|
+//! | Opens both tables | Note that they may have models |
+//! | Sizes both, and builds the paths of `users` | Describe both, set their rows and their clauses' selectivities, and build the paths of `users` again |
+//! | Builds the paths of `posts` | Cost its index probes for the keys that `users` really has |
+//! | Sizes the join, and builds its first paths | Set its rows, and build those paths again |
+//! | Reads the statistics of `city` to count the groups | Give it the cities of the users that survive the join |
+//!
+//! Under a `LIMIT`, the paths of the last scan or join are also charged for how far they have to read.
 
-mod generic;
-mod groups;
-mod indexes;
-mod joins;
+mod apply;
+mod decision;
+mod describe;
 mod level;
-mod limits;
-mod per_table;
-mod postponement;
-mod probes;
-mod rehearsal;
-mod scans;
-mod stakes;
-mod tables;
+mod statement;
 
-pub use generic::{generic_plan_made, planned_with_values, was_planned_with_values};
-pub use groups::{distinct_values, groups_built};
-pub use joins::{join_built, level_planned};
-pub use tables::{paths_built, relation_opened, statistics_read};
+pub use apply::HANDLERS;
+pub use decision::{Decision, Grouping, ScanDecision, ScanOutcome, WalkDecision};
+pub use describe::table::ModelledTable;
+pub use statement::{Request, ShortQueries};

@@ -74,7 +74,7 @@ pub fn given(relation: &Relation, texts: &[Value]) -> Vec<Derived> {
         let parsed = Predicate::parse_scalar(relation, text, &[], Purpose::Training);
         let expr =
             parsed.unwrap_or_else(|refusal| error::refuse_expression("expression", text, refusal));
-        derive(relation, expr, true).unwrap_or_else(|fault| {
+        derive(relation, expr.expr(), true).unwrap_or_else(|fault| {
             let hint =
                 "Give an immutable expression over the relation's columns, of a built-in type.";
             error::raise(
@@ -100,7 +100,12 @@ pub fn given_earlier(relation: &Relation, record: &Record) -> Vec<Derived> {
             .map(|input| Attribute::find(relation.oid(), input.number?));
         let earlier = Derived::new(inputs.collect::<Option<_>>()?, derivation.clone(), None)?;
         let parsed = subtransaction::attempt(|| {
-            derive(relation, earlier.parse(relation, Purpose::Training)?, true).ok()
+            derive(
+                relation,
+                earlier.parse(relation, Purpose::Training)?.expr(),
+                true,
+            )
+            .ok()
         });
         parsed
             .inspect_err(|cause| leave_out(&earlier, &cause.to_string()))
@@ -117,7 +122,7 @@ pub fn with_those_of_schema(
 ) -> Vec<Derived> {
     let named = predicate::named_by_schema(relation)
         .into_iter()
-        .filter_map(|expr| derive(relation, expr, false).ok());
+        .filter_map(|expr| derive(relation, expr.expr(), false).ok());
     given.extend(named.filter(|derived| {
         derived
             .inputs

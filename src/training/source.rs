@@ -85,7 +85,8 @@ impl<'a> Source<'a> {
     ) -> Self {
         let extractor = Extractor::new(columns);
         let computed = |(column, own): (usize, &ModelColumn)| {
-            let expr = own.derived()?.parse(relation, Purpose::Training)?;
+            let parsed = own.derived()?.parse(relation, Purpose::Training)?;
+            let expr = parsed.expr();
             let (all, column_of) = (expr.columns(), |input: &Attribute, column: &&Expr| {
                 column.column() == Some((1, input.number))
             });

@@ -24,6 +24,6 @@ pub use lookup::Lookup;
 pub(crate) use sketch::Sketch;
 pub use survey::MAX_VALUE_BYTES;
 pub(crate) use survey::Survey;
-pub use unseen::{Recurrence, occupied};
+pub use unseen::{Recurrence, chance_of_any, occupied, surviving_values};
 pub(crate) use value_set::Segment;
 pub use value_set::{ValueRange, ValueSet};

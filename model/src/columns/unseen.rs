@@ -53,6 +53,24 @@ impl Recurrence {
     }
 }
 
+/// The chance that at least one of `rows` rows passes a test that each passes with chance `passing`.
+/// All fail with chance (1 − passing)^rows. A value has at least one row, so fewer count as one.
+#[inline]
+pub fn chance_of_any(passing: f64, rows: f64) -> f64 {
+    // The power is slow, and joins ask this of every class of a unique key.
+    if rows <= 1.01 || passing <= 0.0 || passing >= 1.0 {
+        return passing;
+    }
+    1.0 - (1.0 - passing).powf(rows)
+}
+
+/// How many of `values` distinct values, which share `rows` rows evenly, are left after a filter that
+/// keeps the share `kept` of the rows at random. A value is left if any of its rows is.
+#[inline]
+pub fn surviving_values(values: f64, rows: f64, kept: f64) -> f64 {
+    values * chance_of_any(kept, rows / values)
+}
+
 /// The distinct values among `rows` rows that each draw one of `values` at random.
 pub fn occupied(values: f64, rows: f64) -> f64 {
     match values > 1.0 {

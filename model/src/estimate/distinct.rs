@@ -6,10 +6,10 @@
 
 use smallvec::SmallVec;
 
+use super::precision::Precision;
 use super::region::Region;
-use super::spread::Support;
 use super::weights::Weights;
-use crate::columns::{Recurrence, occupied};
+use crate::columns::{Recurrence, occupied, surviving_values};
 use crate::model::Model;
 
 /// The matching rows that are counted first, and the most that are.
@@ -126,19 +126,18 @@ impl<'a> Question<'a> {
             .min(self.rows)
     }
 
-    pub fn distinct_in_spread(&self, column: usize, shares: &[f64], support: Support) -> f64 {
+    pub fn distinct_in_spread(&self, column: usize, shares: &[f64], precision: Precision) -> f64 {
         let dictionary = &self.model.columns[column];
         let in_bin = |(bin, &share): (usize, &f64)| {
             let (rows, values) = (
                 share * self.model.table_rows as f64,
                 dictionary.distinct_in_bin(bin),
             );
-            match support {
-                Support::Counted if values <= 1.0 => rows.min(values),
+            match precision {
+                Precision::Counted if values <= 1.0 => rows.min(values),
                 _ => {
-                    // Each value keeps some of its rows unless the filter takes them all.
                     let all = dictionary.rows_in_bin(bin) as f64 * self.model.scale();
-                    values * (1.0 - (1.0 - (rows / all).min(1.0)).powf(all / values))
+                    surviving_values(values, all, (rows / all).min(1.0))
                 }
             }
         };

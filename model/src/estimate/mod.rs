@@ -5,6 +5,7 @@ mod fusion;
 mod live;
 mod marginal;
 mod matching;
+mod precision;
 mod query;
 mod reconstruction;
 mod refinement;
@@ -17,9 +18,9 @@ mod weights;
 use distinct::Groups;
 pub(crate) use fusion::Fusion;
 pub use fusion::Step;
+pub use precision::Precision;
 pub use region::{MAX_BOXES, Region};
 use spread::Spread;
-pub use spread::Support;
 pub use weights::Weights;
 
 use crate::model::Model;
@@ -80,13 +81,13 @@ impl Estimator {
         weights: &[Weights],
         column: usize,
         shares: &mut Vec<f64>,
-    ) -> Support {
+    ) -> Precision {
         shares.clear();
         shares.resize(model.columns[column].bins(), 0.0);
         self.spread.set_weights(model, weights);
-        let (mut sum, mut weakest, terms) = (0.0, Support::Counted, region.boxes().len());
+        let (mut sum, mut weakest, terms) = (0.0, Precision::Counted, region.boxes().len());
         for conjunction in region.boxes() {
-            let (selectivity, support) = (self.spread).add(
+            let (selectivity, precision) = (self.spread).add(
                 &mut self.fusion,
                 model,
                 (conjunction, terms),
@@ -94,7 +95,7 @@ impl Estimator {
                 shares,
             );
             sum += selectivity;
-            weakest = weakest.max(support);
+            weakest = weakest.max(precision);
         }
         // The conjunctions' estimates can add up to more than the table, where `explain` stops.
         if sum > 1.0 {
@@ -135,9 +136,9 @@ impl Estimator {
         );
         question.answer(sampled, |column| {
             let mut shares = std::mem::take(&mut self.shares);
-            let support = self.spread(model, region, weights, column, &mut shares);
+            let precision = self.spread(model, region, weights, column, &mut shares);
             self.shares = shares;
-            question.distinct_in_spread(column, &self.shares, support)
+            question.distinct_in_spread(column, &self.shares, precision)
         })
     }
 

@@ -6,26 +6,13 @@
 
 use super::fusion::Fusion;
 use super::marginal::{Answer, Marginal, Question};
+use super::precision::Precision;
 use super::weights::{BinWeights, Weights};
 use crate::columns::ValueSet;
 use crate::model::Model;
 
 /// Counted rows that are this close to the estimate agree with it, given its `f32` arithmetic.
 const ROUNDING: f64 = 1e-6;
-
-/// How far the shape of a spread can be trusted. The more trustworthy is the lesser.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Support {
-    /// Every row was counted into its bin: by an exact block, by the column's own distribution, or
-    /// from kept cells. As in an estimate, a constant inside an interval takes a share of its rows.
-    Counted,
-    /// Every restricted or weighted column shares a decomposition with the column. Most often one
-    /// holds them all; otherwise several were fused.
-    Fitted,
-    /// Some restricted or weighted column was assumed independent of the column: they share no
-    /// block, or the block's sample has no matching row.
-    Partial,
-}
 
 /// A column that is restricted, weighted or both.
 #[derive(Clone, Copy)]
@@ -70,20 +57,20 @@ impl Spread {
         (conjunction, terms): (&[(usize, ValueSet)], usize),
         column: usize,
         shares: &mut [f64],
-    ) -> (f64, Support) {
+    ) -> (f64, Precision) {
         let (mut steps, mut last_block) = (0, None);
         let selectivity = fusion.estimate(model, conjunction, (0, terms), &mut |step| {
             (steps, last_block) = (steps + 1, step.block);
         });
         if selectivity == 0.0 || model.rows == 0 {
-            return (selectivity, Support::Counted);
+            return (selectivity, Precision::Counted);
         }
         self.multiplied = last_block.filter(|_| steps == 1);
         self.pending.clear();
         self.pending.resize(self.weights.len(), true);
 
         let mut shape = std::mem::take(&mut self.shape);
-        let support = self.weighted_shape(fusion, model, column, selectivity, &mut shape);
+        let precision = self.weighted_shape(fusion, model, column, selectivity, &mut shape);
         // A weighted column that shares no block with `column` scales all bins by its mean weight.
         let mut scale = selectivity;
         while let Some(weighted) = self.pending.iter().position(|&pending| pending) {
@@ -95,7 +82,7 @@ impl Spread {
         }
         (shares.iter_mut().zip(&shape)).for_each(|(share, part)| *share += scale * part);
         self.shape = shape;
-        (selectivity, support)
+        (selectivity, precision)
     }
 
     /// Fills `shape` with each bin's part of the conjunction's rows, times their mean weight. It
@@ -107,15 +94,15 @@ impl Spread {
         column: usize,
         selectivity: f64,
         shape: &mut Vec<f64>,
-    ) -> Support {
+    ) -> Precision {
         self.choose_blocks(fusion, model, column);
-        let support = match self.fuse_chain(fusion, model, selectivity, shape) {
+        let precision = match self.fuse_chain(fusion, model, selectivity, shape) {
             None => {
                 self.conditions.iter_mut().for_each(|c| c.link = None);
                 own_shape(fusion, model, column, shape);
-                Support::Counted
+                Precision::Counted
             }
-            Some(support) => support,
+            Some(precision) => precision,
         };
         let linked = self.conditions.iter().filter(|c| c.link.is_some());
         (linked.filter_map(|c| c.weighted)).for_each(|weighted| self.pending[weighted] = false);
@@ -124,8 +111,8 @@ impl Spread {
             (shape.iter_mut().zip(self.weights.of_bin(own))).for_each(|(part, w)| *part *= w);
         }
         match self.conditions.iter().all(|c| c.link.is_some()) {
-            true => support,
-            false => Support::Partial,
+            true => precision,
+            false => Precision::Independent,
         }
     }
 
@@ -176,15 +163,15 @@ impl Spread {
         model: &Model,
         selectivity: f64,
         shape: &mut Vec<f64>,
-    ) -> Option<Support> {
+    ) -> Option<Precision> {
         let first = &model.blocks[*self.chain.first()?];
         if self.chain.len() == 1 {
             let Answer { mass, is_counted } = self.ask(fusion, model, 0, 1, true, shape);
             // An estimate that sampled its cells, or took another block, may differ from the count.
             let agrees = (mass / first.mass - selectivity).abs() <= ROUNDING * selectivity;
             return divide(shape, mass).then_some(match is_counted && agrees {
-                true => Support::Counted,
-                false => Support::Fitted,
+                true => Precision::Counted,
+                false => Precision::Fitted,
             });
         }
         // Blocks that disagree give a total unlike any of theirs, so it is found without weights.
@@ -193,7 +180,7 @@ impl Spread {
         if self.conditions.iter().any(|c| c.weighted.is_some()) {
             self.multiply_chain(fusion, model, true, shape);
         }
-        divide(shape, mass).then_some(Support::Fitted)
+        divide(shape, mass).then_some(Precision::Fitted)
     }
 
     fn multiply_chain(

@@ -1,6 +1,6 @@
 //! A nearly unique column is in a block exactly if some values depend on it.
 
-use code_model::{Estimator, Kind, Model, Options, Support};
+use code_model::{Estimator, Kind, Model, Options, Precision};
 use fastrand::Rng;
 
 use crate::support::{Predicate, Table, estimate, locate};
@@ -24,8 +24,8 @@ fn in_megabytes(megabytes: usize) -> Options {
 fn part_among(model: &Model, value: u32, ids: std::ops::Range<u32>) -> f64 {
     let region = Predicate::equals(&[(1, value)]).region(model).unwrap();
     let mut shares = Vec::new();
-    let support = Estimator::new().spread(model, &region, &[], 0, &mut shares);
-    assert_ne!(support, Support::Partial);
+    let precision = Estimator::new().spread(model, &region, &[], 0, &mut shares);
+    assert_ne!(precision, Precision::Independent);
     let bin = |id| model.columns()[0].first_bin(locate(model, 0, id));
     shares[bin(ids.start)..=bin(ids.end - 1)]
         .iter()

@@ -1,6 +1,6 @@
 //! Spreads, against the rows counted one by one.
 
-use code_model::{Estimator, Kind, Model, Options, Region, Support, ValueRange, Weights};
+use code_model::{Estimator, Kind, Model, Options, Precision, Region, ValueRange, Weights};
 use fastrand::Rng;
 use pulp::Arch;
 
@@ -65,15 +65,15 @@ impl Question {
     }
 
     /// In rows.
-    fn spread(&self, estimator: &mut Estimator, model: &Model) -> (Vec<f64>, Support) {
+    fn spread(&self, estimator: &mut Estimator, model: &Model) -> (Vec<f64>, Precision) {
         let (region, mut shares) = (self.predicate.region(model).unwrap(), Vec::new());
-        let support = estimator.spread(model, &region, &self.weights(), self.column, &mut shares);
+        let precision = estimator.spread(model, &region, &self.weights(), self.column, &mut shares);
         (
             shares
                 .iter()
                 .map(|share| share * model.rows() as f64)
                 .collect(),
-            support,
+            precision,
         )
     }
 
@@ -119,9 +119,9 @@ fn any_spread_sums_to_the_estimate_and_misses_no_row() {
         let mut random = Rng::with_seed(seed);
         for _ in 0..60 {
             let question = Question::draw(&table, &model, &mut random);
-            let (rows, support) = question.spread(&mut estimator, &model);
+            let (rows, precision) = question.spread(&mut estimator, &model);
             let truth = question.truth(&table, &model);
-            seen[support as usize] += 1;
+            seen[precision as usize] += 1;
             for (&rows, &truth) in rows.iter().zip(&truth) {
                 assert!(rows.is_finite() && rows >= 0.0, "seed {seed}");
                 assert!(rows > 0.0 || truth == 0.0, "seed {seed}: {question:?}");
@@ -132,7 +132,7 @@ fn any_spread_sums_to_the_estimate_and_misses_no_row() {
                 let selectivity = estimator.selectivity(&model, &region);
                 assert!(is_close(total, selectivity), "seed {seed}: {question:?}");
             }
-            if support == Support::Counted && model.columns().iter().all(|c| c.is_complete()) {
+            if precision == Precision::Counted && model.columns().iter().all(|c| c.is_complete()) {
                 assert_same(&rows, &truth);
             }
         }
@@ -154,7 +154,7 @@ fn exact_blocks_and_kept_cells_count_every_bin() {
         let (mut random, mut counted) = (Rng::with_seed(1), 0);
         for _ in 0..400 {
             let question = Question::draw(&table, &model, &mut random);
-            if let (rows, Support::Counted) = question.spread(&mut estimator, &model) {
+            if let (rows, Precision::Counted) = question.spread(&mut estimator, &model) {
                 assert_same(&rows, &question.truth(&table, &model));
                 counted += 1;
             }
@@ -194,10 +194,10 @@ fn a_large_result_is_near_its_true_shape() {
     let (mut estimator, mut random, mut fitted) = (Estimator::new(), Rng::with_seed(3), 0);
     for _ in 0..100 {
         let question = Question::plain(table.around_a_row(&mut random, 3), 1);
-        let (rows, support) = question.spread(&mut estimator, &model);
+        let (rows, precision) = question.spread(&mut estimator, &model);
         let truth = question.truth(&table, &model);
         let total: f64 = truth.iter().sum();
-        if support == Support::Fitted && total > 2000.0 {
+        if precision == Precision::Fitted && total > 2000.0 {
             let misplaced: f64 = rows.iter().zip(&truth).map(|(a, b)| (a - b).abs()).sum();
             assert!(
                 misplaced / 2.0 < 0.15 * total,
@@ -219,8 +219,8 @@ fn a_rare_authors_posts_land_in_their_bins() {
     let model = Model::open(&bytes).unwrap();
     for author in (0..15_000).step_by(500) {
         let question = Question::plain(Predicate::equals(&[(0, author)]), 1);
-        let (rows, support) = question.spread(&mut Estimator::new(), &model);
-        assert_eq!(support, Support::Counted);
+        let (rows, precision) = question.spread(&mut Estimator::new(), &model);
+        assert_eq!(precision, Precision::Counted);
         assert_same(&rows, &question.truth(&table, &model));
     }
 }
@@ -249,21 +249,21 @@ fn blocks_are_fused_bin_by_bin_and_a_column_in_none_is_independent() {
         )
     };
     for (filters, weighted, column, expected) in [
-        (&[(1, 0)][..], &[0, 1][..], 0, Support::Counted),
-        (&[(1, 0), (2, 1)], &[], 0, Support::Fitted),
-        (&[(1, 0)], &[2], 0, Support::Fitted),
-        (&[(1, 0), (3, 1)], &[], 0, Support::Partial),
-        (&[(1, 0)], &[3], 0, Support::Partial),
-        (&[(1, 0)], &[0], 3, Support::Partial),
-        (&[(3, 2)], &[3], 3, Support::Counted),
+        (&[(1, 0)][..], &[0, 1][..], 0, Precision::Counted),
+        (&[(1, 0), (2, 1)], &[], 0, Precision::Fitted),
+        (&[(1, 0)], &[2], 0, Precision::Fitted),
+        (&[(1, 0), (3, 1)], &[], 0, Precision::Independent),
+        (&[(1, 0)], &[3], 0, Precision::Independent),
+        (&[(1, 0)], &[0], 3, Precision::Independent),
+        (&[(3, 2)], &[3], 3, Precision::Counted),
     ] {
         let question = Question {
             predicate: Predicate::equals(filters),
             weights: weighted.iter().copied().map(rising).collect(),
             column,
         };
-        let (rows, support) = question.spread(&mut Estimator::new(), &model);
-        assert_eq!(support, expected, "{question:?}");
+        let (rows, precision) = question.spread(&mut Estimator::new(), &model);
+        assert_eq!(precision, expected, "{question:?}");
         // The total is the estimate's, which takes columns 1 and 2 as independent outright.
         let scale = estimate(&model, &question.predicate) / table.count(&question.predicate);
         let truth = question.truth(&table, &model);
@@ -286,8 +286,8 @@ fn a_sampled_block_is_never_counted_and_still_sums_to_the_estimate() {
     for row in &table.rows[..200] {
         let predicate = Predicate::equals(&[(0, row[0].unwrap()), (3, row[3].unwrap())]);
         let expected = estimate(&model, &predicate);
-        let (rows, support) = Question::plain(predicate, 1).spread(&mut estimator, &model);
-        assert_ne!(support, Support::Counted);
+        let (rows, precision) = Question::plain(predicate, 1).spread(&mut estimator, &model);
+        assert_ne!(precision, Precision::Counted);
         assert!(expected > 0.0 && is_close(rows.iter().sum(), expected));
     }
 }
@@ -302,8 +302,11 @@ fn an_empty_model_or_region_spreads_nothing() {
         let (mut estimator, mut shares) = (Estimator::new(), vec![7.0; 9]);
         let of_bin = &vec![2.0; model.columns()[1].bins()];
         let weights = [Weights { column: 1, of_bin }];
-        let support = estimator.spread(&model, &region, &weights, 0, &mut shares);
-        assert_eq!((shares, support), (vec![0.0; rows + 1], Support::Counted));
+        let precision = estimator.spread(&model, &region, &weights, 0, &mut shares);
+        assert_eq!(
+            (shares, precision),
+            (vec![0.0; rows + 1], Precision::Counted)
+        );
         assert_eq!(
             estimator.weighted_selectivity(&model, &region, &weights),
             0.0
@@ -355,9 +358,9 @@ fn every_instruction_set_spreads_alike_and_allocates_nothing() {
             .map(|q| {
                 let (region, weights) = (q.predicate.region(&model).unwrap(), q.weights());
                 let mut shares = Vec::new();
-                let support = scalar.spread(&model, &region, &weights, q.column, &mut shares);
+                let precision = scalar.spread(&model, &region, &weights, q.column, &mut shares);
                 let total = scalar.weighted_selectivity(&model, &region, &weights);
-                (region, weights, q.column, (shares, support, total))
+                (region, weights, q.column, (shares, precision, total))
             })
             .collect();
         for instructions in instruction_sets() {

@@ -9,6 +9,9 @@ mod explain;
 #[cfg(feature = "pg18")]
 pub(super) use explain::{install_explain_option, mark_as_modelled};
 
+/// Whether core skips `set_join_pathlist_hook` for a join that has a one-time filter.
+pub(super) const HIDES_GATED_JOINS: bool = cfg!(any(feature = "pg15", feature = "pg16"));
+
 #[cfg(not(feature = "pg18"))]
 pub(super) fn install_explain_option() {}
 

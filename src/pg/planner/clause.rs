@@ -2,29 +2,29 @@
 
 use pgrx::pg_sys;
 
-use crate::pg::expr::{Expr, Form};
+use crate::pg::expr::{Expr, Form, NodeId};
 use crate::pg::infallible;
 use crate::pg::types;
 
 const UNESTIMATED: f64 = -1.0;
 
 /// A clause, with the `RestrictInfo` that caches its selectivity if it has one.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
-pub struct Clause {
-    pub expr: Expr,
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Clause<'h> {
+    pub expr: Expr<'h>,
     pub(super) info: *mut pg_sys::RestrictInfo,
 }
 
-/// A clause that core pairs with the opposite bound on the same operand.
+/// Of a clause that core pairs with the opposite bound on the same operand.
 #[derive(Debug, Clone, Copy)]
-pub struct Bound {
-    pub operand: Expr,
+pub struct BoundSide {
     pub is_lower: bool,
+    is_operand_left: bool,
 }
 
-impl Clause {
+impl<'h> Clause<'h> {
     /// # Safety
-    /// `info` is the planner's.
+    /// `info` is the planner's, and lasts for `'h`.
     pub(super) unsafe fn new(info: *mut pg_sys::RestrictInfo) -> Self {
         // SAFETY: the caller vouches for it.
         let expr = unsafe { Expr::new((*info).clause) };
@@ -32,9 +32,13 @@ impl Clause {
     }
 
     /// A clause with no cache, which core therefore estimates afresh.
-    pub fn bare(expr: Expr) -> Self {
+    pub fn bare(expr: Expr<'h>) -> Self {
         let info = std::ptr::null_mut();
         Self { expr, info }
+    }
+
+    pub fn id(self) -> NodeId {
+        NodeId::of(self.node())
     }
 
     pub(super) fn node(self) -> *mut pg_sys::Node {
@@ -85,7 +89,7 @@ impl Clause {
     }
 
     /// Mirrors the test in `clauselist_selectivity_ext`.
-    pub fn bound(self) -> Option<Bound> {
+    pub fn bound_side(self) -> Option<BoundSide> {
         let Form::Operator(operation) = self.expr.form() else {
             return None;
         };
@@ -96,16 +100,22 @@ impl Clause {
         };
         // SAFETY: both are expressions.
         let is_constant = |side: Expr| unsafe { pg_sys::is_pseudo_constant_clause(side.raw()) };
-        match (operation.left, operation.right) {
-            (operand, other) if is_constant(other) => Some(Bound {
-                operand,
-                is_lower: is_greater,
-            }),
-            (other, operand) if is_constant(other) => Some(Bound {
-                operand,
-                is_lower: !is_greater,
-            }),
-            _ => None,
-        }
+        let is_operand_left = is_constant(operation.right);
+        (is_operand_left || is_constant(operation.left)).then_some(BoundSide {
+            is_lower: is_greater == is_operand_left,
+            is_operand_left,
+        })
+    }
+
+    /// The expression that it bounds, given its [`Clause::bound_side`].
+    pub fn bounded_operand(self, side: BoundSide) -> Option<Expr<'h>> {
+        let Form::Operator(operation) = self.expr.form() else {
+            return None;
+        };
+        Some(if side.is_operand_left {
+            operation.left
+        } else {
+            operation.right
+        })
     }
 }

@@ -2,6 +2,7 @@
 
 use std::ffi::c_int;
 
+use code_estimate::{Column, Equality};
 use pgrx::pg_sys;
 use pgrx::pg_sys::{AttrNumber as Attno, Oid};
 use smallvec::SmallVec;
@@ -12,26 +13,31 @@ use super::root::Root;
 use crate::pg::expr::{Expr, Form};
 use crate::pg::{list, types};
 
-/// A place in the range table, and a column's number there.
-pub type ColumnOf = (usize, Attno);
-
-pub struct Equality {
-    pub columns: SmallVec<[ColumnOf; 4]>,
-    /// They all equal a value that is fixed while the query level runs.
-    pub has_constant: bool,
+impl Expr<'_> {
+    /// The same as [`Expr::column`], in the estimates' terms.
+    pub fn as_column(self) -> Option<Column> {
+        self.column()
+            .map(|(table, number)| Column { table, number })
+    }
 }
 
-impl Root {
+/// The sides of `operand = value`, where only the operand reads a column.
+pub struct EqualityWithValue<'h> {
+    pub operand: Expr<'h>,
+    pub value: Expr<'h>,
+}
+
+impl<'h> Root<'h> {
     /// The planner's equivalence classes.
     pub fn equalities(self) -> impl Iterator<Item = Equality> {
         // SAFETY: the lists hold the planner's classes and their members.
         unsafe {
-            list::pointers::<pg_sys::EquivalenceClass>((*self.0).eq_classes).map(|class| {
+            list::pointers::<pg_sys::EquivalenceClass>((*self.raw()).eq_classes).map(|class| {
                 let members = list::pointers::<pg_sys::EquivalenceMember>((*class).ec_members)
                     .filter(|&member| !(*member).em_is_child);
                 Equality {
                     columns: members
-                        .filter_map(|member| Expr::new((*member).em_expr).column())
+                        .filter_map(|member| Expr::new((*member).em_expr).as_column())
                         .collect(),
                     has_constant: (*class).ec_has_const,
                 }
@@ -40,7 +46,7 @@ impl Root {
     }
 
     /// The one plain table that the whole statement reads, if so.
-    pub fn only_table(self) -> Option<Rel> {
+    pub fn only_table(self) -> Option<Rel<'h>> {
         let mut rels = self.rels();
         rels.next()
             .filter(|rel| self.is_outermost() && rels.next().is_none() && !rel.is_parent())
@@ -54,21 +60,27 @@ impl Root {
         }
         let equalities: SmallVec<[Equality; 4]> = self.equalities().collect();
         loop {
-            let is_known = |own: ColumnOf| {
-                let is_found =
-                    |other: &ColumnOf| open.iter().all(|rel| rel.range_index() != other.0);
-                equalities.iter().any(|equal| {
-                    equal.columns.contains(&own)
-                        && (equal.has_constant || equal.columns.iter().any(is_found))
-                })
+            let is_of_found_table =
+                |column: &Column| open.iter().all(|rel| rel.range_index() != column.table);
+            let is_known = |column: Column| {
+                let mut with_column = equalities
+                    .iter()
+                    .filter(|equal| equal.columns.contains(&column));
+                with_column
+                    .any(|equal| equal.has_constant || equal.columns.iter().any(is_of_found_table))
             };
-            let is_found = |rel: &Rel| {
+            let can_be_found = |rel: &Rel| {
+                let table = rel.range_index();
                 rel.unique_keys().any(|key| {
-                    key.iter()
-                        .all(|&number| is_known((rel.range_index(), number as Attno)))
+                    key.iter().all(|&number| {
+                        is_known(Column {
+                            table,
+                            number: number as Attno,
+                        })
+                    })
                 })
             };
-            let Some(found) = open.iter().position(is_found) else {
+            let Some(found) = open.iter().position(can_be_found) else {
                 return open.is_empty();
             };
             open.swap_remove(found);
@@ -76,9 +88,9 @@ impl Root {
     }
 }
 
-impl Rel {
+impl Rel<'_> {
     /// The equalities of outer joins, which are in no equivalence class.
-    pub fn outer_equalities(self) -> impl Iterator<Item = [ColumnOf; 2]> {
+    pub fn outer_equalities(self) -> impl Iterator<Item = [Column; 2]> {
         // SAFETY: the list holds the planner's clauses.
         unsafe {
             list::pointers(self.info().joininfo).filter_map(|info| Clause::new(info).equated())
@@ -94,7 +106,11 @@ impl Rel {
         };
         let is_fixed = move |number| {
             self.root.equalities().any(|equal| {
-                equal.has_constant && equal.columns.contains(&(self.range_index(), number))
+                equal.has_constant
+                    && equal.columns.contains(&Column {
+                        table: self.range_index(),
+                        number,
+                    })
             })
         };
         indexes
@@ -114,9 +130,9 @@ impl Rel {
     }
 }
 
-impl Clause {
+impl<'h> Clause<'h> {
     /// The two columns, if it is an equality between two that could join.
-    pub fn equated(self) -> Option<[ColumnOf; 2]> {
+    pub fn equated(self) -> Option<[Column; 2]> {
         // SAFETY: the pointer is null or the planner's.
         let info = unsafe { self.info.as_ref() }?;
         match self.expr.form() {
@@ -125,14 +141,14 @@ impl Clause {
                     && (!info.mergeopfamilies.is_null()
                         || info.hashjoinoperator != Oid::INVALID) =>
             {
-                Some([operation.left.column()?, operation.right.column()?])
+                Some([operation.left.as_column()?, operation.right.as_column()?])
             }
             _ => None,
         }
     }
 
-    /// For `a = b` and `a = ANY (b)`, the side that reads a column and the side that reads none.
-    pub fn equality(self) -> Option<(Expr, Expr)> {
+    /// For `a = b` and `a = ANY (b)`.
+    pub fn equality(self) -> Option<EqualityWithValue<'h>> {
         let (Form::Operator(operation)
         | Form::Quantified {
             any: true,
@@ -141,13 +157,16 @@ impl Clause {
         else {
             return None;
         };
-        (types::restriction_estimator(operation.operator) == pg_sys::F_EQSEL).then_some(())?;
-        match [operation.left, operation.right].map(Expr::has_columns) {
-            [true, false] => Some((operation.left, operation.right)),
-            [false, true] if matches!(self.expr.form(), Form::Operator(_)) => {
-                Some((operation.right, operation.left))
-            }
-            _ => None,
+        if types::restriction_estimator(operation.operator) != pg_sys::F_EQSEL {
+            return None;
         }
+        let (operand, value) = match [operation.left, operation.right].map(Expr::has_columns) {
+            [true, false] => (operation.left, operation.right),
+            [false, true] if matches!(self.expr.form(), Form::Operator(_)) => {
+                (operation.right, operation.left)
+            }
+            _ => return None,
+        };
+        Some(EqualityWithValue { operand, value })
     }
 }

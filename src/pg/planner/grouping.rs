@@ -1,13 +1,11 @@
-//! What core is grouping by, once a query level's scans and joins are planned.
+//! The expressions whose distinct values core counts.
 
 use std::ffi::c_int;
 
+use code_estimate::IndexSet;
 use pgrx::pg_sys;
-use pgrx::pg_sys::NodeTag;
 
-use super::any_rel::AnyRel;
-use super::rel::Rel;
-use super::root::Root;
+use super::root::{Root, index_set};
 use crate::pg::expr::Expr;
 use crate::pg::{compat, list};
 
@@ -17,91 +15,79 @@ pub enum Stage {
     Distinct,
 }
 
-pub struct Grouping {
-    pub expressions: Vec<Expr>,
-    /// Empty unless there are grouping sets.
-    pub sets: Vec<Vec<Expr>>,
+/// The right side of a semi join, which core may make unique and then join as any other.
+pub struct UniqueSide<'h> {
+    pub rels: IndexSet,
+    pub expressions: Vec<Expr<'h>>,
 }
 
-impl Root {
+impl<'h> Root<'h> {
     /// Core opens each upper relation just before it estimates that step's groups.
     pub fn stage(self) -> Option<Stage> {
         use pg_sys::UpperRelationKind::*;
         // SAFETY: the array has a list for each kind.
-        let has_begun = |kind: Type| unsafe { !(*self.0).upper_rels[kind as usize].is_null() };
-        match () {
-            _ if has_begun(UPPERREL_ORDERED) => None,
-            _ if has_begun(UPPERREL_DISTINCT) => Some(Stage::Distinct),
-            _ if has_begun(UPPERREL_WINDOW) => None,
-            _ => has_begun(UPPERREL_GROUP_AGG).then_some(Stage::GroupBy),
+        let has_begun = |kind: Type| unsafe { !(*self.raw()).upper_rels[kind as usize].is_null() };
+        if has_begun(UPPERREL_ORDERED) {
+            None
+        } else if has_begun(UPPERREL_DISTINCT) {
+            Some(Stage::Distinct)
+        } else if has_begun(UPPERREL_GROUP_AGG) && !has_begun(UPPERREL_WINDOW) {
+            Some(Stage::GroupBy)
+        } else {
+            None
         }
     }
 
-    pub fn has_grouping(self) -> bool {
-        let query = self.query();
-        !query.groupClause.is_null() || !query.distinctClause.is_null()
+    pub fn has_having(self) -> bool {
+        !self.query().havingQual.is_null()
     }
 
     pub fn has_grouping_sets(self) -> bool {
         !self.query().groupingSets.is_null()
     }
 
-    pub fn grouping(self, stage: Stage) -> Grouping {
-        let query = self.query();
-        // SAFETY: the clauses refer to the target list, and each grouping set is by now a list of such references.
+    /// The very nodes that core passes to `estimate_num_groups` at that stage.
+    pub fn grouped_expressions(self, stage: Stage) -> Vec<Expr<'h>> {
+        // SAFETY: the clauses refer to the target list, whose expressions are the planner's.
         unsafe {
-            let (group_by, distinct) = compat::grouping_clauses(&*self.0);
+            let (group_by, distinct) = compat::grouping_clauses(&*self.raw());
             let clauses = if stage == Stage::GroupBy {
                 group_by
             } else {
                 distinct
             };
-            let expressions = list::pointers::<pg_sys::Node>(pg_sys::get_sortgrouplist_exprs(
-                clauses,
-                query.targetList,
-            ));
+            let expressions = pg_sys::get_sortgrouplist_exprs(clauses, self.query().targetList);
+            list::pointers::<pg_sys::Node>(expressions)
+                .map(|expr| Expr::new(expr))
+                .collect()
+        }
+    }
+
+    pub fn grouping_sets(self) -> Vec<Vec<Expr<'h>>> {
+        let query = self.query();
+        // SAFETY: each set is by now a list of references to the target list.
+        unsafe {
             let expression = |reference: c_int| {
                 Expr::new((*pg_sys::get_sortgroupref_tle(reference as u32, query.targetList)).expr)
             };
-            let sets = list::pointers::<pg_sys::List>(query.groupingSets)
-                .filter(|_| stage == Stage::GroupBy);
-            Grouping {
-                expressions: expressions.map(|expr| Expr::new(expr)).collect(),
-                sets: sets
-                    .map(|set| list::integers(set).map(expression).collect())
-                    .collect(),
-            }
+            let sets = list::pointers::<pg_sys::List>(query.groupingSets);
+            sets.map(|set| list::integers(set).map(expression).collect())
+                .collect()
         }
     }
 
-    /// The rows of its scans and joins together.
-    pub fn joined_rows(self) -> Option<f64> {
-        match Vec::from_iter(self.base_rels().iter())[..] {
-            [only] => self.rel(only).map(Rel::rows),
-            _ => AnyRel::cheapest_joins(self).first().map(|(_, rows)| *rows),
-        }
-    }
-}
-
-impl AnyRel {
-    /// Sets the groups of each path that computes grouping sets, before HAVING.
-    pub fn resize_grouping_sets(self, groups: f64) {
-        for path in self.paths() {
-            // SAFETY: the tag names the struct, whose list holds rollups.
-            unsafe {
-                if (*path.0).type_ == NodeTag::T_GroupingSetsPath {
-                    let rollups = list::pointers::<pg_sys::RollupData>(
-                        (*path.0.cast::<pg_sys::GroupingSetsPath>()).rollups,
-                    );
-                    path.set_rows(
-                        path.rows() * groups
-                            / rollups
-                                .map(|rollup| (*rollup).numGroups)
-                                .sum::<f64>()
-                                .max(1.0),
-                    );
-                }
-            }
+    pub fn unique_sides(self) -> impl Iterator<Item = UniqueSide<'h>> {
+        // SAFETY: the lists and the sets are the planner's.
+        unsafe {
+            let joins = list::pointers::<pg_sys::SpecialJoinInfo>((*self.raw()).join_info_list);
+            joins
+                .filter(|&join| !(*join).semi_rhs_exprs.is_null())
+                .map(|join| UniqueSide {
+                    rels: index_set((*join).syn_righthand),
+                    expressions: list::pointers::<pg_sys::Node>((*join).semi_rhs_exprs)
+                        .map(|expr| Expr::new(expr))
+                        .collect(),
+                })
         }
     }
 }

@@ -1,8 +1,10 @@
-//! The planner's structures as small `Copy` handles.
+//! The planner's structures as small handles.
 //!
-//! A handle is made from a hook's argument and points into the planner's memory. It may be kept
-//! only in state that [`Root::on_end`] discards. Core frees a relation sooner only when it removes
-//! a join, so a [`Rel`] is not kept from before paths are built.
+//! A hook's arguments become handles with a lifetime `'h`, which is that one call of the hook. So the
+//! compiler refuses to let one be kept, and state that outlasts a hook is plain data and identifiers.
+//!
+//! Paths can be freed even during a hook, by `add_path`. A [`Path`] therefore borrows from the hook's
+//! one [`Paths`], and whatever adds or drops a path needs that to be borrowed by nothing.
 
 mod any_rel;
 mod clause;
@@ -12,22 +14,21 @@ mod index;
 mod join;
 mod path;
 mod paths;
+mod plan;
 mod rel;
-mod rel_set;
 mod root;
-mod statement;
+mod scan_paths;
 pub(super) mod statistics;
 
 pub use any_rel::AnyRel;
-pub use clause::{Bound, Clause};
-pub use equalities::ColumnOf;
+pub use clause::{BoundSide, Clause};
 pub use grouping::Stage;
-pub use index::{HiddenIndexes, IndexCosting, IndexPath, RunCosting};
-pub use join::{Join, JoinKind, SpecialJoin};
-pub use path::{Path, PathKind};
-pub use rel::{EntryId, Rel};
-pub use rel_set::RelSet;
-pub use root::Root;
-pub(super) use root::parameters_carrying;
-pub use statement::{PlanShape, Planned, Unplanned};
-pub use statistics::Counts;
+pub use index::{CostFunction, IndexCosting, IndexPath};
+pub use join::{Join, JoinClauses};
+pub use path::{Costs, JoinMethod, Path, PathKind};
+pub use paths::Paths;
+pub use plan::{PlanShape, Planned, Unplanned};
+pub use rel::{PartitionOrder, Rel};
+pub(super) use root::plan;
+pub use root::{Root, WantedRows};
+pub use statistics::{Counts, StatisticsRead};

@@ -1,48 +1,61 @@
 //! One way to produce a relation's rows.
 
-use pgrx::pg_sys;
-use pgrx::pg_sys::{NodeTag, Oid};
+use std::marker::PhantomData;
 
+use code_estimate::IndexSet;
+use pgrx::pg_sys::{self, NodeTag};
+
+use super::any_rel::AnyRel;
 use super::clause::Clause;
 use super::index::IndexPath;
-use super::rel_set::RelSet;
-use super::root::Root;
-use crate::pg::expr::Expr;
-use crate::pg::infallible;
-use crate::pg::list;
+use super::rel::Rel;
+use super::root::{Root, index_set};
+use crate::pg::{infallible, list};
+
+/// A path that nothing frees during `'p`.
+#[derive(Debug, Clone, Copy)]
+pub struct Path<'p>(*mut pg_sys::Path, PhantomData<&'p pg_sys::Path>);
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub struct Path(pub(super) *mut pg_sys::Path);
+pub enum JoinMethod {
+    NestedLoop,
+    Hash,
+    Merge { sorts_outer: bool },
+}
 
-pub enum PathKind {
+pub enum PathKind<'p> {
     Sequential,
-    Index(IndexPath),
+    Index(IndexPath<'p>),
     /// With its one index scan, if it combines none.
-    Bitmap(Option<IndexPath>),
-    /// `streams` is false if it reads all its outer rows before it gives any.
+    Bitmap(Option<IndexPath<'p>>),
     Join {
-        outer: Path,
-        inner: Path,
-        is_nested_loop: bool,
-        is_hashed: bool,
-        streams: bool,
+        outer: Path<'p>,
+        inner: Path<'p>,
+        method: JoinMethod,
     },
     Append,
     Other,
 }
 
-/// A column of an ordered index, as a scan meets its values.
-pub struct IndexKey {
-    pub expr: Expr,
-    pub family: Oid,
-    pub collation: Oid,
-    pub is_descending: bool,
-    pub has_nulls_first: bool,
+/// How much of the order that the query wants a path delivers.
+pub struct Sortedness {
+    pub sorted_keys: usize,
+    pub wanted_keys: usize,
 }
 
-impl Path {
-    fn data(&self) -> &pg_sys::Path {
-        // SAFETY: a handle is used only while its path is in a list, or below one that is.
+impl<'p> Path<'p> {
+    /// # Safety
+    /// `raw` is a path that lasts for `'p`.
+    pub(super) unsafe fn new(raw: *mut pg_sys::Path) -> Self {
+        Self(raw, PhantomData)
+    }
+
+    pub(super) fn raw(self) -> *mut pg_sys::Path {
+        self.0
+    }
+
+    pub(super) fn data(&self) -> &pg_sys::Path {
+        // SAFETY: it lasts for `'p`, and callers copy what they read at once.
         unsafe { &*self.0 }
     }
 
@@ -56,6 +69,17 @@ impl Path {
 
     pub fn total_cost(self) -> f64 {
         self.data().total_cost
+    }
+
+    /// What core charges for stopping after a share of the path's rows.
+    pub fn cost_of_share(self, share: f64) -> f64 {
+        self.startup_cost() + share * (self.total_cost() - self.startup_cost())
+    }
+
+    /// Whether it gives each parallel worker a part of the rows.
+    pub fn is_partial(self) -> bool {
+        // SAFETY: every path has a parent, whose list holds paths.
+        unsafe { list::pointers((*self.data().parent).partial_pathlist).any(|path| path == self.0) }
     }
 
     pub fn set_costs(self, startup: f64, total: f64) {
@@ -74,161 +98,211 @@ impl Path {
         }
     }
 
-    /// The relations that it scans.
-    pub fn rels(self) -> RelSet {
-        // SAFETY: every path has a parent.
-        unsafe { RelSet::new((*self.data().parent).relids) }
+    /// The relation whose rows it gives. `root` is its query level.
+    pub fn rel(self, root: Root<'p>) -> AnyRel<'p> {
+        AnyRel {
+            root,
+            raw: self.data().parent,
+        }
     }
 
     /// The relations that it takes values from.
-    pub fn required_rels(self) -> RelSet {
+    pub fn required_rels(self) -> IndexSet {
         // SAFETY: the pointers are null or the planner's.
         unsafe {
             self.data()
                 .param_info
                 .as_ref()
-                .map_or_else(RelSet::default, |info| RelSet::new(info.ppi_req_outer))
+                .map_or_else(IndexSet::default, |info| index_set(info.ppi_req_outer))
         }
     }
 
     /// The join clauses that a parameterized scan applies.
-    pub fn parameter_clauses(self) -> Vec<Clause> {
+    pub fn parameter_clauses(self) -> Vec<Clause<'p>> {
         // SAFETY: the list holds the planner's clauses.
         unsafe {
-            self.data()
-                .param_info
-                .as_ref()
-                .map_or_else(Vec::new, |info| {
-                    list::pointers(info.ppi_clauses)
-                        .map(|info| Clause::new(info))
-                        .collect()
-                })
+            let Some(info) = self.data().param_info.as_ref() else {
+                return Vec::new();
+            };
+            list::pointers(info.ppi_clauses)
+                .map(|info| Clause::new(info))
+                .collect()
         }
     }
 
-    /// How many of the sort keys that the query wants it delivers, and how many those are.
-    pub fn sorted_keys(self, root: Root) -> (usize, usize) {
+    pub fn sortedness(self, root: Root) -> Sortedness {
         // SAFETY: both are lists of canonical path keys, which are equal only if identical.
-        let (own, wanted) = unsafe {
+        let (given, wanted) = unsafe {
             (
                 list::pointers::<pg_sys::PathKey>(self.data().pathkeys),
-                list::pointers::<pg_sys::PathKey>((*root.0).query_pathkeys),
+                list::pointers::<pg_sys::PathKey>((*root.raw()).query_pathkeys),
             )
         };
-        (
-            own.zip(wanted.clone())
-                .take_while(|(own, wanted)| own == wanted)
+        Sortedness {
+            wanted_keys: wanted.len(),
+            sorted_keys: given
+                .zip(wanted)
+                .take_while(|(given, wanted)| given == wanted)
                 .count(),
-            wanted.len(),
-        )
+        }
     }
 
-    pub fn kind(self) -> PathKind {
-        let join = |is_nested_loop, is_hashed, streams| {
-            // SAFETY: each kind of join path starts with a `JoinPath`.
-            let join = unsafe { &*self.0.cast::<pg_sys::JoinPath>() };
-            PathKind::Join {
-                outer: Self(join.outerjoinpath),
-                inner: Self(join.innerjoinpath),
-                is_nested_loop,
-                is_hashed,
-                streams,
-            }
-        };
-        // SAFETY: the tag names the struct.
+    pub fn kind(self) -> PathKind<'p> {
+        // SAFETY: the tag names the struct, and each kind of join path starts with a `JoinPath`. A path's
+        // inputs are never freed.
         unsafe {
+            let join = |method| {
+                let join = &*self.0.cast::<pg_sys::JoinPath>();
+                PathKind::Join {
+                    outer: Self::new(join.outerjoinpath),
+                    inner: Self::new(join.innerjoinpath),
+                    method,
+                }
+            };
             match self.data().type_ {
                 NodeTag::T_Path if self.data().pathtype == NodeTag::T_SeqScan => {
                     PathKind::Sequential
                 }
-                NodeTag::T_IndexPath => PathKind::Index(IndexPath(self.0.cast())),
+                NodeTag::T_IndexPath => PathKind::Index(IndexPath::new(self.0.cast())),
                 NodeTag::T_BitmapHeapPath => {
                     let tree = (*self.0.cast::<pg_sys::BitmapHeapPath>()).bitmapqual;
                     PathKind::Bitmap(
-                        ((*tree).type_ == NodeTag::T_IndexPath).then_some(IndexPath(tree.cast())),
+                        ((*tree).type_ == NodeTag::T_IndexPath)
+                            .then(|| IndexPath::new(tree.cast())),
                     )
                 }
-                NodeTag::T_NestPath => join(true, false, true),
-                NodeTag::T_HashPath => join(false, true, true),
-                NodeTag::T_MergePath => join(
-                    false,
-                    false,
-                    (*self.0.cast::<pg_sys::MergePath>())
+                NodeTag::T_NestPath => join(JoinMethod::NestedLoop),
+                NodeTag::T_HashPath => join(JoinMethod::Hash),
+                NodeTag::T_MergePath => {
+                    let sorts_outer = !(*self.0.cast::<pg_sys::MergePath>())
                         .outersortkeys
-                        .is_null(),
-                ),
+                        .is_null();
+                    join(JoinMethod::Merge { sorts_outer })
+                }
                 NodeTag::T_AppendPath | NodeTag::T_MergeAppendPath => PathKind::Append,
                 _ => PathKind::Other,
             }
         }
     }
+
+    /// The one index that it reads, if so.
+    pub fn index(self) -> Option<IndexPath<'p>> {
+        match self.kind() {
+            PathKind::Index(index) | PathKind::Bitmap(Some(index)) => Some(index),
+            _ => None,
+        }
+    }
+
+    /// The paths of its own query level that it reads.
+    pub fn inputs(self) -> Vec<Self> {
+        use NodeTag::*;
+        // SAFETY: the tag names the struct. Each in the first group has its input right after the path.
+        unsafe {
+            let all = |paths| list::pointers(paths).map(|path| Self::new(path)).collect();
+            match (self.data().type_, self.kind()) {
+                (
+                    T_AggPath
+                    | T_GatherPath
+                    | T_GatherMergePath
+                    | T_GroupPath
+                    | T_GroupingSetsPath
+                    | T_IncrementalSortPath
+                    | T_LimitPath
+                    | T_LockRowsPath
+                    | T_MaterialPath
+                    | T_MemoizePath
+                    | T_ModifyTablePath
+                    | T_ProjectSetPath
+                    | T_ProjectionPath
+                    | T_SortPath
+                    | T_UniquePath
+                    | T_UpperUniquePath
+                    | T_WindowAggPath,
+                    _,
+                ) => vec![Self::new((*self.0.cast::<pg_sys::MaterialPath>()).subpath)],
+                (T_AppendPath, _) => all((*self.0.cast::<pg_sys::AppendPath>()).subpaths),
+                (T_MergeAppendPath, _) => all((*self.0.cast::<pg_sys::MergeAppendPath>()).subpaths),
+                (_, PathKind::Join { outer, inner, .. }) => vec![outer, inner],
+                _ => Vec::new(),
+            }
+        }
+    }
+
+    /// Core's costs for one run of a scan through one index, if pages cost `share` of what the settings
+    /// say. A tablespace's own page costs stand as they are.
+    pub fn costs_with_cheaper_pages(self, rel: Rel, share: f64) -> Option<Costs> {
+        let index = self.index()?;
+        let _cheaper = PageCosts::scaled(share);
+        // SAFETY: only copies are costed, with the arguments that core gave for the paths themselves.
+        unsafe {
+            let mut scan = *index.raw();
+            pg_sys::cost_index(&mut scan, rel.root.raw(), 1.0, false);
+            let mut whole = scan.path;
+            if self.data().type_ == NodeTag::T_BitmapHeapPath {
+                whole = *self.0;
+                pg_sys::cost_bitmap_heap_scan(
+                    &mut whole,
+                    rel.root.raw(),
+                    rel.raw,
+                    whole.param_info,
+                    (&raw mut scan).cast(),
+                    1.0,
+                );
+            }
+            Some(Costs {
+                startup: whole.startup_cost,
+                total: whole.total_cost,
+                of_index: scan.indextotalcost,
+            })
+        }
+    }
+
+    /// Of a scan through one index.
+    pub fn costs(self) -> Option<Costs> {
+        // SAFETY: the index path lasts as long as this one.
+        let of_index = unsafe { (*self.index()?.raw()).indextotalcost };
+        Some(Costs {
+            startup: self.startup_cost(),
+            total: self.total_cost(),
+            of_index,
+        })
+    }
 }
 
-impl IndexPath {
-    /// Empty unless the scan follows the index's order.
-    pub fn keys(self) -> Vec<IndexKey> {
-        // SAFETY: an ordered index has these arrays, with an entry for each key column.
+#[derive(Debug, Clone, Copy)]
+pub struct Costs {
+    pub startup: f64,
+    pub total: f64,
+    /// The part of the total that is spent in the index.
+    pub of_index: f64,
+}
+
+/// Puts the page costs back when dropped, after an error too.
+struct PageCosts {
+    sequential: f64,
+    random: f64,
+}
+
+impl PageCosts {
+    fn scaled(factor: f64) -> Self {
+        // SAFETY: only this thread uses the variables.
         unsafe {
-            let (path, index) = (&*self.0, &*(*self.0).indexinfo);
-            if index.sortopfamily.is_null() || !path.indexorderbys.is_null() {
-                return Vec::new();
-            }
-            let key = |(position, entry): (usize, *mut pg_sys::TargetEntry)| IndexKey {
-                expr: Expr::new((*entry).expr),
-                family: *index.sortopfamily.add(position),
-                collation: *index.indexcollations.add(position),
-                is_descending: *index.reverse_sort.add(position) != self.is_backward(),
-                has_nulls_first: *index.nulls_first.add(position) != self.is_backward(),
+            let usual = Self {
+                sequential: pg_sys::seq_page_cost,
+                random: pg_sys::random_page_cost,
             };
-            list::pointers(index.indextlist)
-                .take(index.nkeycolumns as usize)
-                .enumerate()
-                .map(key)
-                .collect()
+            (pg_sys::seq_page_cost, pg_sys::random_page_cost) =
+                (factor * usual.sequential, factor * usual.random);
+            usual
         }
     }
+}
 
-    pub fn index(self) -> Oid {
-        // SAFETY: the path is the planner's.
-        unsafe { (*(*self.0).indexinfo).indexoid }
-    }
-
-    /// 0 for an expression.
-    pub fn first_column(self) -> pg_sys::AttrNumber {
-        // SAFETY: the path is the planner's, and its index has at least one key.
-        unsafe { *(*(*self.0).indexinfo).indexkeys as pg_sys::AttrNumber }
-    }
-
-    pub fn is_backward(self) -> bool {
-        // SAFETY: the path is the planner's.
-        unsafe { (*self.0).indexscandir == pg_sys::ScanDirection::BackwardScanDirection }
-    }
-
-    /// The share of the table that it fetches.
-    pub fn selectivity(self) -> f64 {
-        // SAFETY: the path is the planner's.
-        unsafe { (*self.0).indexselectivity }
-    }
-
-    /// Whether the index itself tests the clause, or holds only rows that pass it.
-    pub fn applies(self, clause: Clause) -> bool {
-        // SAFETY: the lists hold the planner's clauses.
+impl Drop for PageCosts {
+    fn drop(&mut self) {
+        // SAFETY: as above.
         unsafe {
-            let (path, index) = (&*self.0, &*(*self.0).indexinfo);
-            list::pointers::<pg_sys::IndexClause>(path.indexclauses)
-                .any(|own| (*own).rinfo == clause.info)
-                || (!index.indpred.is_null()
-                    && pg_sys::predicate_implied_by(
-                        list::of([clause.expr.raw()]),
-                        index.indpred,
-                        false,
-                    ))
-        }
-    }
-
-    /// Sets how many entries a partial index has.
-    pub fn set_entries(self, entries: f64) {
-        // SAFETY: it only steers costs.
-        unsafe { (*(*self.0).indexinfo).tuples = entries.max(1.0) };
+            (pg_sys::seq_page_cost, pg_sys::random_page_cost) = (self.sequential, self.random)
+        };
     }
 }

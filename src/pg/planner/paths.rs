@@ -1,202 +1,119 @@
-//! Rebuilds a relation's paths. This mirrors private functions of core's `allpaths.c`.
+//! The paths of the relation that a hook was called for.
 
 use std::ptr::null_mut;
 
 use pgrx::pg_sys::{self, NodeTag};
 
-use super::index::IndexPath;
+use super::any_rel::AnyRel;
 use super::path::Path;
-use super::rel::Rel;
-use crate::pg::{compat, list};
+use super::root::Root;
+use crate::pg::{infallible, list};
 
-impl Rel {
-    /// Mirrors `set_foreign_size`: lets the wrapper derive its costs from the new selectivities.
-    pub fn resize_foreign(self) {
-        let (tuples, rows) = (self.tuples(), self.rows());
-        // SAFETY: a foreign table has a routine, whose sizing function starts its state afresh.
-        unsafe {
-            if let Some(size) = self
-                .info()
-                .fdwroutine
-                .as_ref()
-                .and_then(|fdw| fdw.GetForeignRelSize)
-            {
-                let relation = self.entry().relid;
-                pg_sys::ffi::pg_guard_ffi_boundary(|| size(self.root.0, self.raw, relation));
-            }
-        }
-        self.resize(tuples, rows);
-    }
+/// There is one for each call of a hook, and it cannot be copied.
+pub struct Paths<'h> {
+    pub rel: AnyRel<'h>,
+}
 
-    /// Replaces core's paths with new ones, as `set_rel_pathlist` builds them.
-    pub fn rebuild_paths(self) {
-        if self.relation().is_none() || self.is_parent() || self.is_sampled() || self.is_dummy() {
-            return;
-        }
-        // SAFETY: the relation is a table whose paths nothing refers to yet.
-        unsafe {
-            // A hook that runs before ours may have added paths of its own.
-            let is_custom = |&path: &*mut pg_sys::Path| (*path).type_ == NodeTag::T_CustomPath;
-            let (whole, partial) = self.take_paths();
-            (*self.raw).ppilist = null_mut();
-            if let Some(add_paths) = self
-                .info()
-                .fdwroutine
-                .as_ref()
-                .and_then(|fdw| fdw.GetForeignPaths)
-            {
-                let relation = self.entry().relid;
-                pg_sys::ffi::pg_guard_ffi_boundary(|| add_paths(self.root.0, self.raw, relation));
-            } else if !compat::add_tid_paths(self.root.0, self.raw) {
-                self.add_sequential_paths();
-                pg_sys::create_index_paths(self.root.0, self.raw);
-            }
-            for path in whole.into_iter().filter(is_custom) {
-                if (*path).param_info.is_null() {
-                    (*path).rows = self.rows();
-                }
-                pg_sys::add_path(self.raw, path);
-            }
-            for path in partial.into_iter().filter(is_custom) {
-                pg_sys::add_partial_path(self.raw, path);
-            }
+/// Paths that have been taken out of their relation, so that `add_path` cannot free them.
+#[derive(Default)]
+pub(super) struct Taken {
+    pub whole: Vec<*mut pg_sys::Path>,
+    pub partial: Vec<*mut pg_sys::Path>,
+}
+
+impl<'h> Paths<'h> {
+    /// # Safety
+    /// `raw` is the relation of a running hook, for which no other `Paths` is made.
+    pub(in crate::pg) unsafe fn new(root: Root<'h>, raw: *mut pg_sys::RelOptInfo) -> Self {
+        Self {
+            rel: AnyRel { root, raw },
         }
     }
 
-    /// Core multiplies the selectivities under a BitmapAnd. This asks `joint` in its place, and
-    /// if that raises a cost, brings back the simpler paths that the combination had beaten.
-    pub fn recost_bitmap_intersections(self, joint: impl Fn(&[IndexPath]) -> Option<f64>) {
-        // SAFETY: tags are checked before casts, and nothing refers to these paths yet.
-        unsafe {
-            let paths = [self.info().pathlist, self.info().partial_pathlist]
-                .map(|l| list::pointers::<pg_sys::Path>(l));
-            let mut has_changed = false;
-            for path in paths.into_iter().flatten() {
-                if (*path).type_ == NodeTag::T_BitmapHeapPath && (*path).param_info.is_null() {
-                    let tree = (*path.cast::<pg_sys::BitmapHeapPath>()).bitmapqual;
-                    if correct_intersection(tree, &joint) {
-                        pg_sys::cost_bitmap_heap_scan(
-                            path,
-                            self.root.0,
-                            self.raw,
-                            null_mut(),
-                            tree,
-                            1.0,
-                        );
-                        has_changed = true;
-                    }
-                }
-            }
-            if !has_changed {
-                return;
-            }
-            let (whole, partial) = self.take_paths();
-            whole
-                .into_iter()
-                .for_each(|path| pg_sys::add_path(self.raw, path));
-            partial
-                .into_iter()
-                .for_each(|path| pg_sys::add_partial_path(self.raw, path));
-            self.add_sequential_paths();
-            let indexes = self.info().indexlist;
-            for index in list::pointers::<pg_sys::IndexOptInfo>(indexes) {
-                (*self.raw).indexlist = list::of([index]);
-                pg_sys::create_index_paths(self.root.0, self.raw);
-            }
-            (*self.raw).indexlist = indexes;
+    /// The whole paths, the cheapest first, and then those for parallel workers.
+    pub fn iter(&self) -> impl Iterator<Item = Path<'_>> {
+        let lists = [self.rel.info().pathlist, self.rel.info().partial_pathlist];
+        // SAFETY: both are lists of paths, which change only through `&mut self`.
+        lists
+            .into_iter()
+            .flat_map(|paths| unsafe { list::pointers(paths).map(|path| Path::new(path)) })
+    }
+
+    /// Of a query level's final relation: the path that core will turn into a plan.
+    /// Mirrors `get_cheapest_fractional_path`.
+    pub fn chosen(&self) -> Option<Path<'_>> {
+        // SAFETY: the root is the planner's.
+        let wanted = unsafe { (*self.rel.root.raw()).tuple_fraction };
+        let whole = || self.iter().filter(|path| !path.is_partial());
+        let rows = whole().next()?.rows();
+        // A LIMIT is part of these paths already, and leaves only a cursor's fraction.
+        let fraction = if wanted <= 0.0 || self.rel.root.has_limit() {
+            1.0
+        } else if wanted >= 1.0 {
+            (wanted / rows).min(1.0)
+        } else {
+            wanted
+        };
+        whole().min_by(|a, b| {
+            a.cost_of_share(fraction)
+                .total_cmp(&b.cost_of_share(fraction))
+        })
+    }
+
+    /// Sets a join's size, and that of the paths that it already has.
+    pub fn resize(&self, rows: f64) {
+        let before = self.rel.rows();
+        // SAFETY: sizes only steer the choice among valid paths.
+        unsafe { (*self.rel.raw).rows = infallible::clamp_row_est(rows) };
+        for path in self.iter() {
+            let is_whole = path.required_rels().is_empty() && path.rows() == before;
+            path.set_rows(if is_whole {
+                rows
+            } else {
+                (path.rows() * rows / before).min(rows)
+            });
         }
     }
 
-    /// Has `recost` look at every way to scan the table, also at those that the present paths have
-    /// beaten, and keeps the best after that.
-    pub fn recost_all_paths(self, recost: impl Fn(Path)) {
-        let (mut whole, mut partial) = self.take_paths();
-        // SAFETY: each index gets the calls that core makes for all, and the list is put back.
-        unsafe {
-            let indexes = self.info().indexlist;
-            for index in list::pointers::<pg_sys::IndexOptInfo>(indexes) {
-                (*self.raw).indexlist = list::of([index]);
-                pg_sys::create_index_paths(self.root.0, self.raw);
-                let (more, more_partial) = self.take_paths();
-                more.iter()
-                    .chain(&more_partial)
-                    .for_each(|&path| recost(Path(path)));
-                whole.extend(more);
-                partial.extend(more_partial);
-            }
-            (*self.raw).indexlist = indexes;
-            whole
-                .into_iter()
-                .for_each(|path| pg_sys::add_path(self.raw, path));
-            partial
-                .into_iter()
-                .for_each(|path| pg_sys::add_partial_path(self.raw, path));
+    /// Sets the groups of each path that computes grouping sets, before HAVING.
+    pub fn resize_grouping_sets(&self, groups: f64) {
+        for path in self
+            .iter()
+            .filter(|path| path.data().type_ == NodeTag::T_GroupingSetsPath)
+        {
+            // SAFETY: the tag names the struct, whose list holds rollups.
+            let expected: f64 = unsafe {
+                let rollups = (*path.raw().cast::<pg_sys::GroupingSetsPath>()).rollups;
+                list::pointers::<pg_sys::RollupData>(rollups)
+                    .map(|rollup| (*rollup).numGroups)
+                    .sum()
+            };
+            path.set_rows(path.rows() * groups / expected.max(1.0));
         }
     }
 
-    fn take_paths(self) -> (Vec<*mut pg_sys::Path>, Vec<*mut pg_sys::Path>) {
+    pub(super) fn take(&mut self) -> Taken {
         // SAFETY: both lists hold paths, and are copied before they are cleared.
         unsafe {
             let take =
                 |paths: *mut *mut pg_sys::List| list::pointers(paths.replace(null_mut())).collect();
-            (
-                take(&raw mut (*self.raw).pathlist),
-                take(&raw mut (*self.raw).partial_pathlist),
-            )
+            Taken {
+                whole: take(&raw mut (*self.rel.raw).pathlist),
+                partial: take(&raw mut (*self.rel.raw).partial_pathlist),
+            }
         }
     }
 
-    /// Mirrors the start of `set_plain_rel_pathlist`, and `create_plain_partial_paths`.
-    fn add_sequential_paths(self) {
-        let (root, outer) = (self.root.0, self.info().lateral_relids);
-        // SAFETY: the relation is a plain table of `root`.
+    /// Offers the paths to the relation again, which keeps the best and frees the others.
+    pub(super) fn add(&mut self, taken: Taken) {
+        // SAFETY: they are this relation's paths, and nothing else refers to them yet.
         unsafe {
-            pg_sys::add_path(
-                self.raw,
-                pg_sys::create_seqscan_path(root, self.raw, outer, 0),
-            );
-            if self.info().consider_parallel && outer.is_null() {
-                let limit = pg_sys::max_parallel_workers_per_gather;
-                let workers =
-                    pg_sys::compute_parallel_worker(self.raw, self.pages().into(), -1.0, limit);
-                if workers > 0 {
-                    pg_sys::add_partial_path(
-                        self.raw,
-                        pg_sys::create_seqscan_path(root, self.raw, null_mut(), workers),
-                    );
-                }
+            for path in taken.whole {
+                pg_sys::add_path(self.rel.raw, path);
+            }
+            for path in taken.partial {
+                pg_sys::add_partial_path(self.rel.raw, path);
             }
         }
-    }
-}
-
-/// Returns whether `tree` is a BitmapAnd whose selectivity `joint` has an opinion on.
-///
-/// # Safety
-/// `tree` is a bitmap heap path's qualification.
-unsafe fn correct_intersection(
-    tree: *mut pg_sys::Path,
-    joint: &impl Fn(&[IndexPath]) -> Option<f64>,
-) -> bool {
-    // SAFETY: tags are checked before casts.
-    unsafe {
-        if (*tree).type_ != NodeTag::T_BitmapAndPath {
-            return false;
-        }
-        let intersection = tree.cast::<pg_sys::BitmapAndPath>();
-        let (mut scans, mut of_unions) = (Vec::new(), 1.0);
-        for member in list::pointers::<pg_sys::Path>((*intersection).bitmapquals) {
-            if (*member).type_ == NodeTag::T_IndexPath {
-                scans.push(IndexPath(member.cast()));
-            } else {
-                let (mut cost, mut selectivity) = (0.0, 1.0);
-                pg_sys::cost_bitmap_tree_node(member, &mut cost, &mut selectivity);
-                of_unions *= selectivity;
-            }
-        }
-        let corrected = joint(&scans).map(|selectivity| selectivity * of_unions);
-        corrected
-            .inspect(|&selectivity| (*intersection).bitmapselectivity = selectivity)
-            .is_some()
     }
 }

@@ -7,38 +7,37 @@ use pgrx::pg_sys::{self, Oid};
 
 use super::clause::Clause;
 use super::root::Root;
-use crate::pg::expr::Expr;
+use crate::pg::expr::{Expr, NodeId};
 use crate::pg::relation::Kind;
 use crate::pg::{Attno, compat, infallible, list, security, text, types};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub struct Rel {
-    pub root: Root,
+pub struct Rel<'h> {
+    pub root: Root<'h>,
     pub(super) raw: *mut pg_sys::RelOptInfo,
 }
 
-/// Names a relation by its range table entry, which is all that some hooks are told.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
-pub struct EntryId(usize);
-
-impl EntryId {
-    pub(in crate::pg) fn of(entry: *mut pg_sys::RangeTblEntry) -> Self {
-        Self(entry.addr())
-    }
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum PartitionOrder {
+    /// One after another.
+    Forward,
+    Backward,
+    /// All at once.
+    Merged,
 }
 
-impl Root {
+impl<'h> Root<'h> {
     /// The base relations and their children, each child after its parent.
-    pub fn rels(self) -> impl DoubleEndedIterator<Item = Rel> {
+    pub fn rels(self) -> impl DoubleEndedIterator<Item = Rel<'h>> {
         // SAFETY: the handle is valid.
-        let count = unsafe { (*self.0).simple_rel_array_size } as usize;
+        let count = unsafe { (*self.raw()).simple_rel_array_size } as usize;
         (1..count).filter_map(move |index| self.rel(index))
     }
 
-    pub fn rel(self, index: usize) -> Option<Rel> {
+    pub fn rel(self, index: usize) -> Option<Rel<'h>> {
         // SAFETY: the index is checked against the array's size.
         unsafe {
-            let root = &*self.0;
+            let root = &*self.raw();
             let is_inside = index < root.simple_rel_array_size as usize;
             let rel = if is_inside {
                 *root.simple_rel_array.add(index)
@@ -51,7 +50,7 @@ impl Root {
 
     /// # Safety
     /// `rel` is a base relation of this root, or a child of one.
-    pub(in crate::pg) unsafe fn wrap(self, rel: *mut pg_sys::RelOptInfo) -> Rel {
+    pub(in crate::pg) unsafe fn wrap(self, rel: *mut pg_sys::RelOptInfo) -> Rel<'h> {
         Rel {
             root: self,
             raw: rel,
@@ -59,7 +58,7 @@ impl Root {
     }
 }
 
-impl Rel {
+impl<'h> Rel<'h> {
     pub(super) fn info(&self) -> &pg_sys::RelOptInfo {
         // SAFETY: the handle is valid, and callers copy what they read at once.
         unsafe { &*self.raw }
@@ -67,7 +66,7 @@ impl Rel {
 
     fn raw_entry(self) -> *mut pg_sys::RangeTblEntry {
         // SAFETY: a base relation has an entry at its index.
-        unsafe { *(*self.root.0).simple_rte_array.add(self.range_index()) }
+        unsafe { *(*self.root.raw()).simple_rte_array.add(self.range_index()) }
     }
 
     pub(super) fn entry(&self) -> &pg_sys::RangeTblEntry {
@@ -75,8 +74,9 @@ impl Rel {
         unsafe { &*self.raw_entry() }
     }
 
-    pub fn entry_id(self) -> EntryId {
-        EntryId::of(self.raw_entry())
+    /// Its range table entry, which is all that some hooks are told.
+    pub fn entry_id(self) -> NodeId {
+        NodeId::of(self.raw_entry())
     }
 
     pub fn range_index(self) -> usize {
@@ -106,41 +106,40 @@ impl Rel {
             .unwrap_or(self)
     }
 
-    /// For a partitioned table, whether the order that the query wants reads one partition after
-    /// another, and then whether it reads them backward.
-    pub fn partition_order(self) -> Option<bool> {
+    /// For a partitioned table, how the order that the query wants reads the partitions.
+    pub fn partition_order(self) -> PartitionOrder {
         use pg_sys::ScanDirection::{BackwardScanDirection, ForwardScanDirection};
         // SAFETY: these are the calls of `generate_orderedappend_paths`, under its conditions.
         unsafe {
-            let (info, wanted) = (self.info(), (*self.root.0).query_pathkeys);
+            let (info, wanted) = (self.info(), (*self.root.raw()).query_pathkeys);
             if wanted.is_null() {
-                return Some(false);
+                return PartitionOrder::Forward;
             }
             if info.part_scheme.is_null()
                 || info.boundinfo.is_null()
                 || !self.is_base()
                 || !pg_sys::partitions_are_ordered(info.boundinfo, info.live_parts)
             {
-                return None;
+                return PartitionOrder::Merged;
             }
-            [false, true].into_iter().find(|&is_backward| {
-                let (direction, mut is_partial) = (
-                    if is_backward {
-                        BackwardScanDirection
-                    } else {
-                        ForwardScanDirection
-                    },
-                    true,
-                );
-                let own = pg_sys::build_partition_pathkeys(
-                    self.root.0,
+            let gives_wanted_order = |direction| {
+                let mut is_partial = true;
+                let given = pg_sys::build_partition_pathkeys(
+                    self.root.raw(),
                     self.raw,
                     direction,
                     &mut is_partial,
                 );
-                pg_sys::pathkeys_contained_in(wanted, own)
-                    || (!is_partial && pg_sys::pathkeys_contained_in(own, wanted))
-            })
+                pg_sys::pathkeys_contained_in(wanted, given)
+                    || (!is_partial && pg_sys::pathkeys_contained_in(given, wanted))
+            };
+            if gives_wanted_order(ForwardScanDirection) {
+                PartitionOrder::Forward
+            } else if gives_wanted_order(BackwardScanDirection) {
+                PartitionOrder::Backward
+            } else {
+                PartitionOrder::Merged
+            }
         }
     }
 
@@ -150,7 +149,7 @@ impl Rel {
         // SAFETY: these are the arguments of `get_parameterized_baserel_size`.
         unsafe {
             pg_sys::clauselist_selectivity(
-                self.root.0,
+                self.root.raw(),
                 clauses,
                 self.range_index() as i32,
                 JOIN_INNER,
@@ -159,10 +158,15 @@ impl Rel {
         }
     }
 
-    /// Removes all extended statistics, so that none overrules a count of distinct values.
-    pub fn drop_statistics(self) {
-        // SAFETY: an empty list is valid.
-        unsafe { (*self.raw).statlist = null_mut() };
+    /// Removes the extended statistics that would overrule a model's count of distinct values.
+    pub fn drop_distinct_statistics(self) {
+        // SAFETY: the list holds StatisticExtInfos, and is replaced by a new one.
+        unsafe {
+            // STATS_EXT_NDISTINCT, which pgrx does not bind for 18.
+            let is_kept =
+                |&statistic: &*mut pg_sys::StatisticExtInfo| (*statistic).kind as u8 != b'd';
+            (*self.raw).statlist = list::of(list::pointers((*self.raw).statlist).filter(is_kept));
+        }
     }
 
     /// Whether it only stands for its children.
@@ -203,7 +207,7 @@ impl Rel {
     fn append_info(&self) -> Option<&pg_sys::AppendRelInfo> {
         // SAFETY: the array is null or has a place for each relation.
         unsafe {
-            let array = (*self.root.0).append_rel_array;
+            let array = (*self.root.raw()).append_rel_array;
             if array.is_null() {
                 None
             } else {
@@ -212,7 +216,7 @@ impl Rel {
         }
     }
 
-    pub fn parent(self) -> Option<Rel> {
+    pub fn parent(self) -> Option<Rel<'h>> {
         self.root.rel(self.append_info()?.parent_relid as usize)
     }
 
@@ -227,7 +231,7 @@ impl Rel {
         !self.entry().securityQuals.is_null()
     }
 
-    pub fn clauses(self) -> Vec<Clause> {
+    pub fn clauses(self) -> Vec<Clause<'h>> {
         // SAFETY: the list holds RestrictInfos.
         unsafe {
             list::pointers(self.info().baserestrictinfo)
@@ -274,13 +278,15 @@ impl Rel {
     }
 
     /// Core's selectivity for the clauses together, from their caches where they have any.
-    pub fn selectivity(self, clauses: impl IntoIterator<Item = Clause>) -> f64 {
+    pub fn selectivity<'c>(self, clauses: impl IntoIterator<Item = Clause<'c>>) -> f64 {
         let clauses = list::of(clauses.into_iter().map(Clause::node));
         if clauses.is_null() {
             return 1.0;
         }
         // SAFETY: they are restrictions of this relation.
-        unsafe { pg_sys::clauselist_selectivity(self.root.0, clauses, 0, JOIN_INNER, null_mut()) }
+        unsafe {
+            pg_sys::clauselist_selectivity(self.root.raw(), clauses, 0, JOIN_INNER, null_mut())
+        }
     }
 
     /// What core adds back when it combines two bounds on `operand`.
@@ -289,7 +295,7 @@ impl Rel {
         // SAFETY: it is an expression over this relation.
         unsafe {
             pg_sys::nulltestsel(
-                self.root.0,
+                self.root.raw(),
                 is_null,
                 operand.raw(),
                 0,

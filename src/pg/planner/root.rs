@@ -1,30 +1,71 @@
 //! One query level.
 
 use std::any::Any;
-use std::ffi::c_int;
+use std::ffi::{c_char, c_int};
+use std::marker::PhantomData;
+use std::ptr::null_mut;
 
+use code_estimate::IndexSet;
 use pgrx::pg_sys::{self, AttrNumber as Attno, NodeTag};
 use pgrx::{PgBox, PgMemoryContexts};
 
-use super::rel_set::RelSet;
-use crate::pg::expr::Expr;
+use crate::pg::expr::{Expr, NodeId};
+use crate::pg::owned_expr::OwnedExpr;
 use crate::pg::{compat, list};
 
 /// The state of planning one query level.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
-pub struct Root(pub(super) *mut pg_sys::PlannerInfo);
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Root<'h>(
+    *mut pg_sys::PlannerInfo,
+    PhantomData<&'h pg_sys::PlannerInfo>,
+);
 
-impl Root {
+/// The rows that a query level needs from its scans and joins, if it stops early.
+#[derive(Debug, Clone, Copy)]
+pub struct WantedRows {
+    pub rows: f64,
+    /// No row is read after those, as under a plain LIMIT. Otherwise they are a lower bound.
+    pub is_hard_limit: bool,
+}
+
+pub struct SortColumn {
+    pub number: Attno,
+    pub is_descending: bool,
+    pub has_nulls_first: bool,
+}
+
+/// # Safety
+/// `set` is null or a bitmap set.
+#[inline]
+pub(super) unsafe fn index_set(set: *const pg_sys::Bitmapset) -> IndexSet {
+    // SAFETY: the set has as many words as it says.
+    IndexSet::from_words(unsafe {
+        set.as_ref()
+            .map_or(&[], |set| set.words.as_slice(set.nwords as usize))
+    })
+}
+
+impl<'h> Root<'h> {
     /// # Safety
-    /// `root` is the planner's.
+    /// `root` is the planner's, and lasts for `'h`.
     pub(in crate::pg) unsafe fn new(root: *mut pg_sys::PlannerInfo) -> Self {
-        Self(root)
+        Self(root, PhantomData)
+    }
+
+    pub fn id(self) -> NodeId {
+        NodeId::of(self.0)
+    }
+
+    /// The same for all the query levels of one run of the planner.
+    pub fn planning_id(self) -> NodeId {
+        // SAFETY: the handle is valid.
+        NodeId::of(unsafe { (*self.0).glob })
     }
 
     /// Just enough state to fold constants in `query`, as core sets up for CLUSTER.
     ///
     /// # Safety
-    /// `query` is valid.
+    /// `query` and the current memory context last for `'h`.
     pub(in crate::pg) unsafe fn standalone(query: *mut pg_sys::Query) -> Self {
         // SAFETY: zeroed nodes are valid, as makeNode's are.
         unsafe {
@@ -33,7 +74,7 @@ impl Root {
                 PgBox::<pg_sys::PlannerGlobal>::alloc_node(NodeTag::T_PlannerGlobal).into_pg();
             root.parse = query;
             root.planner_cxt = pg_sys::CurrentMemoryContext;
-            Self(root.into_pg())
+            Self::new(root.into_pg())
         }
     }
 
@@ -41,7 +82,7 @@ impl Root {
         self.0
     }
 
-    /// Runs `cleanup`, which must not call PostgreSQL, when the planner's memory is freed. That
+    /// Runs `cleanup`, which must raise no error, when the planner's memory is freed. That
     /// happens after an error too.
     pub fn on_end(self, cleanup: impl FnOnce() + 'static) {
         struct RunOnDrop<F: FnOnce()>(Option<F>);
@@ -57,7 +98,7 @@ impl Root {
 
     /// What the caller of the planner attached to this run, and to no run nested in it.
     pub fn attachment<T: Any + Clone>(self) -> Option<T> {
-        // SAFETY: every root has a `glob`. Only `parameters_carrying` sets that fetch function,
+        // SAFETY: every root has a `glob`. Only `plan` sets that fetch function,
         // beside a pointer that outlives the run.
         unsafe {
             let parameters = (*(*self.0).glob).boundParams.as_ref()?;
@@ -73,44 +114,65 @@ impl Root {
     }
 
     /// The relations of its FROM clause. Known once they are sized.
-    pub fn base_rels(self) -> RelSet {
+    pub fn base_rels(self) -> IndexSet {
         // SAFETY: the set is the planner's.
-        unsafe { RelSet::new((*self.0).all_baserels) }
+        unsafe { index_set((*self.0).all_baserels) }
     }
 
-    /// How many of the `rows` of its scans and joins are read if it stops early, and whether that is all
-    /// rather than the least.
-    pub fn wanted_rows(self, rows: f64) -> Option<(f64, bool)> {
+    pub fn has_limit(self) -> bool {
+        !self.query().limitCount.is_null()
+    }
+
+    /// `None` if it reads all `rows` of its scans and joins.
+    pub fn wanted_rows(self, rows: f64) -> Option<WantedRows> {
         // SAFETY: the root is the planner's.
         let (root, query) = (unsafe { &*self.0 }, self.query());
-        let reads_all = query.hasAggs && query.groupClause.is_null();
-        let is_plain =
-            query.groupClause.is_null() && query.distinctClause.is_null() && !query.hasWindowFuncs;
-        match root.limit_tuples {
-            1.0.. => Some((root.limit_tuples, true)),
-            _ if reads_all || root.tuple_fraction <= 0.0 => None,
-            _ if root.tuple_fraction >= 1.0 => Some((root.tuple_fraction, is_plain)),
-            // A cursor, or a LIMIT that is not known yet.
-            _ => Some(((root.tuple_fraction * rows).max(1.0), false)),
+        if root.limit_tuples >= 1.0 {
+            return Some(WantedRows {
+                rows: root.limit_tuples,
+                is_hard_limit: true,
+            });
         }
+        if root.tuple_fraction <= 0.0 || (query.hasAggs && query.groupClause.is_null()) {
+            return None;
+        }
+        if root.tuple_fraction >= 1.0 {
+            let is_hard_limit = !self.has_grouping_step() && !query.hasWindowFuncs;
+            return Some(WantedRows {
+                rows: root.tuple_fraction,
+                is_hard_limit,
+            });
+        }
+        // A cursor, or a LIMIT that is not known yet.
+        Some(WantedRows {
+            rows: (root.tuple_fraction * rows).max(1.0),
+            is_hard_limit: false,
+        })
     }
 
-    /// The first column of a table in the order that it wants, whether that descends, and whether
-    /// NULL comes first.
-    pub fn first_sort_column(self, range_index: usize) -> Option<(Attno, bool, bool)> {
+    /// Whether it has GROUP BY or DISTINCT.
+    pub fn has_grouping_step(self) -> bool {
+        !self.query().groupClause.is_null() || !self.query().distinctClause.is_null()
+    }
+
+    /// The first key of the order that it wants, if that is a column of this table.
+    pub fn first_sort_column(self, range_index: usize) -> Option<SortColumn> {
         // SAFETY: the lists hold the planner's keys, and their classes' members.
         unsafe {
             let key = &*list::pointers::<pg_sys::PathKey>((*self.0).query_pathkeys).next()?;
             let members = list::pointers::<pg_sys::EquivalenceMember>((*key.pk_eclass).ec_members);
-            let (_, number) = members
-                .filter_map(|member| Expr::new((*member).em_expr).column())
-                .find(|column| column.0 == range_index)?;
-            Some((number, compat::is_descending(key), key.pk_nulls_first))
+            let mut columns = members.filter_map(|member| Expr::new((*member).em_expr).column());
+            let (_, number) = columns.find(|&(table, _)| table == range_index)?;
+            Some(SortColumn {
+                number,
+                is_descending: compat::is_descending(key),
+                has_nulls_first: key.pk_nulls_first,
+            })
         }
     }
 
     /// The query level and the expression whose one value an executor parameter holds.
-    pub fn scalar_subquery(self, parameter: i32) -> Option<(Self, Expr)> {
+    pub fn scalar_subquery(self, parameter: i32) -> Option<(Self, Expr<'h>)> {
         // SAFETY: an init plan's number is its place among the run's subroots, which outlive this level.
         unsafe {
             let mut plans =
@@ -119,7 +181,7 @@ impl Root {
                 plan.subLinkType == pg_sys::SubLinkType::EXPR_SUBLINK
                     && list::integers(plan.setParam).eq([parameter])
             })?;
-            let root = Self(
+            let root = Self::new(
                 list::pointers((*(*self.0).glob).subroots)
                     .nth(plan.plan_id as usize - 1)
                     .filter(|root: &*mut pg_sys::PlannerInfo| !root.is_null())?,
@@ -164,23 +226,35 @@ impl Root {
     }
 
     /// Resolves bound parameters and stable functions, as selectivity estimators do.
-    pub fn fold(self, expr: Expr) -> Expr {
-        // SAFETY: both are valid, and the result is a new tree in the current context.
-        unsafe { Expr::new(pg_sys::estimate_expression_value(self.0, expr.raw())) }
+    pub fn fold(self, expr: Expr) -> OwnedExpr {
+        // SAFETY: it builds on the expression in the current context, and copies a parameter's value.
+        unsafe {
+            OwnedExpr::made_from(expr, |copy| pg_sys::estimate_expression_value(self.0, copy))
+        }
     }
 }
 
-/// An empty parameter list, which the planner hands on to the hooks and has no use for itself.
+/// Plans a query in the current memory context, through the hooks of all extensions. Ours find
+/// `attachment` through [`Root::attachment`].
 ///
 /// # Safety
-/// `attachment` outlives the run of the planner that gets the list.
-pub(in crate::pg) unsafe fn parameters_carrying(attachment: &&dyn Any) -> pg_sys::ParamListInfo {
-    // SAFETY: the list is new.
+/// `query` is rewritten and given up to the planner, and `text` is its source.
+pub(in crate::pg) unsafe fn plan(
+    query: *mut pg_sys::Query,
+    text: *const c_char,
+    options: c_int,
+    attachment: Option<&dyn Any>,
+) -> *mut pg_sys::PlannedStmt {
+    // SAFETY: the caller vouches for the query, and the attachment outlives the call.
     unsafe {
-        let parameters = pg_sys::makeParamList(0);
-        (*parameters).paramFetch = Some(fetch_nothing);
-        (*parameters).paramFetchArg = std::ptr::from_ref(attachment).cast_mut().cast();
-        parameters
+        // An empty parameter list reaches every hook, and the planner has no use for it itself.
+        let mut parameters = null_mut();
+        if let Some(attachment) = &attachment {
+            parameters = pg_sys::makeParamList(0);
+            (*parameters).paramFetch = Some(fetch_nothing);
+            (*parameters).paramFetchArg = std::ptr::from_ref(attachment).cast_mut().cast();
+        }
+        pg_sys::planner(query, text, options, parameters)
     }
 }
 

@@ -3,6 +3,8 @@
 use pgrx::pg_sys;
 use pgrx::pg_sys::{AttrNumber as Attno, Datum, Oid, SysCacheIdentifier};
 
+use super::root::Root;
+use crate::pg::expr::NodeId;
 use crate::pg::relation::Relation;
 use crate::pg::{types, value};
 
@@ -21,6 +23,17 @@ struct Row {
     null_fraction: f32,
     width: i32,
     distinct: f32,
+}
+
+/// Core is about to read a column's statistics.
+#[derive(Clone, Copy)]
+pub struct StatisticsRead<'h> {
+    pub root: Root<'h>,
+    /// The table's range table entry.
+    pub entry: NodeId,
+    pub number: Attno,
+    /// The node of the query that made core ask.
+    pub asked_for: NodeId,
 }
 
 #[derive(Debug, Clone, Copy)]

@@ -1,0 +1,165 @@
+//! One linked key of one filtered table, as a column of classes.
+
+use std::cell::OnceCell;
+use std::rc::Rc;
+
+use code_model::{CLASSES, KeyCounts, Region, Weights};
+use smallvec::SmallVec;
+
+use super::by_class::ByClass;
+use crate::filter::Filter;
+use crate::scan::{BinWeights, Scan};
+use crate::table::{ColumnNumber, KeyColumn};
+use crate::tuning::NEARLY_UNIQUE;
+
+pub struct Key {
+    pub filter: Rc<Filter>,
+    /// The model's column of classes.
+    pub column: usize,
+    pub numbers: SmallVec<[ColumnNumber; 2]>,
+    pub generation: i64,
+    pub is_referenced: bool,
+    table_rows: OnceCell<Box<ByClass>>,
+}
+
+/// Weights as a model takes them, which is as `f32`s of at most 1.
+pub struct ScaledWeights {
+    pub weights: BinWeights,
+    /// What they were divided by.
+    pub scale: f64,
+}
+
+impl Key {
+    /// The table's keys that pass `is_wanted`, and that the query may use.
+    pub fn all_of(
+        filter: &Rc<Filter>,
+        is_wanted: impl Fn(&[ColumnNumber]) -> bool,
+    ) -> impl Iterator<Item = Self> {
+        let scan = &filter.scan;
+        let is_usable = move |key: &KeyColumn| {
+            let dictionary = scan.dictionary(key.column);
+            // Each bin must be one class, whose number is its one byte.
+            is_wanted(&key.numbers)
+                && dictionary.is_complete()
+                && !dictionary.is_binned()
+                && dictionary.value_bytes().len() == dictionary.values().len()
+                && scan.model().key_counts(key.column).is_some()
+                && scan.is_usable(key.column)
+        };
+        scan.table
+            .keys()
+            .into_iter()
+            .filter(is_usable)
+            .map(|key| Self {
+                filter: filter.clone(),
+                column: key.column,
+                numbers: key.numbers,
+                generation: key.generation,
+                is_referenced: key.is_referenced,
+                table_rows: OnceCell::new(),
+            })
+    }
+
+    pub fn scan(&self) -> &Scan {
+        &self.filter.scan
+    }
+
+    /// Its table's place in the range table.
+    pub fn table(&self) -> usize {
+        self.scan().range_index
+    }
+
+    /// The classes tell of the referenced table, so the user must be able to count its rows too.
+    pub fn may_know_target(&self) -> bool {
+        self.is_referenced || self.scan().table.may_count_target(self.column)
+    }
+
+    /// The class of each bin but NULL's.
+    fn classes(&self) -> impl Iterator<Item = usize> {
+        self.scan()
+            .dictionary(self.column)
+            .value_bytes()
+            .iter()
+            .copied()
+            .map(usize::from)
+    }
+
+    /// The distinct keys in each class at training.
+    pub fn counts(&self) -> &KeyCounts<'_> {
+        self.scan()
+            .model()
+            .key_counts(self.column)
+            .expect("a usable key has them")
+    }
+
+    /// Today's distinct keys in this table for each one at training. Only new referenced rows are
+    /// sure to bring new keys.
+    pub fn growth_of_keys(&self) -> f64 {
+        if self.is_referenced {
+            self.scan().growth()
+        } else {
+            1.0
+        }
+    }
+
+    /// The weighted shares of the table's rows that lie in `region`, by class.
+    pub fn spread(&self, region: &Region, weights: &[Weights]) -> ByClass {
+        let shares = self.scan().spread(region, weights, self.column).shares;
+        let mut by_class = ByClass {
+            classes: [0.0; CLASSES],
+            null: shares[0],
+        };
+        for (class, share) in self.classes().zip(&shares[1..]) {
+            by_class.classes[class] = *share;
+        }
+        if self.is_referenced && self.scan().is_sampled() && self.scan().share() == 1.0 {
+            self.correct_for_sampling(&mut by_class);
+        }
+        by_class
+    }
+
+    /// A sample can miss a heavy key, which has a class to itself. But where each key is one row, the
+    /// key counts give each class's rows, and the sample need only give the share that passes.
+    fn correct_for_sampling(&self, shares: &mut ByClass) {
+        let (model, keys) = (self.scan().model(), &self.counts().own);
+        let all_keys: f64 = keys.iter().copied().map(f64::from).sum();
+        if all_keys < NEARLY_UNIQUE * model.table_rows() as f64 {
+            return;
+        }
+        let mut sampled = [0.0; CLASSES];
+        for (class, bin) in self.classes().zip(1..) {
+            sampled[class] = self.scan().dictionary(self.column).rows_in_bin(bin) as f64;
+        }
+        // Each class gets one more row, an average one, so that none is empty.
+        let mean = shares.total();
+        *shares = ByClass::from_fn(shares.null, |class| {
+            let passing =
+                (shares.classes[class] * model.rows() as f64 + mean) / (sampled[class] + 1.0);
+            passing * f64::from(keys[class]) / all_keys
+        });
+    }
+
+    /// The table's rows by class, whatever its filter.
+    pub fn table_rows(&self) -> &ByClass {
+        self.table_rows.get_or_init(|| {
+            let mut rows = self.spread(&Region::everything(), &[]);
+            rows.scale(self.scan().rows());
+            Box::new(rows)
+        })
+    }
+
+    pub fn to_bins(&self, weights: &ByClass) -> ScaledWeights {
+        let of_bins = || {
+            std::iter::once(weights.null).chain(self.classes().map(|class| weights.classes[class]))
+        };
+        let scale = of_bins().fold(f64::MIN_POSITIVE, f64::max);
+        let of_bin = of_bins().map(|weight| (weight / scale) as f32).collect();
+        ScaledWeights {
+            weights: BinWeights {
+                column: self.column,
+                of_bin,
+            },
+            scale,
+        }
+    }
+}

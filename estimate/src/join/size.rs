@@ -1,0 +1,508 @@
+//! One join's size, from its two sides.
+
+use std::rc::Rc;
+
+use code_model::{Precision, chance_of_any};
+use smallvec::SmallVec;
+
+use super::by_class::ByClass;
+use super::graph::{JoinGraph, Junction};
+use super::shape::{Column, JoinKind};
+use super::unlinked::{self, Comparator, Overlap};
+use crate::condition::Clauses;
+use crate::estimate::Estimate;
+use crate::filter::Filter;
+use crate::index_set::IndexSet;
+use crate::scan::BinWeights;
+use crate::tuning::{LEAST_UNMATCHED, MAX_IMPLIED, SPREADS_PER_JOIN};
+
+/// Some of a query level's relations, joined.
+pub struct Join {
+    graph: Rc<JoinGraph>,
+    relations: IndexSet,
+    pub(crate) rows: Estimate,
+}
+
+impl Join {
+    pub fn new(graph: Rc<JoinGraph>, relations: IndexSet, rows: Estimate) -> Self {
+        Self {
+            graph,
+            relations,
+            rows,
+        }
+    }
+
+    pub(crate) fn filter_on(&self, table: usize) -> Option<&Rc<Filter>> {
+        let member = self
+            .graph
+            .member(table)
+            .filter(|_| self.relations.contains(table))?;
+        Some(&member.filter)
+    }
+
+    pub(crate) fn partners(&self, table: usize) -> Vec<BinWeights> {
+        self.graph.partners(table, &self.relations)
+    }
+
+    pub(crate) fn survival(&self, table: usize) -> Option<BinWeights> {
+        self.graph.survival(table, &self.relations)
+    }
+}
+
+#[derive(Clone, Copy)]
+pub struct JoinSide<'a> {
+    pub tables: &'a IndexSet,
+    pub rows: Estimate,
+}
+
+/// How much planning time a join is worth.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Effort {
+    /// One of thousands of orders that GEQO tries. Each link counts as for its two tables alone.
+    Trial,
+    /// One of many joins in an exhaustive search.
+    Shared,
+    /// A join that is sure to be in the plan.
+    Full,
+}
+
+/// What only the database can say about a join. Clauses and filters are known by their positions.
+pub trait Surroundings {
+    /// PostgreSQL's share of all pairs of rows that pass some of the clauses.
+    fn selectivity_of_clauses(&self, positions: &[usize]) -> f64;
+
+    /// PostgreSQL's share of the join's rows that pass some of the filters.
+    fn selectivity_of_filters(&self, positions: &[usize]) -> f64;
+
+    /// All the clauses, as conditions on one table. Those that read another are left to PostgreSQL.
+    fn clauses_on(&self, table: usize) -> Option<Clauses>;
+
+    /// `None` if the two columns' stored values cannot be compared.
+    fn comparator(&self, columns: [Column; 2]) -> Option<Comparator<'_>>;
+}
+
+/// One way to make a join.
+pub struct JoinStep<'a> {
+    pub kind: JoinKind,
+    /// The left side and the right side.
+    pub sides: [JoinSide<'a>; 2],
+    /// For each clause that decides which rows match: its two columns, if it only equates them.
+    pub clauses: &'a [Option<[Column; 2]>],
+    /// For each filter on an outer join's result: its column, if it is `column IS NULL`.
+    pub filters: &'a [Option<Column>],
+    pub effort: Effort,
+    /// Whether counts of distinct values may be used, as equalities along no link need them.
+    pub may_count_distinct: bool,
+    pub surroundings: &'a dyn Surroundings,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum JoinMethod {
+    KeyClasses,
+    Values,
+}
+
+pub struct JoinEstimate {
+    pub rows: Estimate,
+    pub method: JoinMethod,
+    /// For each clause that the models have estimated.
+    pub shares: Vec<ClauseShares>,
+}
+
+pub struct ClauseShares {
+    pub position: usize,
+    /// The share of all pairs of rows that pass it.
+    pub of_pairs: f64,
+    /// The share of the left side's rows that have a match.
+    pub of_left_rows: f64,
+}
+
+/// A clause that equates a column of the left side with one of the right.
+#[derive(Clone, Copy)]
+pub(super) struct Equated {
+    pub position: usize,
+    /// The left side's first.
+    pub columns: [Column; 2],
+    /// Its number in the graph's equalities.
+    pub equality: usize,
+}
+
+pub(super) type EquatedList = SmallVec<[Equated; 4]>;
+
+impl Equated {
+    fn tables(&self) -> [usize; 2] {
+        self.columns.map(|column| column.table)
+    }
+}
+
+/// A junction at which both sides have a key, with the clauses that equate those keys.
+pub(super) struct Crossing<'a> {
+    pub junction: &'a Junction,
+    pub clauses: EquatedList,
+}
+
+/// Some of a join's clauses, estimated together.
+struct Part {
+    positions: SmallVec<[usize; 4]>,
+    overlap: Overlap,
+}
+
+/// An outer join's clauses that read only its left side. They decide which rows can have a match.
+struct LeftConditions {
+    positions: SmallVec<[usize; 4]>,
+    /// For each class, the share of the rows that pass.
+    passing: ByClass,
+}
+
+impl JoinGraph {
+    /// `None` if the models know nothing about the join's clauses.
+    pub fn estimate(&self, step: &JoinStep) -> Option<JoinEstimate> {
+        let earned = match step.effort {
+            Effort::Trial => 0.0,
+            Effort::Shared => SPREADS_PER_JOIN,
+            Effort::Full => self.keys.len() as f64,
+        };
+        self.spreads_left.update(|left| left.max(0.0) + earned);
+
+        let mut open = self.equated(step);
+        let mut parts = self.linked_parts(step, &mut open);
+        let method = if parts.is_empty() {
+            JoinMethod::Values
+        } else {
+            JoinMethod::KeyClasses
+        };
+        if step.may_count_distinct {
+            self.add_unlinked_parts(step, open, &mut parts);
+        }
+        let rows = self.rows(step, &parts).filter(|rows| rows.is_finite())?;
+
+        let mut shares = Vec::new();
+        for Part { positions, overlap } in &parts {
+            let root = |joint: f64| joint.clamp(0.0, 1.0).powf(1.0 / positions.len() as f64);
+            let (of_pairs, of_left_rows) = (root(overlap.selectivity), root(overlap.matched[0]));
+            shares.extend(positions.iter().map(|&position| ClauseShares {
+                position,
+                of_pairs,
+                of_left_rows,
+            }));
+        }
+        let [left, right] = step.sides.map(|side| side.rows.precision);
+        let precision = left.max(right).max(Precision::Fitted);
+        Some(JoinEstimate {
+            rows: Estimate {
+                value: rows,
+                precision,
+            },
+            method,
+            shares,
+        })
+    }
+
+    fn equated(&self, step: &JoinStep) -> EquatedList {
+        let is_left = |column: Column| step.sides[0].tables.contains(column.table);
+        let describe = |(position, clause): (usize, &Option<[Column; 2]>)| {
+            let [a, b] = (*clause)?;
+            let equality = self.equalities.of(a)?;
+            if self.equalities.of(b) != Some(equality)
+                || self.equalities.is_fixed(equality)
+                || is_left(a) == is_left(b)
+            {
+                return None;
+            }
+            let columns = if is_left(a) { [a, b] } else { [b, a] };
+            Some(Equated {
+                position,
+                columns,
+                equality,
+            })
+        };
+        step.clauses
+            .iter()
+            .enumerate()
+            .filter_map(describe)
+            .collect()
+    }
+
+    /// The junctions whose whole key `open` equates between the sides. It takes their clauses out.
+    pub(super) fn crossings(
+        &self,
+        open: &mut EquatedList,
+        sides: [&IndexSet; 2],
+    ) -> SmallVec<[Crossing<'_>; 2]> {
+        let equated: SmallVec<[usize; 4]> = open.iter().map(|clause| clause.equality).collect();
+        let mut crossings = SmallVec::new();
+        for junction in &self.junctions {
+            if junction
+                .equalities
+                .iter()
+                .all(|equality| equated.contains(equality))
+                && sides.iter().all(|side| self.reaches(side, junction))
+            {
+                let clauses = take(open, |clause| {
+                    junction.equalities.contains(&clause.equality)
+                });
+                if !clauses.is_empty() {
+                    crossings.push(Crossing { junction, clauses });
+                }
+            }
+        }
+        crossings
+    }
+
+    /// A part for each link between the sides. Their clauses are taken out of `open`.
+    fn linked_parts(&self, step: &JoinStep, open: &mut EquatedList) -> Vec<Part> {
+        let has_other_clauses = step.clauses.len() > open.len();
+        let mut parts = Vec::new();
+        for Crossing {
+            junction,
+            mut clauses,
+        } in self.crossings(open, step.sides.map(|side| side.tables))
+        {
+            let first = clauses[0];
+            if step.may_count_distinct {
+                let implied = take(open, |other| {
+                    other.tables() == first.tables() && self.implies(&clauses, other)
+                });
+                clauses.extend(implied);
+            }
+            let mut conditions = None;
+            if step.kind != JoinKind::Inner && has_other_clauses && parts.is_empty() {
+                conditions = self.left_conditions(step, junction);
+            }
+            let overlap = if step.effort == Effort::Trial && conditions.is_none() {
+                self.of_two_tables(junction, first.columns, step.kind)
+            } else {
+                let passing = conditions.as_ref().map(|conditions| &conditions.passing);
+                self.along_link(junction, step.sides, step.kind, passing)
+            };
+            let Some(overlap) = overlap else {
+                open.extend(clauses);
+                continue;
+            };
+            let mut positions: SmallVec<_> = clauses.iter().map(|clause| clause.position).collect();
+            if let Some(conditions) = conditions {
+                positions.extend(conditions.positions);
+            }
+            parts.push(Part { positions, overlap });
+        }
+        parts
+    }
+
+    /// Whether in both tables the `key` decides `other`, as an order decides its tenant. The joined rows
+    /// are then taken to agree on it.
+    fn implies(&self, key: &[Equated], other: &Equated) -> bool {
+        let on_side = |side: usize| {
+            let (filter, column) = self.usable_column(other.columns[side])?;
+            let of_key = |clause: &Equated| {
+                let is_beside = clause.tables() == other.tables();
+                Some(
+                    self.usable_column(clause.columns[side])
+                        .filter(|_| is_beside)?
+                        .1,
+                )
+            };
+            let mut columns: Vec<usize> = key.iter().map(of_key).collect::<Option<_>>()?;
+            let keys = filter.scan.distinct_in_all(&columns);
+            columns.push(column);
+            Some(filter.scan.distinct_in_all(&columns) < MAX_IMPLIED * keys)
+        };
+        on_side(0) == Some(true) && on_side(1) == Some(true)
+    }
+
+    /// Of the first table at the junction that the left side has any on.
+    fn left_conditions(&self, step: &JoinStep, junction: &Junction) -> Option<LeftConditions> {
+        let keys = self.keys[junction.keys.clone()].iter();
+        keys.filter(|key| step.sides[0].tables.contains(key.table()))
+            .find_map(|key| {
+                let mut clauses = step.surroundings.clauses_on(key.table())?;
+                let mut region = clauses.region();
+                if !clauses.has_modelled() || !region.and(&key.filter.region) {
+                    return None;
+                }
+                let (passing, all) = (
+                    key.spread(&region, &[]),
+                    key.spread(&key.filter.region, &[]),
+                );
+                let mean = passing.total() / all.total().max(f64::MIN_POSITIVE);
+                let share = |class: usize| {
+                    if all.classes[class] > 0.0 {
+                        (passing.classes[class] / all.classes[class]).min(1.0)
+                    } else {
+                        mean
+                    }
+                };
+                Some(LeftConditions {
+                    positions: clauses.modelled().map(|(position, _)| position).collect(),
+                    passing: ByClass::from_fn(mean, share),
+                })
+            })
+    }
+
+    /// Only the `passing` share of the left side's rows can match.
+    fn along_link(
+        &self,
+        junction: &Junction,
+        sides: [JoinSide; 2],
+        kind: JoinKind,
+        passing: Option<&ByClass>,
+    ) -> Option<Overlap> {
+        let by_class = [
+            self.rows_at(sides[0].tables, junction)?,
+            self.rows_at(sides[1].tables, junction)?,
+        ];
+        // The rows that an outer join has filled with NULLs count too, and match nothing.
+        let totals = [0, 1].map(|side| {
+            let at_junction = &by_class[side];
+            if at_junction.is_nullable {
+                at_junction.total.max(sides[side].rows.whole())
+            } else {
+                at_junction.total
+            }
+        });
+        if !totals.iter().all(|&total| total > 0.0) {
+            return None;
+        }
+        let mut rows = by_class.each_ref().map(|side| side.rows.clone());
+        if let Some(passing) = passing {
+            Rc::make_mut(&mut rows[0]).multiply(passing);
+        }
+        let matched = |near: usize, far: usize| {
+            let mut partners = (*rows[far]).clone();
+            partners.scale(sides[far].rows.whole() / totals[far]);
+            rows[near].dot(&self.presence(by_class[far].anchor, &partners)) / totals[near]
+        };
+        Some(Overlap {
+            selectivity: self.pairs(junction, &rows[0], &rows[1]) / totals[0] / totals[1],
+            // Each is computed only for the kinds of join that need it.
+            matched: [
+                if kind == JoinKind::Inner {
+                    1.0
+                } else {
+                    matched(0, 1)
+                },
+                if kind == JoinKind::Full {
+                    matched(1, 0)
+                } else {
+                    1.0
+                },
+            ],
+        })
+    }
+
+    /// The same for the two tables that `columns` belong to, whatever else the sides hold.
+    fn of_two_tables(
+        &self,
+        junction: &Junction,
+        columns: [Column; 2],
+        kind: JoinKind,
+    ) -> Option<Overlap> {
+        self.linked_pairs.get((columns, kind), || {
+            let tables = columns.map(|column| IndexSet::of(column.table));
+            let side = |side: usize| {
+                let rows = self.member(columns[side].table)?.filter.rows();
+                Some(JoinSide {
+                    tables: &tables[side],
+                    rows,
+                })
+            };
+            self.along_link(junction, [side(0)?, side(1)?], kind, None)
+        })
+    }
+
+    /// The pairs of rows from `a` and `b` that have the same key.
+    pub(super) fn pairs(&self, junction: &Junction, a: &ByClass, b: &ByClass) -> f64 {
+        self.totals(junction).inverse.weighted_dot(a, b)
+    }
+
+    /// Adds a part for each two tables that the remaining equalities join.
+    fn add_unlinked_parts(&self, step: &JoinStep, mut open: EquatedList, parts: &mut Vec<Part>) {
+        open.retain(|clause| {
+            clause
+                .columns
+                .iter()
+                .all(|&column| self.usable_column(column).is_some())
+        });
+        open.sort_by_key(Equated::tables);
+        let resolve = |column: Column| self.usable_column(column).expect("the others are gone");
+        for clauses in open.chunk_by(|a, b| a.tables() == b.tables()) {
+            let first = clauses[0].columns;
+            let overlap = if clauses.len() == 1 {
+                self.unlinked_pairs.get(first, || {
+                    unlinked::of_one_equality(
+                        first.map(resolve),
+                        step.surroundings.comparator(first),
+                    )
+                })
+            } else {
+                let columns = [0, 1].map(|side| {
+                    Vec::from_iter(clauses.iter().map(|clause| resolve(clause.columns[side]).1))
+                });
+                unlinked::of_counts([0, 1].map(|side| (resolve(first[side]).0, &columns[side][..])))
+            };
+            parts.push(Part {
+                positions: clauses.iter().map(|clause| clause.position).collect(),
+                overlap,
+            });
+        }
+    }
+
+    /// `None` if there are no parts.
+    fn rows(&self, step: &JoinStep, parts: &[Part]) -> Option<f64> {
+        let strictest = parts
+            .iter()
+            .map(|part| part.overlap)
+            .min_by(|a, b| a.selectivity.total_cmp(&b.selectivity))?;
+        let others: SmallVec<[usize; 4]> = (0..step.clauses.len())
+            .filter(|position| !parts.iter().any(|part| part.positions.contains(position)))
+            .collect();
+        let of_parts: f64 = parts.iter().map(|part| part.overlap.selectivity).product();
+        let selectivity = of_parts * step.surroundings.selectivity_of_clauses(&others);
+        let side_rows = step.sides.map(|side| side.rows.whole());
+        let pairs = side_rows[0] * side_rows[1] * selectivity;
+
+        // Take the match rate from the most selective clause, and treat the rest as independent filters
+        // on each row's matches.
+        let with_match = |near: usize, far: usize| {
+            let match_rate = strictest.matched[near].min(1.0);
+            let matches_each =
+                strictest.selectivity * side_rows[far] / match_rate.max(f64::MIN_POSITIVE);
+            let passing = (selectivity / strictest.selectivity.max(f64::MIN_POSITIVE)).min(1.0);
+            (side_rows[near] * match_rate * chance_of_any(passing, matches_each)).min(pairs)
+        };
+        let unmatched = |near: usize, far: usize| side_rows[near] - with_match(near, far);
+
+        // `LEFT JOIN ... WHERE right.id IS NULL` is an anti join that PostgreSQL may not have recognised.
+        let (mut kind, mut filters) = (step.kind, SmallVec::<[usize; 2]>::new());
+        for (position, null_tested) in step.filters.iter().enumerate() {
+            if step.kind == JoinKind::Left
+                && null_tested.is_some_and(|column| self.is_null_only_if_unmatched(column, step))
+            {
+                kind = JoinKind::Anti;
+            } else {
+                filters.push(position);
+            }
+        }
+        let rows = match kind {
+            JoinKind::Inner => pairs,
+            JoinKind::Semi => with_match(0, 1),
+            JoinKind::Anti => unmatched(0, 1).max(LEAST_UNMATCHED * side_rows[0]),
+            JoinKind::Left => pairs + unmatched(0, 1),
+            JoinKind::Full => pairs + unmatched(0, 1) + unmatched(1, 0),
+        };
+        Some(rows * step.surroundings.selectivity_of_filters(&filters))
+    }
+
+    fn is_null_only_if_unmatched(&self, column: Column, step: &JoinStep) -> bool {
+        step.sides[1].tables.contains(column.table)
+            && self
+                .usable_column(column)
+                .is_some_and(|(filter, column)| filter.scan.dictionary(column).null_rows() == 0)
+    }
+}
+
+/// Moves the clauses that pass `test` out of `open`.
+fn take(open: &mut EquatedList, test: impl Fn(&Equated) -> bool) -> EquatedList {
+    let taken;
+    (taken, *open) = open.iter().copied().partition(test);
+    taken
+}

@@ -1,0 +1,69 @@
+//! What trained models know of a query's relations. There is no PostgreSQL in this crate.
+//!
+//! A [`Relation`] is built from the bottom up, as the query is. Take
+//! `SELECT u.city FROM users u JOIN posts p ON p.user_id = u.id WHERE u.tier = 1 GROUP BY 1`,
+//! where `posts` has two partitions:
+//!
+//! ```text
+//! Group by u.city
+//! └─ Join on p.user_id = u.id
+//!    ├─ Filter tier = 1 ─ Scan of users
+//!    └─ Union
+//!       ├─ Filter ─ Scan of posts_1
+//!       └─ Filter ─ Scan of posts_2
+//! ```
+//!
+//! Whatever no model knows, such as a function in `FROM`, is [`Relation::Opaque`], and has the rows
+//! that PostgreSQL expects. Any relation answers the same three questions:
+//!
+//! | Question | Asked for |
+//! |---|---|
+//! | [`Relation::rows`] | Its size |
+//! | [`Relation::distinct`] | The groups that some columns of one of its tables make |
+//! | [`Relation::walk`] | How far a scan of one of its tables reads before a `LIMIT` is full |
+//!
+//! The last two, and joins, rest on a *spread*: how the rows that pass a filter are shared among the
+//! bins of one column. A join weights that spread by the partners that each row finds.
+//!
+//! What the crate needs from the database comes in through traits and callbacks: a [`Table`] lends
+//! its model, and PostgreSQL's own selectivities stand in where a model cannot know.
+//! Every number that was chosen rather than derived is in [`tuning`].
+
+mod changed_rows;
+mod condition;
+mod drift;
+mod estimate;
+mod factors;
+mod filter;
+mod group;
+mod index_set;
+mod join;
+mod memo;
+mod order;
+mod reason;
+mod relation;
+mod scan;
+mod scenario;
+mod table;
+pub mod tuning;
+mod walk;
+
+pub use code_model::Precision;
+pub use condition::{Bound, Clauses, Condition, FilterClause};
+pub use drift::Drift;
+pub use estimate::Estimate;
+pub use filter::Filter;
+pub use group::{Computed, GroupKey, before_filter};
+pub use index_set::IndexSet;
+pub use join::{
+    ClauseShares, Column, Comparator, Effort, Equalities, Equality, Join, JoinEstimate, JoinGraph,
+    JoinKind, JoinMethod, JoinSide, JoinStep, Probe, SpecialJoin, Surroundings, lookup_selectivity,
+};
+pub use memo::Memo;
+pub use order::{Order, OrderKey};
+pub use reason::Reason;
+pub use relation::{Relation, Union};
+pub use scan::{ColumnCounts, Members, Scan, ScanOptions};
+pub use scenario::Scenario;
+pub use table::{ColumnNumber, KeyColumn, Table};
+pub use walk::{Guess, Walk, WalkQuestion};

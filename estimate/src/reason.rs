@@ -1,0 +1,69 @@
+//! Why a clause, a table or a join is left to PostgreSQL.
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Reason {
+    // Of a table.
+    NoModel,
+    Stale,
+    TooFewRows,
+    Unreadable,
+    RemoteEstimate,
+    RowSecurity,
+    NoPrivilege,
+    UniqueLookup,
+    SmallIndexScan,
+
+    // Of a clause.
+    NotOnThisTable,
+    NotLeakproof,
+    Unsupported,
+    NotCalled,
+    NotConstant,
+    NotModelled,
+    ValuesIncomplete,
+    TooLarge,
+    TooSlow,
+    Failed,
+    Unseen,
+    Drifted,
+    OppositeBound,
+
+    // Of a join.
+    JoinsAreOff,
+    NothingEquated,
+    SizedByAnother,
+    NotOffered,
+}
+
+impl Reason {
+    pub fn describe(self) -> &'static str {
+        match self {
+            Self::NoModel => "no valid model holds this table's rows",
+            Self::Stale => "the model is stale",
+            Self::TooFewRows => "training read too few of this table's rows",
+            Self::Unreadable => "the table could not be checked for changes",
+            Self::RemoteEstimate => "use_remote_estimate is on",
+            Self::RowSecurity => "row security is in force",
+            Self::NoPrivilege => "no privilege to select the column from the trained relation",
+            Self::UniqueLookup => "unique keys find every row, so no estimate is needed",
+            Self::SmallIndexScan => "an index finds a few rows, so no estimate is needed",
+            Self::NotOnThisTable => "it does not filter this table's rows by themselves",
+            Self::NotLeakproof => "not leakproof, and row security is in force",
+            Self::Unsupported => "unsupported expression",
+            Self::NotCalled => "it needs a function that planning does not call",
+            Self::NotConstant => "not a comparison with a constant",
+            Self::NotModelled => "the column is not in the model",
+            Self::ValuesIncomplete => "unsupported unless the model stores all the column's values",
+            Self::TooLarge => "too many alternatives or values",
+            Self::TooSlow => "it takes too long on the stored values",
+            Self::Failed => "it failed on a stored value",
+            Self::Unseen => "the table has changed, and the model never saw the value",
+            Self::Drifted => "the column has drifted from the model",
+            Self::OppositeBound => "it pairs with a bound that PostgreSQL estimates",
+            Self::JoinsAreOff => "code.enable_joins is off",
+            Self::NothingEquated => "it equates no modelled columns of two tables that have models",
+            Self::SizedByAnother => "another extension has set its size",
+            Self::NotOffered => "PostgreSQL did not offer this join to extensions",
+        }
+    }
+}

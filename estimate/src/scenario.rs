@@ -1,0 +1,131 @@
+//! Extreme values for a prepared statement's parameters, among those that a table has.
+
+use code_model::{Precision, Region, ValueRange};
+use rustc_hash::FxHashMap;
+use smallvec::{SmallVec, smallvec};
+
+use crate::condition::Condition;
+use crate::order::OrderKey;
+use crate::scan::Scan;
+use crate::tuning::{LATE_BY_CHANCE, LEAST_PASSING, MOST_PASSING};
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Scenario {
+    Commonest,
+    Rarest,
+    /// The values whose rows start latest in the order that the statement wants.
+    Latest,
+}
+
+type Codes = SmallVec<[usize; 4]>;
+
+/// The sampled rows that have one combination of codes.
+struct Occurrences {
+    /// For each of the values that the codes stand for.
+    rows: f64,
+    /// Where the first of them lies in the wanted order.
+    first_place: usize,
+}
+
+impl Scenario {
+    pub const ALL: [Self; 3] = [Self::Commonest, Self::Rarest, Self::Latest];
+
+    /// The share of rows that pass a clause for whose parameter no stored value can stand: a bound,
+    /// a pattern or a document.
+    pub fn selectivity(self) -> Option<f64> {
+        match self {
+            Self::Commonest => Some(MOST_PASSING),
+            Self::Rarest => Some(LEAST_PASSING),
+            Self::Latest => None,
+        }
+    }
+
+    /// For each of `columns`, what `column = $n` becomes. The values occur together in `region`.
+    pub fn conditions(
+        self,
+        scan: &Scan,
+        region: &Region,
+        columns: &[usize],
+        order: Option<OrderKey>,
+    ) -> Vec<Option<Condition>> {
+        let sampled = self.sampled_codes(scan, region, columns, order);
+        let condition = |(position, &column): (usize, &usize)| {
+            let dictionary = scan.dictionary(column);
+            let rows_each = |code: &usize| {
+                dictionary.rows_in(*code..code + 1) as f64 / dictionary.distinct_in(*code)
+            };
+            let by_rows = |a: &usize, b: &usize| rows_each(a).total_cmp(&rows_each(b));
+            let present =
+                (1..dictionary.codes()).filter(|&code| dictionary.distinct_in(code) > 0.0);
+            // A sample misses the rarest values, so one column takes its value from the dictionary.
+            let is_rarest =
+                self == Self::Rarest && position == 0 && (columns.len() == 1 || sampled.is_none());
+            let code = match &sampled {
+                _ if is_rarest => present.min_by(by_rows)?,
+                Some(codes) => codes[position],
+                None => present.max_by(by_rows)?,
+            };
+            let value = if dictionary.is_interval(code) {
+                ValueRange::inside(code as u32, 0.5)
+            } else {
+                ValueRange::of_code(code)
+            };
+            Some(Condition {
+                region: Region::column(column, value.into()),
+                columns: smallvec![column],
+                precision: Precision::Counted,
+                asks_for_unseen: false,
+                is_on_bare_columns: false,
+            })
+        };
+        columns.iter().enumerate().map(condition).collect()
+    }
+
+    fn sampled_codes(
+        self,
+        scan: &Scan,
+        region: &Region,
+        columns: &[usize],
+        order: Option<OrderKey>,
+    ) -> Option<Codes> {
+        let sample = scan.model().sample();
+        let mut combinations = FxHashMap::<Codes, Occurrences>::default();
+        for row in scan.sampled_rows(region).into_iter().map(usize::from) {
+            let codes: Codes = columns
+                .iter()
+                .map(|&column| sample.code(row, column))
+                .collect();
+            // NULL equals no parameter.
+            if codes.contains(&0) {
+                continue;
+            }
+            let values: f64 = (columns.iter().zip(&codes))
+                .map(|(&column, &code)| scan.dictionary(column).distinct_in(code))
+                .product();
+            let place = order.map_or(row, |key| {
+                key.place(
+                    sample.code(row, key.column),
+                    scan.dictionary(key.column).codes(),
+                )
+            });
+            let known = combinations.entry(codes).or_insert(Occurrences {
+                rows: 0.0,
+                first_place: place,
+            });
+            known.rows += 1.0 / values;
+            known.first_place = known.first_place.min(place);
+        }
+        let merit = |occurrences: &Occurrences| match self {
+            Self::Commonest => occurrences.rows,
+            Self::Rarest => -occurrences.rows,
+            Self::Latest => occurrences.first_place as f64 * occurrences.rows.min(LATE_BY_CHANCE),
+        };
+        // Ties go to the greater codes, so that the map's order decides nothing.
+        let best = combinations
+            .into_iter()
+            .max_by(|(a_codes, a), (b_codes, b)| {
+                merit(a).total_cmp(&merit(b)).then(a_codes.cmp(b_codes))
+            });
+        best.map(|(codes, _)| codes)
+    }
+}

@@ -1,0 +1,43 @@
+//! What this crate needs to know of a table that a query reads.
+
+use code_model::Model;
+use smallvec::SmallVec;
+
+use crate::memo::Memo;
+
+/// A column's number in its table. A `usize` named `column` is a column's place in the model.
+pub type ColumnNumber = i16;
+
+/// A model's column that holds the class of one of the table's linked keys.
+pub struct KeyColumn {
+    pub column: usize,
+    /// The table's columns that make up the key.
+    pub numbers: SmallVec<[ColumnNumber; 2]>,
+    /// Two key columns share their classes only if this is the same.
+    pub generation: i64,
+    /// It is the key that the others refer to.
+    pub is_referenced: bool,
+}
+
+/// A model as it serves one table, for one user.
+pub trait Table {
+    fn model(&self) -> &Model<'_>;
+
+    /// The model's column for one of the table's.
+    fn column(&self, number: ColumnNumber) -> Option<usize>;
+
+    /// Whether the user may learn about a column's values, beyond what the query's own clauses show.
+    fn may_read(&self, column: usize) -> bool;
+
+    fn keys(&self) -> Vec<KeyColumn>;
+
+    /// Whether the user could count the rows of the table that a key column refers to.
+    fn may_count_target(&self, column: usize) -> bool;
+
+    /// The distinct combinations of sets of columns. It lasts as long as the model does, since joins
+    /// ask for the same counts in every plan.
+    fn distinct_counts(&self) -> &Memo<Vec<usize>, f64>;
+
+    /// A query has asked about a column that the model no longer knows, so a refresh would help.
+    fn note_wanted(&self, column: usize);
+}

@@ -1,0 +1,174 @@
+//! Every number that steers an estimate or a cost, and was chosen rather than derived.
+//!
+//! Each says what it is for, and what doubling it would do. When a plan comes out wrong, find the
+//! cause: a number that is nudged for one query fails the next. Limits on time and memory are not
+//! here, but beside the code that they bound.
+
+// Tables that have changed, or were sampled
+
+/// A sampled model says nothing of a partition that gave it fewer rows, since its selectivities
+/// would be off by over a tenth. Doubled, more small partitions are left to PostgreSQL.
+pub const MIN_SAMPLED_ROWS: f64 = 100.0;
+/// A column with more distinct values than this share of its rows gains more as the table grows.
+/// It is ANALYZE's own rule. Doubled, fewer columns' counts follow the table's size.
+pub const GROWS_WITH_TABLE: f64 = 0.1;
+/// The rows that ANALYZE samples by default, which gives the noise in its statistics.
+pub const ANALYZED_ROWS: f64 = 30_000.0;
+/// A difference from those statistics counts beyond so many standard deviations of that noise.
+/// Doubled, a change to a rare value is noticed later.
+pub const ANALYZE_NOISE: f64 = 3.0;
+/// Newer statistics overrule the model on a column if they differ from it by this factor. Below it,
+/// the model's knowledge of the other columns is worth more. Doubled, a stale model is believed longer.
+pub const DRIFT_RATIO: f64 = 1.5;
+/// They must also differ by this share of the rows, since PostgreSQL's guess for a rare value is
+/// often off by any factor. Doubled, updates in place are noticed later.
+pub const UNVERIFIED_DRIFT: f64 = 0.01;
+/// A smaller difference counts too, if it is under this many times the share of rows seen to have
+/// changed. Doubled, PostgreSQL's errors on rare values are more often taken for drift.
+pub const EXPLAINED_BY_CHANGE: f64 = 4.0;
+/// The share of the changed rows that could hold a new combination, and none of the drift check's
+/// 1,000 rows show it. Doubled, so are the estimates of combinations that were empty at training.
+pub const UNNOTICED: f64 = 0.004;
+/// The changed share is itself sampled, so it is taken to be at least this. Doubled, so are those
+/// estimates on a table that has hardly changed.
+pub const MIN_CHANGED: f64 = 0.025;
+/// The share of a table's new rows that is taken to refer to keys at random, unless more is seen to.
+/// Doubled, joins of a growing table move twice as fast towards PostgreSQL's estimate.
+pub const STRAYING: f64 = 0.25;
+/// A sampled column's values are taken to fill whole pages if the sample met under this share of them,
+/// and yet met under [`CLUSTERED_SINGLETONS`] of those only once. Raising either gives an absent
+/// value an average value's rows in more columns.
+pub const CLUSTERED_DISTINCT: f64 = 0.9;
+pub const CLUSTERED_SINGLETONS: f64 = 0.25;
+
+// Groups
+
+/// A grouped function is computed only if so many sampled rows pass the filter, since fewer
+/// extrapolate badly. Doubled, more functions are taken to merge no values.
+pub const MIN_COMPUTED_ROWS: f64 = 30.0;
+/// It is computed on at most so many. Doubled, so is the time to plan such a query.
+pub const MAX_COMPUTED_ROWS: usize = 1024;
+
+// Joins
+
+/// Partners per row that vary by less than this share among a table's rows are applied as their mean,
+/// which saves a weighted spread. Doubled, planning is quicker and errs by up to 2% a link.
+pub const FLAT: f64 = 0.01;
+/// To bound planning time, only some joins account for correlation between a table's keys. A query
+/// starts with so many weighted spreads for each key. Doubled, its first joins take longer to plan.
+pub const FIRST_SPREADS_PER_KEY: f64 = 2.0;
+/// Each join in the middle of the search earns so many more. Doubled, a large search takes longer,
+/// and more of its joins are sized in full.
+pub const SPREADS_PER_JOIN: f64 = 0.25;
+/// No estimate is sure enough to say that a smaller share of the rows has no match. Doubled, so is
+/// the size of an anti join that is expected to be empty.
+pub const LEAST_UNMATCHED: f64 = 1e-4;
+/// A key decides another column if that adds fewer combinations than this factor, which allows for the
+/// error of two sampled counts. Doubled, equalities that do filter are ignored.
+pub const MAX_IMPLIED: f64 = 1.5;
+/// A referenced key with distinct values for this share of its rows is taken to be unique, since a
+/// sampled count is rough. Raised, sampled models know less about their heavy keys.
+pub const NEARLY_UNIQUE: f64 = 0.8;
+/// Along no link, so many of each side's values are looked up in the other. Doubled, such joins take
+/// twice as long to estimate, and overlaps half as large are seen.
+pub const LOOKUPS: usize = 64;
+/// A column with at most so many codes has them all looked up, which is exact. Doubled, more joins
+/// are exact and slow to estimate.
+pub const FEW_CODES: usize = 256;
+/// A match rate that rests on fewer lookups than this is taken from the other side's. Doubled, that
+/// happens for more semi joins.
+pub const MIN_MATCHED_LOOKUPS: f64 = 3.0;
+/// If no lookup matches, this part of one is taken to. Doubled, so are joins that look empty.
+pub const UNSEEN_LOOKUPS: f64 = 0.25;
+/// A join's paths keep their costs if its size moves by less than this factor. Raised, planning is
+/// quicker, and ways to make a join are compared on different sizes.
+pub const RECOST_FACTOR: f64 = 1.1;
+/// The same in one of GEQO's trials, of which there are thousands.
+pub const RECOST_FACTOR_IN_TRIAL: f64 = 3.0;
+
+// Index probes
+
+/// A table is taken to stay in `shared_buffers` if it fills at most this share of them, and in the
+/// system's cache up to [`SYSTEM_CACHE_SHARE`] of `effective_cache_size`. The rest is for indexes and
+/// other tables. Doubled, probes into larger tables are discounted.
+pub const SHARED_BUFFERS_SHARE: f64 = 0.5;
+pub const SYSTEM_CACHE_SHARE: f64 = 0.25;
+/// What a probe pays for a page in `shared_buffers`, and in the system's cache, as a share of the page
+/// costs. With the default costs, that is as much as scanning 4 and 16 rows. Doubled, a nested loop
+/// gives way to a hash join at fewer probes.
+pub const BUFFERED_PAGE_COST: f64 = 0.02;
+pub const CACHED_PAGE_COST: f64 = 0.08;
+
+// Walks
+
+/// A run of rows that tie on one sort key is looked into only if it is so long. Doubled, planning
+/// saves two spreads more often, and a walk is off by up to that many rows.
+pub const LONG_RUN: f64 = 300.0;
+/// A join thins a table if it has under this share of its rows. Only then does the walk follow the
+/// join's weights. Doubled, every join that drops a row pays for that.
+pub const THINNED_BELOW: f64 = 0.5;
+/// Matches that come this many times sooner than an even spread would bring them are taken for the
+/// head of a queue. Doubled, fewer walks are charged for matches that have been worked off.
+pub const QUEUE_CROWDING: f64 = 4.0;
+/// A parameter's value starts late if it has no row in this share of the walk. Doubled, fewer do.
+pub const FIRST_PART: f64 = 1.0 / 16.0;
+/// A guessed selectivity below this often turns out to match nothing. Doubled, more guesses are
+/// charged [`RISK_OF_RARE_GUESS`].
+pub const RARE: f64 = 0.02;
+/// The chances that a walk reads everything. Doubling any makes more such queries fetch and sort.
+/// This one is for a clause whose selectivity is guessed to be rare.
+pub const RISK_OF_RARE_GUESS: f64 = 0.3;
+/// For any other guess.
+pub const RISK_OF_GUESS: f64 = 0.1;
+/// For a value that is not known yet, whose selectivity is an average.
+pub const RISK_OF_AVERAGE: f64 = 0.02;
+/// For such a value, times the share of the column's values that start late.
+pub const RISK_OF_LATE_VALUE: f64 = 0.5;
+/// If the model cannot place the matches.
+pub const RISK_OF_BLIND: f64 = 0.01;
+/// Under a join that thins the table, if the models know all its tables and filters, and if not.
+pub const RISK_OF_JOIN: f64 = 0.005;
+pub const RISK_OF_GUESSED_JOIN: f64 = 0.02;
+/// The chance that the rows which were updated or deleted are the first matches, as in a queue.
+pub const RISK_OF_MOVED: f64 = 0.5;
+/// The chance that none of the new rows match.
+pub const RISK_OF_NEW: f64 = 0.1;
+/// What each row that a walk reads in vain adds, in `cpu_tuple_cost`s. PostgreSQL's costs favour a walk,
+/// whose pages it takes to be read in order, over fetching a few rows that it takes to be on disk.
+/// Doubled, more queries fetch and sort.
+pub const WASTED_ROW: f64 = 12.0;
+/// Risk and waste raise a walk's cost no further than to this share of a sequential scan's. Beyond that,
+/// the rival reads so much that its loss is not bounded either. Doubled, they can rule out any walk.
+pub const MAX_CAUTION: f64 = 0.5;
+/// That cap does not hold against a rival whose index finds at most this share of the rows.
+pub const NARROW_RIVAL: f64 = 0.05;
+/// If fetching and sorting costs less than this, a dearer walk is not looked into. Doubled, more short
+/// queries plan quickly, and each may miss a plan that saves up to that much.
+pub const CHEAP_SORT: f64 = 150.0;
+/// Paths that had lost to a walk get another look if its cost has doubled, and risen by this much.
+/// Doubled, more short queries are spared that look.
+pub const NOTABLE_COST: f64 = 10.0;
+
+// Short queries
+
+/// A scan that fetches no more rows than this is over in the time that an estimate takes. Doubled,
+/// more short queries keep PostgreSQL's estimate.
+pub const FEW_ROWS: f64 = 32.0;
+/// Such a scan is safe if every other way to run it is this many times dearer. Doubled, more short
+/// queries pay for an estimate.
+pub const SAFE_FACTOR: f64 = 2.0;
+
+// Generic plans
+
+/// A statement stays on custom plans if its generic plan would cost some value this many times its own
+/// best plan, and [`NEGLIGIBLE_REGRET`] more, which planning each run would eat up. Doubling either
+/// lets more statements go generic.
+pub const MAX_REGRET: f64 = 2.0;
+pub const NEGLIGIBLE_REGRET: f64 = 50.0;
+/// The extreme selectivities of a bound, a pattern or a document that is a parameter. Any values that
+/// rule an index out, and in, would do.
+pub const MOST_PASSING: f64 = 0.8;
+pub const LEAST_PASSING: f64 = 1e-9;
+/// A value with fewer sampled rows than this starts late by chance, and the rarest value covers that
+/// case. Doubled, the late value that is tried is a more common one.
+pub const LATE_BY_CHANCE: f64 = 8.0;

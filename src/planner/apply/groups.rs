@@ -1,0 +1,183 @@
+//! Gives core the models' counts of distinct values, through the statistics that it reads.
+//!
+//! No hook lets an extension count groups before their paths are chosen. But `estimate_num_groups`
+//! multiplies the counts of a table's grouped columns, so it is given factors whose product is the joint
+//! count. A factor is not its column's count, and nothing else may see it: an incremental sort, for one, is
+//! costed by the count of its first column alone. So a factor is given only when core asks about the very
+//! node that stands in the grouping. Every other question is about a copy, and gets the column's own count.
+
+use std::rc::Rc;
+
+use code_estimate::{Estimate, Relation, before_filter};
+
+use crate::pg::Attno;
+use crate::pg::expr::{Expr, NodeId};
+use crate::pg::planner::{AnyRel, Counts, Paths, Rel, Root, Stage, StatisticsRead};
+use crate::planner::decision::{Decision, Grouping};
+use crate::planner::describe::groups::{self, CountedColumn};
+use crate::planner::describe::joins;
+use crate::planner::level::{GroupFactors, Level};
+use crate::planner::statement;
+
+/// More grouping sets than this are not counted one by one, which bounds the planning time.
+const MAX_GROUPING_SETS: usize = 32;
+
+pub fn distinct_values(read: StatisticsRead) -> Option<Counts> {
+    let level = statement::level(read.root).filter(|level| level.policy.counts_groups)?;
+    let range_index = level.opened.borrow().get(&read.entry)?.range_index;
+    let (table, rel) = (level.table(range_index)?, read.root.rel(range_index)?);
+    let of_column = table.scan.counts(read.number);
+    let distinct = match factor(&level, rel, read) {
+        Some(factor) => {
+            rel.drop_distinct_statistics();
+            factor
+        }
+        None => of_column?.distinct,
+    };
+    Some(Counts {
+        distinct,
+        null_fraction: of_column.map_or(0.0, |counts| counts.null_fraction),
+        table_rows: rel.tuples(),
+    })
+}
+
+/// `None` unless core is counting groups, and the model knows those of this table.
+fn factor(level: &Level, rel: Rel, read: StatisticsRead) -> Option<f64> {
+    let grouping = grouping_that_asks(level, rel, read.asked_for)?;
+    let factors = level.group_factors.get((grouping, rel.range_index()), || {
+        factors(level, rel, grouping).unwrap_or_default()
+    });
+    factors
+        .iter()
+        .find(|(number, _)| *number == read.number)
+        .map(|&(_, factor)| factor)
+}
+
+fn grouping_that_asks(level: &Level, rel: Rel, node: NodeId) -> Option<Grouping> {
+    let root = rel.root;
+    let of_stage = root.stage().map(|stage| match stage {
+        Stage::GroupBy => Grouping::GroupBy,
+        Stage::Distinct => Grouping::Distinct,
+    });
+    // A partition that is grouped by itself has copies of the nodes. At that stage, nothing else is asked
+    // about a partition, except for HAVING.
+    if !rel.is_base() {
+        return of_stage.filter(|&grouping| grouping == Grouping::GroupBy && !root.has_having());
+    }
+    let nodes = level.grouped_nodes.get(of_stage, || {
+        let unique_sides = (0..root.unique_sides().count()).map(Grouping::UniqueSide);
+        let mut nodes = Vec::new();
+        for grouping in of_stage.into_iter().chain(unique_sides) {
+            for expr in expressions(root, grouping) {
+                expr.any(&mut |part| {
+                    nodes.push((part.id(), grouping));
+                    false
+                });
+            }
+        }
+        nodes.into()
+    });
+    nodes
+        .iter()
+        .find(|(id, _)| *id == node)
+        .map(|&(_, grouping)| grouping)
+}
+
+fn expressions(root: Root<'_>, grouping: Grouping) -> Vec<Expr<'_>> {
+    match grouping {
+        Grouping::GroupBy => root.grouped_expressions(Stage::GroupBy),
+        Grouping::Distinct => root.grouped_expressions(Stage::Distinct),
+        Grouping::UniqueSide(position) => root
+            .unique_sides()
+            .nth(position)
+            .map_or_else(Vec::new, |side| side.expressions),
+    }
+}
+
+/// The relation whose rows are grouped, as far as one table's columns go.
+fn input(level: &Level, rel: Rel, grouping: Grouping) -> Option<Relation> {
+    let relations = match grouping {
+        Grouping::UniqueSide(position) => rel.root.unique_sides().nth(position)?.rels,
+        Grouping::GroupBy | Grouping::Distinct => rel.root.base_rels(),
+    };
+    if relations.len() == 1 || !rel.is_base() {
+        return level.relation(rel.range_index());
+    }
+    // Core may ask before it has made this join. It caps the groups by the join's rows itself.
+    Some(joins::joined(
+        level,
+        relations,
+        Estimate::guessed(f64::INFINITY),
+    ))
+}
+
+fn factors(level: &Level, rel: Rel, grouping: Grouping) -> Option<GroupFactors> {
+    // The expressions name the columns of a partition's parent.
+    let (scanned, named) = (
+        level.table(rel.range_index())?,
+        level.table(rel.top().range_index())?,
+    );
+    if !Rc::ptr_eq(&scanned.binding().loaded, &named.binding().loaded) {
+        return None;
+    }
+    let mut described = groups::of_table(level, &named, &expressions(rel.root, grouping))?;
+    described.key.table = rel.range_index();
+    let groups = input(level, rel, grouping)?.distinct(&described.key)?;
+    level.record.add(|| Decision::Groups {
+        alias: rel.alias(),
+        groups,
+        grouping,
+    });
+
+    // Core doubles the product for each boolean, and lowers it for the table's clauses.
+    let wanted = (groups / 2_f64.powi(described.booleans)).max(1.0);
+    let product = before_filter(wanted, rel.tuples(), rel.rows());
+    let columns = described.counted_columns(&scanned);
+    Some(
+        if grouping == Grouping::GroupBy && rel.root.has_grouping_sets() {
+            shared_among(&columns, product)
+        } else {
+            let factor = |(position, column): (usize, &CountedColumn)| {
+                (column.number, if position == 0 { product } else { 1.0 })
+            };
+            columns.iter().enumerate().map(factor).collect()
+        },
+    )
+}
+
+/// Each grouping set takes some of the columns, so there each column keeps a part of the product.
+fn shared_among(columns: &[CountedColumn], product: f64) -> Rc<[(Attno, f64)]> {
+    let independent: f64 = columns
+        .iter()
+        .map(|column| column.distinct.max(1.0).ln())
+        .sum();
+    let exponent = (product.ln() / independent.max(f64::MIN_POSITIVE)).min(1.0);
+    columns
+        .iter()
+        .map(|column| (column.number, column.distinct.max(1.0).powf(exponent)))
+        .collect()
+}
+
+/// Core counts each grouping set with the same factors, so their sum is set afterwards.
+pub fn groups_built(paths: &Paths) {
+    let root = paths.rel.root;
+    if root.has_grouping_sets()
+        && let Some(level) = statement::level(root).filter(|level| level.policy.counts_groups)
+        && let Some(sets) = union_of_sets(&level, root)
+    {
+        paths.resize_grouping_sets(sets.rows().value);
+    }
+}
+
+fn union_of_sets(level: &Level, root: Root) -> Option<Relation> {
+    let sets = root.grouping_sets();
+    if sets.len() > MAX_GROUPING_SETS || !level.is_described() {
+        return None;
+    }
+    let input = joins::relation(level, AnyRel::top_of(root)?, false);
+    let grouped: Vec<Relation> = sets
+        .iter()
+        .map(|set| groups::grouped(level, &input, set))
+        .collect::<Option<_>>()?;
+    Some(Relation::union(&grouped, None))
+}

@@ -1,0 +1,130 @@
+//! Gives joins the models' sizes.
+//!
+//! Core sizes a join and builds its first paths before any hook runs, so those paths are built again.
+//! The other ways to make the join come later, and find it corrected.
+
+use code_estimate::tuning::{RECOST_FACTOR, RECOST_FACTOR_IN_TRIAL};
+use code_estimate::{Estimate, JoinEstimate, Reason};
+
+use super::limits;
+use crate::pg::planner::{Join, Path, PathKind, Paths, Rel, Root};
+use crate::planner::decision::Decision;
+use crate::planner::describe::joins;
+use crate::planner::level::{JoinKey, Level, SizedJoin};
+use crate::planner::statement;
+
+pub fn sizes_joins(root: Root) -> bool {
+    statement::level(root).is_some_and(|level| level.graph.get().is_some())
+}
+
+/// Returns whether this way's paths were built again, which has brought us here a second time.
+pub fn join_built(join: &mut Join) -> bool {
+    let Some(level) = statement::level(join.rel().root).filter(|level| level.graph.get().is_some())
+    else {
+        return false;
+    };
+    let in_geqo_trial = join.is_in_geqo_trial();
+    let key = JoinKey {
+        relations: join.rel().rels(),
+        in_geqo_trial,
+    };
+    let known = level.joins.borrow().get(&key).cloned();
+    let sized = known.unwrap_or_else(|| {
+        let sized = size(&level, join, in_geqo_trial);
+        level.joins.borrow_mut().insert(key, sized.clone());
+        sized
+    });
+
+    let (rows, before) = (sized.relation.rows().whole(), join.rel().rows());
+    if sized.method.is_ok() && rows != before {
+        join.paths.resize(rows);
+        let tolerance = if in_geqo_trial {
+            RECOST_FACTOR_IN_TRIAL
+        } else {
+            RECOST_FACTOR
+        };
+        if rows.max(before) > tolerance * rows.min(before) {
+            join.rebuild();
+            return true;
+        }
+    }
+    limits::correct_join(&level, &join.paths, &sized.relation);
+    false
+}
+
+fn size(level: &Level, join: &Join, in_geqo_trial: bool) -> SizedJoin {
+    let estimate = estimate(level, join, in_geqo_trial);
+    let rows = estimate
+        .as_ref()
+        .map_or(Estimate::guessed(join.rel().rows()), |estimate| {
+            estimate.rows
+        });
+    SizedJoin {
+        relation: joins::joined(level, join.rel().rels(), rows),
+        method: estimate.map(|estimate| estimate.method),
+    }
+}
+
+/// Also sets the clauses' cached selectivities, which hash, merge and Memoize costs read.
+fn estimate(level: &Level, join: &Join, in_geqo_trial: bool) -> Result<JoinEstimate, Reason> {
+    if !level.policy.sizes_joins {
+        return Err(Reason::JoinsAreOff);
+    }
+    if join.is_sized_by_another() {
+        return Err(Reason::SizedByAnother);
+    }
+    if let Some(parents) = join.rel().parent_rels() {
+        return joins::of_partitions(level, join.rel(), parents, in_geqo_trial)
+            .ok_or(Reason::NothingEquated);
+    }
+    let clauses = join.clauses();
+    let estimate = joins::estimate(level, join, &clauses).ok_or(Reason::NothingEquated)?;
+    for shares in &estimate.shares {
+        let clause = clauses.matching[shares.position];
+        clause.replace_selectivity(shares.of_pairs);
+        clause.set_outer_selectivity(shares.of_left_rows);
+    }
+    Ok(estimate)
+}
+
+/// Records the joins of the plan that core is about to choose for a query level.
+pub fn record_chosen(paths: &Paths) {
+    let root = paths.rel.root;
+    if let Some(level) = statement::level(root).filter(|level| level.record.is_kept())
+        && let Some(path) = paths.chosen()
+    {
+        record_joins(&level, root, path);
+    }
+}
+
+fn record_joins<'p>(level: &Level, root: Root<'p>, path: Path<'p>) {
+    crate::pg::interrupts::check_stack_depth();
+    for input in path.inputs() {
+        record_joins(level, root, input);
+    }
+    let rel = path.rel(root);
+    // A foreign or custom path can stand for a whole join.
+    let is_join =
+        matches!(path.kind(), PathKind::Join { .. }) || (rel.is_join() && path.inputs().is_empty());
+    if !is_join {
+        return;
+    }
+    let never_sized = match level.graph.get() {
+        Some(_) => Reason::NotOffered,
+        None => level
+            .bypass(root)
+            .map_or(Reason::NothingEquated, |_| Reason::UniqueLookup),
+    };
+    level.record.add(|| Decision::Join {
+        aliases: rel
+            .rels()
+            .iter()
+            .filter_map(|index| root.rel(index))
+            .map(Rel::alias)
+            .collect(),
+        rows: rel.rows(),
+        method: level
+            .join(rel.rels())
+            .map_or(Err(never_sized), |join| join.method),
+    });
+}

@@ -1,0 +1,28 @@
+//! The planner hooks. This is the only code that writes to core.
+
+mod generic;
+mod groups;
+mod indexes;
+mod joins;
+mod limits;
+mod postponement;
+mod probes;
+mod scans;
+mod tables;
+
+use super::statement;
+use crate::pg::hooks::PlannerHandlers;
+
+pub const HANDLERS: PlannerHandlers = PlannerHandlers {
+    planning_begins: statement::last_number,
+    table_opened: tables::table_opened,
+    sizing_begins: postponement::begin,
+    distinct_values: groups::distinct_values,
+    scans_built: tables::scans_built,
+    sizes_joins: joins::sizes_joins,
+    join_built: joins::join_built,
+    groups_built: groups::groups_built,
+    level_planned: joins::record_chosen,
+    has_open_parameters: statement::has_open_parameters,
+    generic_plan_made: generic::judge,
+};

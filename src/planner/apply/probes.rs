@@ -1,0 +1,84 @@
+//! Costs a nested loop's inner scan for the keys that probe it, and for pages that are in memory.
+
+use code_estimate::tuning::{
+    BUFFERED_PAGE_COST, CACHED_PAGE_COST, SHARED_BUFFERS_SHARE, SYSTEM_CACHE_SHARE,
+};
+
+use crate::pg::planner::{Clause, Costs, Path, Paths, Rel};
+use crate::pg::session;
+use crate::planner::describe::joins;
+use crate::planner::level::Level;
+
+/// Corrects each parameterized path along a link, for the least outer side that it needs.
+pub fn correct(level: &Level, paths: &Paths) {
+    let Some(rel) = paths.rel.as_base().filter(|_| level.graph.get().is_some()) else {
+        return;
+    };
+    let page_cost = share_of_page_costs(rel).filter(|_| level.policy.discounts_probes);
+    for path in paths.iter() {
+        correct_path(level, rel, path, page_cost);
+    }
+}
+
+/// What a page of the table costs, as a share of the page costs. `None` if it is too large to stay in memory.
+///
+/// Core charges a probe for pages from disk. That did no harm while it expected too few probes. With their
+/// true number, it would sooner read the whole table than a hundredth of it: without this, 130 of 606 queries
+/// by Stack Exchange's users change their plans, and do twice the work.
+fn share_of_page_costs(rel: Rel) -> Option<f64> {
+    let (settings, pages) = (session::cost_settings(), f64::from(rel.pages()));
+    if pages <= SHARED_BUFFERS_SHARE * settings.shared_buffers.min(settings.effective_cache_size) {
+        Some(BUFFERED_PAGE_COST)
+    } else if pages <= SYSTEM_CACHE_SHARE * settings.effective_cache_size {
+        Some(CACHED_PAGE_COST)
+    } else {
+        None
+    }
+}
+
+fn correct_path(level: &Level, rel: Rel, path: Path, page_cost: Option<f64>) {
+    let clauses = path.parameter_clauses();
+    if clauses.is_empty() {
+        return;
+    }
+    let Some(probe) = joins::probe(level, rel, &path.required_rels(), &clauses) else {
+        return;
+    };
+    let (mut linked, mut others) = (Vec::<Clause>::new(), Vec::new());
+    for (position, &clause) in clauses.iter().enumerate() {
+        if probe.clauses.contains(&position) {
+            linked.push(clause)
+        } else {
+            others.push(clause)
+        }
+    }
+    path.set_rows((rel.rows() * probe.returned * rel.probe_selectivity(&others)).min(rel.rows()));
+
+    // An index that does not search by the key reads the same for every probe.
+    let searches_by_key = path
+        .index()
+        .is_some_and(|index| linked.iter().any(|&clause| index.applies(clause)));
+    let Some(by_core) = path.costs().filter(|_| searches_by_key) else {
+        return;
+    };
+    let fetched = |selectivity: f64| (selectivity * rel.tuples()).max(1.0);
+    let work = fetched(probe.fetched) / fetched(rel.probe_selectivity(&linked));
+    let mut costs = scaled(by_core, work);
+    if let Some(cached) = page_cost.and_then(|share| path.costs_with_cheaper_pages(rel, share)) {
+        let cached = scaled(cached, work);
+        if cached.total < costs.total {
+            costs = cached;
+        }
+    }
+    path.set_costs(costs.startup, costs.total);
+}
+
+/// The costs of fetching `work` times the rows. The index's part is never lowered: other clauses may make
+/// it read many more entries than it returns.
+fn scaled(costs: Costs, work: f64) -> Costs {
+    let total = costs.startup + work * (costs.total - costs.startup);
+    Costs {
+        total: total.max(costs.of_index),
+        ..costs
+    }
+}

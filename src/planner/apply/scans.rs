@@ -1,0 +1,210 @@
+//! Gives tables the models' sizes, and their clauses the models' selectivities.
+
+use std::rc::Rc;
+
+use code_estimate::{Filter, Reason, Relation};
+use rustc_hash::FxHashMap;
+
+use super::{indexes, postponement};
+use crate::cache::{self, Binding};
+use crate::pg::planner::{Clause, Rel, Root};
+use crate::planner::describe::indexes::factors_of;
+use crate::planner::describe::scans::Filtered;
+use crate::planner::describe::table::ModelledTable;
+use crate::planner::describe::{joins, parameters, scans};
+use crate::planner::level::Level;
+
+/// The children of one parent that have been described so far.
+#[derive(Default)]
+struct Children {
+    direct: Vec<Relation>,
+    tuples: f64,
+    /// The tables below it at any depth, by their places in the range table.
+    leaves: Vec<usize>,
+    has_changed: bool,
+}
+
+/// Describes and resizes the level's relations that are new. Returns whether core's paths are outdated.
+pub fn resize_all(level: &Level, root: Root) -> bool {
+    let (has_barrier, is_join) = (root.has_security_barrier(), root.base_rels().len() > 1);
+    let (mut has_changed, mut families) = (false, FxHashMap::<usize, Children>::default());
+    // Children come after their parents, so this meets them first.
+    for rel in root.rels().rev() {
+        let (index, size) = (rel.range_index(), (rel.tuples(), rel.rows()));
+        let mut children = families.remove(&index).unwrap_or_default();
+        if rel.is_parent() && !rel.is_dummy() {
+            // Only joins and groups ask about a parent's columns.
+            let is_asked = rel.is_base() && (is_join || root.has_grouping_step());
+            resize_parent(level, rel, &children, is_asked, has_barrier);
+        } else if level.relation(index).is_none() {
+            has_changed |= resize_table(level, rel, has_barrier);
+        }
+        let is_resized = (rel.tuples(), rel.rows()) != size;
+        has_changed |= is_resized;
+        if let Some(parent) = rel.parent().filter(|_| !rel.is_dummy()) {
+            let siblings = families.entry(parent.range_index()).or_default();
+            siblings.direct.extend(level.relation(index));
+            siblings.tuples += rel.tuples();
+            siblings.leaves.append(&mut children.leaves);
+            siblings.leaves.extend((!rel.is_parent()).then_some(index));
+            siblings.has_changed |= is_resized;
+        }
+    }
+    if is_join {
+        level
+            .graph
+            .get_or_init(|| Rc::new(joins::graph(level, root)));
+    }
+    has_changed
+}
+
+fn binding(level: &Level, rel: Rel) -> Option<Rc<Binding>> {
+    let relation = level.opened.borrow().get(&rel.entry_id())?.relation;
+    if rel.is_sampled() {
+        None
+    } else {
+        cache::binding(relation)
+    }
+}
+
+fn resize_parent(level: &Level, rel: Rel, children: &Children, is_asked: bool, has_barrier: bool) {
+    let mut pooled = None;
+    if is_asked
+        && let Some(binding) = binding(level, rel)
+        && let Some(Filtered { table, filter }) =
+            scans::pooled(level, rel, binding, &children.leaves, has_barrier)
+    {
+        level.set_table(table);
+        pooled = Some(filter);
+    }
+    let union = Relation::union(&children.direct, pooled);
+    if children.has_changed {
+        let rows = union.rows().whole();
+        // Before PostgreSQL 18, a parent's tuples are its rows.
+        rel.resize(
+            if rel.tuples() == rel.rows() {
+                rows
+            } else {
+                children.tuples.max(rows)
+            },
+            rows,
+        );
+    }
+    level.set_relation(rel.range_index(), union);
+}
+
+/// Returns whether the table's paths would differ, even if its size has not changed.
+fn resize_table(level: &Level, rel: Rel, has_barrier: bool) -> bool {
+    let postponed = level
+        .opened
+        .borrow_mut()
+        .get_mut(&rel.entry_id())
+        .and_then(|table| table.postponed.take());
+    let postponed = postponed.unwrap_or_default();
+    let mut has_changed = !postponed.is_empty();
+    if has_changed {
+        postponement::end(rel, &postponed);
+    }
+    if let Some(indexes) = &level.policy.only_indexes {
+        rel.keep_indexes(indexes);
+        has_changed = true;
+    }
+    let binding = if rel.is_dummy() {
+        None
+    } else {
+        binding(level, rel)
+    };
+    let described = binding
+        .ok_or(Reason::NoModel)
+        .and_then(|binding| scans::table(level, rel, binding, has_barrier));
+    let relation = match described {
+        Ok(Filtered { table, filter }) => {
+            level.set_table(table.clone());
+            let clauses = rel.clauses();
+            if filter.clauses.has_modelled() {
+                set_aside_statistics(rel, &table, &filter);
+                set_modelled_clauses(level, rel, &filter, &clauses);
+                has_changed = true;
+            }
+            has_changed |= set_other_clauses(level, rel, &filter, &clauses);
+            Relation::Filter(Rc::new(set_size(rel, filter, &clauses)))
+        }
+        Err(reason) => {
+            if !postponed.is_empty() && !rel.is_dummy() {
+                rel.resize(rel.tuples(), rel.tuples() * rel.selectivity(rel.clauses()));
+            }
+            Relation::Opaque {
+                rows: rel.rows(),
+                reason,
+            }
+        }
+    };
+    level.set_relation(rel.range_index(), relation);
+    has_changed
+}
+
+/// Extended statistics would correct the modelled clauses a second time.
+fn set_aside_statistics(rel: Rel, table: &ModelledTable, filter: &Filter) {
+    if rel.has_extended_statistics() {
+        let columns = filter
+            .clauses
+            .modelled()
+            .flat_map(|(_, condition)| &condition.columns);
+        rel.drop_statistics_on(&Vec::from_iter(
+            columns.flat_map(|&column| table.binding().numbers(column)),
+        ));
+    }
+}
+
+/// Joins and parameterized scans derive their sizes from the clauses' cached selectivities.
+fn set_modelled_clauses(level: &Level, rel: Rel, filter: &Filter, clauses: &[Clause]) {
+    for (clause, factor) in factors_of(rel, filter, clauses, 0, filter.selectivity) {
+        clause.replace_selectivity(factor);
+    }
+    if rel.indexes() > 0 {
+        level.set_cost_functions(rel.range_index(), rel.wrap_index_costs(indexes::cost));
+    }
+    rel.mark_as_modelled();
+}
+
+/// Returns whether a rehearsal has assumed any of their selectivities.
+fn set_other_clauses(level: &Level, rel: Rel, filter: &Filter, clauses: &[Clause]) -> bool {
+    let mut has_assumed = false;
+    for (position, reason) in filter.clauses.guesses() {
+        let clause = clauses[position];
+        if reason == Reason::NotConstant {
+            // Core may have estimated it before it could have the model's count of distinct values.
+            clause.forget_selectivity();
+            if level.policy.sizes_joins
+                && let Some(selectivity) = scans::looked_up(rel, filter, clause)
+            {
+                clause.replace_selectivity(selectivity);
+            }
+        }
+        match level.policy.scenario {
+            Some(scenario) => {
+                if let Some(selectivity) = parameters::extreme_selectivity(clause, scenario) {
+                    clause.replace_selectivity(selectivity);
+                    has_assumed = true;
+                }
+            }
+            None => level
+                .has_open_parameters
+                .update(|has_any| has_any || clause.expr.has_external_parameter()),
+        }
+    }
+    has_assumed
+}
+
+fn set_size(rel: Rel, filter: Filter, clauses: &[Clause]) -> Filter {
+    // The table's size comes first, since core's selectivities for the other clauses may read it.
+    let tuples = filter.scan.rows();
+    rel.resize(tuples, rel.rows());
+    let guess = scans::guess(rel, &filter, clauses);
+    let filter = filter.with_guess(guess);
+    rel.resize(tuples, filter.rows().value);
+    if rel.is_foreign() {
+        rel.resize_foreign();
+    }
+    filter
+}

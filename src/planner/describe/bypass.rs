@@ -1,0 +1,77 @@
+//! Finds the queries that are too quick to pay for an estimate, and cannot be planned badly.
+
+use code_estimate::Reason;
+use code_estimate::tuning::{FEW_ROWS, SAFE_FACTOR};
+
+use crate::cache;
+use crate::pg::planner::{Path, Paths, Root};
+use crate::pg::{Attno, session};
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Bypass {
+    /// Unique keys find every table's row.
+    UniqueLookup,
+    /// The query reads one table, and fixes this indexed column, none of whose values has many rows.
+    SmallIndexScan(Attno),
+}
+
+impl Bypass {
+    /// What can be told before any path is built.
+    pub fn of(root: Root) -> Option<Self> {
+        // A subquery's key may be looked up in the query above, which then needs its table's model.
+        if root.is_lookup_by_keys() && !root.may_give_a_key() {
+            return Some(Self::UniqueLookup);
+        }
+        column_of_few_rows(root).map(Self::SmallIndexScan)
+    }
+
+    /// The reason to leave a table alone, if core's own paths bear it out.
+    pub fn confirmed_by(self, paths: &Paths) -> Option<Reason> {
+        match self {
+            Self::UniqueLookup => Some(Reason::UniqueLookup),
+            Self::SmallIndexScan(column) => {
+                is_sure_to_use(paths, column).then_some(Reason::SmallIndexScan)
+            }
+        }
+    }
+}
+
+fn column_of_few_rows(root: Root) -> Option<Attno> {
+    let rel = root.only_table()?;
+    let mut fixed = rel.fixed_index_columns().peekable();
+    fixed.peek()?;
+    let binding = cache::binding(rel.relation()?)?;
+    // If a value has gained many rows since, the model would not know better than core.
+    fixed.find(|&number| {
+        binding
+            .column(number)
+            .is_some_and(|(column, _)| binding.loaded.most_rows_of_a_value(column) <= FEW_ROWS)
+    })
+}
+
+/// Whether core, with no model, expects few rows too, and no other path comes close to fetching them
+/// by `column` and sorting them.
+fn is_sure_to_use(paths: &Paths, column: Attno) -> bool {
+    let uses_column = |path: Path| {
+        path.index()
+            .is_some_and(|index| index.first_column() == column)
+    };
+    let rows = paths.rel.rows();
+    let Some(cheapest) = paths
+        .iter()
+        .next()
+        .filter(|&path| rows <= FEW_ROWS && uses_column(path))
+    else {
+        return false;
+    };
+    let share = paths
+        .rel
+        .root
+        .wanted_rows(rows)
+        .map_or(1.0, |wanted| (wanted.rows / rows).min(1.0));
+    let sorted = cheapest.total_cost()
+        + session::cost_settings().cpu_tuple_cost * FEW_ROWS * FEW_ROWS.log2();
+    paths
+        .iter()
+        .all(|path| uses_column(path) || path.cost_of_share(share) > SAFE_FACTOR * sorted)
+}

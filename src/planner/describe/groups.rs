@@ -1,0 +1,114 @@
+//! Describes what a query groups by, one table at a time.
+
+use code_estimate::{GroupKey, Relation};
+use pgrx::pg_sys as oids;
+
+use super::table::ModelledTable;
+use crate::pg::Attno;
+use crate::pg::expr::Expr;
+use crate::planner::level::Level;
+
+/// The part of some grouped expressions that reads one table.
+pub struct TableGroups<'a> {
+    pub key: GroupKey<'a>,
+    /// The model's columns that core will read statistics for.
+    pub counted_columns: Vec<usize>,
+    /// How many of the expressions are booleans, which core counts as two values without asking.
+    pub booleans: i32,
+}
+
+/// `None` if the expressions read a column of the table that its model lacks, or none that core counts.
+pub fn of_table<'a>(
+    level: &'a Level,
+    table: &'a ModelledTable,
+    expressions: &[Expr<'a>],
+) -> Option<TableGroups<'a>> {
+    let (named, sample) = (table.columns(), table.scan.model().sample());
+    let key = GroupKey {
+        table: table.scan.range_index,
+        ..GroupKey::default()
+    };
+    let mut groups = TableGroups {
+        key,
+        counted_columns: Vec::new(),
+        booleans: 0,
+    };
+    for &expr in expressions {
+        let (is_column, is_boolean) = (named.leaf(expr).is_some(), expr.type_id() == oids::BOOLOID);
+        let mut leaves = Vec::new();
+        named.leaves(expr, &mut leaves);
+        if leaves.is_empty() || (is_boolean && !is_column) {
+            continue;
+        }
+        let columns: Vec<usize> = leaves.into_iter().collect::<Option<_>>()?;
+        match named.operand(expr).ok().filter(|_| !is_column) {
+            Some(operand) => {
+                let compute =
+                    move |rows: &[u16]| level.comparisons.outputs(&operand, sample, rows).ok();
+                groups.key.functions.push(Box::new(compute));
+            }
+            // As core does, we take any other function to keep its inputs apart.
+            None => groups.key.other_columns.extend(&columns),
+        }
+        if is_boolean {
+            groups.booleans += 1;
+        } else {
+            groups.counted_columns.extend(&columns);
+        }
+        groups.key.columns.extend(columns);
+    }
+    (!groups.counted_columns.is_empty()).then_some(groups)
+}
+
+/// A table's column that core counts, with its distinct values by itself.
+pub struct CountedColumn {
+    pub number: Attno,
+    pub distinct: f64,
+}
+
+impl TableGroups<'_> {
+    /// As `scanned` numbers them, which is the table or one of its partitions. Those with most values
+    /// come first.
+    pub fn counted_columns(&self, scanned: &ModelledTable) -> Vec<CountedColumn> {
+        let mut counted = Vec::new();
+        for &column in &self.counted_columns {
+            let distinct = scanned.scan.dictionary(column).distinct();
+            counted.extend(
+                scanned
+                    .binding()
+                    .numbers(column)
+                    .map(|number| CountedColumn { number, distinct }),
+            );
+        }
+        counted.sort_by(|a, b| {
+            b.distinct
+                .total_cmp(&a.distinct)
+                .then(a.number.cmp(&b.number))
+        });
+        // Several of the model's columns may read one of the table's.
+        let mut met = Vec::new();
+        counted.retain(|column| {
+            let is_new = !met.contains(&column.number);
+            met.push(column.number);
+            is_new
+        });
+        counted
+    }
+}
+
+/// `input`, grouped by `expressions`. `None` unless the models know all the tables that those read.
+pub fn grouped(level: &Level, input: &Relation, expressions: &[Expr]) -> Option<Relation> {
+    let columns = expressions.iter().flat_map(|expr| expr.columns());
+    let tables: code_estimate::IndexSet = columns
+        .map(|column| Some(column.as_column()?.table))
+        .collect::<Option<_>>()?;
+    let tables: Vec<_> = tables
+        .iter()
+        .map(|table| level.table(table))
+        .collect::<Option<_>>()?;
+    let keys: Vec<_> = tables
+        .iter()
+        .map(|table| Some(of_table(level, table, expressions)?.key))
+        .collect::<Option<_>>()?;
+    input.group(&keys)
+}

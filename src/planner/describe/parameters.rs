@@ -1,0 +1,42 @@
+//! Gives a prepared statement's parameters the extreme values of a rehearsal.
+
+use code_estimate::Scenario;
+
+use super::order;
+use super::table::ModelledTable;
+use crate::pg::planner::{Clause, Rel};
+use crate::planner::level::Level;
+
+/// Has the table take each `column = $n` as the scenario has it.
+pub fn assume(level: &Level, rel: Rel, table: &ModelledTable, scenario: Scenario) {
+    let clauses = rel.clauses();
+    let mut described = table.clauses(rel.root, &level.comparisons, &clauses);
+    let with_column =
+        |(position, _)| Some((clauses[position], equated_column(table, clauses[position])?));
+    let (open, columns): (Vec<Clause>, Vec<usize>) =
+        described.left_to_postgres().filter_map(with_column).unzip();
+    if open.is_empty() {
+        return;
+    }
+    let first_key = order::wanted(table, rel).first().copied();
+    let conditions = scenario.conditions(&table.scan, &described.region(), &columns, first_key);
+    for (clause, condition) in open.into_iter().zip(conditions) {
+        if let Some(condition) = condition {
+            table.assume(clause, condition);
+        }
+    }
+}
+
+fn equated_column(table: &ModelledTable, clause: Clause) -> Option<usize> {
+    let equality = clause
+        .equality()
+        .filter(|equality| equality.value.has_external_parameter())?;
+    let (column, _) = table.columns().leaf(equality.operand)?;
+    table.scan.table.may_read(column).then_some(column)
+}
+
+/// The scenario's selectivity for any other clause that has a parameter.
+pub fn extreme_selectivity(clause: Clause, scenario: Scenario) -> Option<f64> {
+    let is_open = clause.expr.has_external_parameter() && clause.equality().is_none();
+    scenario.selectivity().filter(|_| is_open)
+}

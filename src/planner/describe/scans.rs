@@ -1,0 +1,180 @@
+//! Describes a table under its clauses, and a parent by its children.
+
+use std::rc::Rc;
+
+use code_estimate::{Drift, Filter, Reason, Relation, lookup_selectivity};
+
+use super::parameters;
+use super::table::ModelledTable;
+use crate::cache::Binding;
+use crate::clauses::Access;
+use crate::drift::{self, Staleness};
+use crate::pg::expr::{Form, Parameter};
+use crate::pg::planner::{Clause, Rel};
+use crate::pg::{Oid, predicate};
+use crate::planner::decision::{ScanDecision, ScanOutcome};
+use crate::planner::level::Level;
+use crate::planner::statement;
+
+/// A table, and its filter before the clauses that are left to core are taken in.
+pub struct Filtered {
+    pub table: Rc<ModelledTable>,
+    pub filter: Filter,
+}
+
+/// `has_barrier` is whether the query reads a security-barrier view.
+pub fn table(
+    level: &Level,
+    rel: Rel,
+    binding: Rc<Binding>,
+    has_barrier: bool,
+) -> Result<Filtered, Reason> {
+    if rel.uses_remote_estimate() {
+        return Err(Reason::RemoteEstimate);
+    }
+    let access = Access::to(rel, &binding, has_barrier)?;
+    let member = binding.member.ok_or(Reason::NoModel)?;
+    let drift = drift::of_binding(&binding, rel.pages()).ok_or(Reason::Unreadable)?;
+    if drift.is_stale(&binding.loaded) {
+        return Err(Reason::Stale);
+    }
+    let table = ModelledTable::new(
+        rel.range_index(),
+        binding,
+        access,
+        &[member],
+        drift,
+        level.record.is_kept(),
+    )?;
+    if let Some(scenario) = level.policy.scenario {
+        parameters::assume(level, rel, &table, scenario);
+    }
+    filtered(level, rel, table)
+}
+
+/// All the children of a partitioned or inherited table together. `None` unless its model serves them all.
+pub fn pooled(
+    level: &Level,
+    rel: Rel,
+    binding: Rc<Binding>,
+    children: &[usize],
+    has_barrier: bool,
+) -> Option<Filtered> {
+    let is_served =
+        |child: &Rc<ModelledTable>| Rc::ptr_eq(&child.binding().loaded, &binding.loaded);
+    let children: Vec<_> = children
+        .iter()
+        .map(|&child| level.table(child).filter(is_served))
+        .collect::<Option<_>>()?;
+    let members: Vec<usize> = children
+        .iter()
+        .map(|child| child.binding().member)
+        .collect::<Option<_>>()?;
+    let drift = Drift::combined(
+        children
+            .iter()
+            .map(|child| (child.scan.rows(), &*child.scan.drift)),
+    );
+    let access = Access::to(rel, &binding, has_barrier).ok()?;
+    let table = ModelledTable::new(
+        rel.range_index(),
+        binding,
+        access,
+        &members,
+        Rc::new(drift),
+        false,
+    )
+    .ok()?;
+    filtered(level, rel, table).ok()
+}
+
+fn filtered(level: &Level, rel: Rel, table: ModelledTable) -> Result<Filtered, Reason> {
+    let clauses = rel.clauses();
+    let described = table.clauses(rel.root, &level.comparisons, &clauses);
+    let filter = Filter::new(table.scan.clone(), described, &prior(rel, &clauses));
+    // Even the table's size is for those who could count its rows.
+    if !filter.clauses.has_modelled() && !table.access().is_whole_table() {
+        return Err(Reason::NoPrivilege);
+    }
+    Ok(Filtered {
+        table: Rc::new(table),
+        filter,
+    })
+}
+
+/// Core's selectivity for some of `clauses`, from its statistics and not from caches that we may have set.
+pub fn prior(rel: Rel, clauses: &[Clause]) -> impl Fn(&[usize]) -> f64 {
+    move |positions| {
+        rel.selectivity(
+            positions
+                .iter()
+                .map(|&position| Clause::bare(clauses[position].expr)),
+        )
+    }
+}
+
+/// Core's selectivity for those of a filter's `clauses` that are left to it.
+pub fn guess(rel: Rel, filter: &Filter, clauses: &[Clause]) -> f64 {
+    rel.selectivity(
+        filter
+            .clauses
+            .left_to_postgres()
+            .map(|(position, _)| clauses[position]),
+    )
+}
+
+/// The selectivity of `column = (SELECT key FROM ...)`, along a link.
+pub fn looked_up(rel: Rel, filter: &Filter, clause: Clause) -> Option<f64> {
+    let equality = clause
+        .equality()
+        .filter(|_| matches!(clause.expr.form(), Form::Operator(_)))?;
+    let Parameter::Executor(parameter) = equality.value.unlabelled().parameter()? else {
+        return None;
+    };
+    let (subquery, result) = rel.root.scalar_subquery(parameter)?;
+    let key = result.as_column()?;
+    let sought = statement::level(subquery)?.relation(key.table)?;
+    lookup_selectivity(
+        &Rc::new(filter.clone()),
+        equality.operand.as_column()?.number,
+        sought.filter()?,
+        key.number,
+    )
+}
+
+/// For the record. `otherwise` is the reason if the table was not described.
+pub fn decision(level: &Level, rel: Rel, table: Oid, otherwise: Reason) -> ScanDecision {
+    let outcome = match (
+        level.relation(rel.range_index()),
+        level.table(rel.range_index()),
+    ) {
+        (Some(Relation::Filter(filter)), Some(modelled)) => {
+            let clauses = rel.clauses();
+            let left: Vec<Clause> = filter
+                .clauses
+                .left_to_postgres()
+                .map(|(position, _)| clauses[position])
+                .collect();
+            Ok(ScanOutcome {
+                binding: modelled.binding().clone(),
+                clauses: clauses
+                    .iter()
+                    .map(|clause| predicate::deparse_if_plain(clause.expr, table))
+                    .collect(),
+                guesses: (1..=left.len())
+                    .map(|count| rel.selectivity(left[..count].iter().copied()))
+                    .collect(),
+                time_in_model: filter.scan.time_in_model(),
+                filter,
+            })
+        }
+        (Some(Relation::Opaque { reason, .. }), _) => Err(reason),
+        _ => Err(otherwise),
+    };
+    ScanDecision {
+        table,
+        alias: rel.alias(),
+        rows: rel.rows(),
+        outcome,
+    }
+}

@@ -1,0 +1,198 @@
+//! All the state of one run of the planner.
+//!
+//! It is made when the first table that may have a model is opened, so other statements pay for none
+//! of it. It ends with the planner's memory, after an error too.
+
+use std::cell::{Cell, RefCell};
+use std::rc::Rc;
+
+use code_estimate::Scenario;
+use smallvec::SmallVec;
+
+use super::decision::{Decision, Record};
+use super::level::{Level, Policy};
+use crate::pg::Oid;
+use crate::pg::expr::NodeId;
+use crate::pg::local::backend_local;
+use crate::pg::planner::Root;
+use crate::settings;
+
+/// Whether a query that is too short to gain from an estimate gets one.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum ShortQueries {
+    /// As in any other planning.
+    Bypass,
+    Estimate,
+}
+
+/// What the extension asks of a planning that it starts itself. Models serve that even if
+/// `code.enable` is off.
+#[derive(Clone)]
+pub struct Request {
+    policy: Policy,
+    record: Record,
+}
+
+impl Request {
+    /// Keeps the record of decisions.
+    pub fn explain(short_queries: ShortQueries) -> Self {
+        Self {
+            policy: Policy {
+                may_bypass: short_queries == ShortQueries::Bypass,
+                ..policy_of_settings()
+            },
+            record: Record::kept(),
+        }
+    }
+
+    /// Takes a prepared statement's parameters to have extreme values, and uses only `indexes` if given.
+    pub(super) fn rehearse(scenario: Scenario, indexes: Option<&[Oid]>) -> Self {
+        Self {
+            policy: Policy {
+                scenario: Some(scenario),
+                only_indexes: indexes.map(Rc::from),
+                ..policy_of_settings()
+            },
+            record: Record::default(),
+        }
+    }
+
+    /// Once the planning is over.
+    pub fn decisions(&self) -> Vec<Decision> {
+        self.record.take()
+    }
+}
+
+fn policy_of_settings() -> Policy {
+    Policy {
+        costs_limits: settings::ENABLE_LIMITS.get(),
+        sizes_joins: settings::ENABLE_JOINS.get(),
+        counts_groups: settings::ENABLE_GROUPS.get(),
+        discounts_probes: settings::ENABLE_PROBE_DISCOUNT.get(),
+        may_bypass: true,
+        scenario: None,
+        only_indexes: None,
+    }
+}
+
+struct Statement {
+    planning: NodeId,
+    /// Later statements have greater numbers.
+    number: u64,
+    policy: Policy,
+    record: Record,
+    levels: RefCell<SmallVec<[(NodeId, Rc<Level>); 2]>>,
+}
+
+backend_local! {
+    /// There are several if planning one statement has run a function that plans another.
+    static STATEMENTS: Vec<Rc<Statement>>
+}
+
+thread_local! {
+    static LAST_NUMBER: Cell<u64> = const { Cell::new(0) };
+}
+
+impl Statement {
+    fn of(root: Root) -> Option<Rc<Self>> {
+        let planning = root.planning_id();
+        STATEMENTS.with_borrow(|all| {
+            all.iter()
+                .rfind(|statement| statement.planning == planning)
+                .cloned()
+        })
+    }
+
+    fn begin(root: Root) -> Rc<Self> {
+        let Request { policy, record } = root.attachment().unwrap_or_else(|| Request {
+            policy: policy_of_settings(),
+            record: Record::default(),
+        });
+        LAST_NUMBER.set(LAST_NUMBER.get() + 1);
+        let number = LAST_NUMBER.get();
+        root.on_end(move || {
+            let ended = STATEMENTS.with_borrow_mut(|all| {
+                Some(
+                    all.remove(
+                        all.iter()
+                            .rposition(|statement| statement.number == number)?,
+                    ),
+                )
+            });
+            drop(ended);
+        });
+        let statement = Rc::new(Self {
+            planning: root.planning_id(),
+            number,
+            policy,
+            record,
+            levels: RefCell::default(),
+        });
+        STATEMENTS.with_borrow_mut(|all| all.push(statement.clone()));
+        statement
+    }
+
+    fn level(&self, root: Root) -> Option<Rc<Level>> {
+        let levels = self.levels.borrow();
+        levels
+            .iter()
+            .rfind(|(id, _)| *id == root.id())
+            .map(|(_, level)| level.clone())
+    }
+}
+
+/// Whether models serve this planning.
+pub fn is_enabled(root: Root) -> bool {
+    settings::ENABLE.get() || root.attachment::<Request>().is_some()
+}
+
+/// Whether someone will read this planning's decisions, even about tables that have no model.
+pub fn is_recorded(root: Root) -> bool {
+    root.attachment::<Request>()
+        .is_some_and(|request| request.record.is_kept())
+}
+
+/// The state of a query level, if one of its tables may have a model.
+#[inline]
+pub fn level(root: Root) -> Option<Rc<Level>> {
+    Statement::of(root)?.level(root)
+}
+
+/// The same, made now if need be.
+pub fn open_level(root: Root) -> Rc<Level> {
+    let statement = Statement::of(root).unwrap_or_else(|| Statement::begin(root));
+    statement.level(root).unwrap_or_else(|| {
+        let level = Rc::new(Level::new(
+            statement.policy.clone(),
+            statement.record.clone(),
+        ));
+        statement
+            .levels
+            .borrow_mut()
+            .push((root.id(), level.clone()));
+        level
+    })
+}
+
+/// Statements that begin from now on have greater numbers.
+pub fn last_number() -> u64 {
+    LAST_NUMBER.get()
+}
+
+/// Whether a model has met a parameter with no value, in a statement that began after `number`.
+pub fn has_open_parameters(number: u64) -> bool {
+    let has_any = |statement: &Rc<Statement>| {
+        statement
+            .levels
+            .borrow()
+            .iter()
+            .any(|(_, level)| level.has_open_parameters.get())
+    };
+    number < LAST_NUMBER.get()
+        && STATEMENTS.with_borrow(|all| {
+            all.iter()
+                .rev()
+                .take_while(|statement| statement.number > number)
+                .any(has_any)
+        })
+}
