@@ -67,8 +67,12 @@ class Client:
     def stock(self) -> Iterator[None]:
         """Leaves all estimates to PostgreSQL."""
         self.run("SET code.enable = off")
-        yield
-        self.run("RESET code.enable")
+        try:
+            yield
+        finally:
+            # A failed transaction undoes the setting itself, and a lost connection has none.
+            if self.connection.info.transaction_status.name in ("IDLE", "INTRANS"):
+                self.run("RESET code.enable")
 
 
 def q_error(estimate: float, truth: float) -> float:

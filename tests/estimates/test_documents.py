@@ -9,7 +9,6 @@ from support.estimates import (
     assert_stock,
     model_columns,
     peak_megabytes,
-    shared_database,
 )
 
 # Every document differs, and its parts follow `kind`.
@@ -36,18 +35,13 @@ FROM generate_series(1, 12000) AS i,
          || CASE WHEN i % 400 = 2 THEN '{"debug": "on"}' ELSE '{}' END::jsonb END AS doc) AS d"""
 
 
-@pytest.fixture(scope="module")
-def events(shared_cluster):
-    setup = [EVENTS, "ANALYZE events", "SELECT code_train('events')"]
-    with shared_database(shared_cluster, "documents", *setup) as database:
-        yield database
+def create_events(db):
+    db.run(EVENTS, "ANALYZE events", "SELECT code_train('events')")
 
 
 @pytest.fixture
-def scratch(events):
-    """The shared database, in a transaction that is rolled back."""
-    with events.connection.transaction(force_rollback=True):
-        yield events
+def events(shared_database):
+    return shared_database(create_events)
 
 
 JSONB = """
@@ -416,14 +410,14 @@ def test_keys_that_are_ids_get_no_columns(db):
     ],
     ids=["bytes", "keys", "elements of a document", "elements of an array"],
 )
-def test_what_lies_past_the_limits_is_not_taken_for_absent(scratch, value, predicate):
+def test_what_lies_past_the_limits_is_not_taken_for_absent(db, value, predicate):
     rows = 50 if "repeat" in value else 500
-    scratch.run(
+    db.run(
         f"CREATE TABLE t AS SELECT i, {value} AS doc FROM generate_series(1, {rows}) AS i",
         "ANALYZE t",
         "SELECT code_train('t')",
     )
-    assert scratch.value("SELECT code_estimate('t', %s)", predicate) >= rows / 200
+    assert db.value("SELECT code_estimate('t', %s)", predicate) >= rows / 200
 
 
 def create_lists(db, kind, element):
@@ -457,10 +451,10 @@ def create_lists(db, kind, element):
         ("jsonb", "to_jsonb(i % 5)", "3"),
     ],
 )
-def test_elements_are_equal_as_their_type_says(scratch, kind, element, sought):
-    create_lists(scratch, kind, element)
-    assert scratch.count(f"list @> '{{{sought}}}'", "t") == 400
-    assert_scan(scratch, "t", f"list @> '{{{sought}}}'")
+def test_elements_are_equal_as_their_type_says(db, kind, element, sought):
+    create_lists(db, kind, element)
+    assert db.count(f"list @> '{{{sought}}}'", "t") == 400
+    assert_scan(db, "t", f"list @> '{{{sought}}}'")
 
 
 def test_enum_elements_are_not_lost_in_a_dump(db):
@@ -521,12 +515,12 @@ def test_partitions_whose_columns_lie_in_another_order(db):
         assert_scan(db, table, "doc ->> 'new' = 'true'")
 
 
-def test_a_domain_over_jsonb(scratch):
-    scratch.run("CREATE DOMAIN document AS jsonb")
-    create_mixed(scratch, "document", [])
-    scratch.run("ANALYZE t", "SELECT code_train('t')")
+def test_a_domain_over_jsonb(db):
+    db.run("CREATE DOMAIN document AS jsonb")
+    create_mixed(db, "document", [])
+    db.run("ANALYZE t", "SELECT code_train('t')")
     for predicate in ["doc ->> 'k1' = 'v'", "doc ? 'k1'", """doc @> '{"k1": "v"}'"""]:
-        assert_scan(scratch, "t", f"{predicate} AND a = 1")
+        assert_scan(db, "t", f"{predicate} AND a = 1")
 
 
 def test_a_table_of_nothing_but_json(db):

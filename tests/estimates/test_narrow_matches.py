@@ -2,17 +2,19 @@
 
 import pytest
 
-from support.estimates import assert_query, shared_database
+from support.estimates import assert_query
 
 TABLE = """CREATE TABLE t AS SELECT i AS id, i % 400 AS city, i % 400 / 10 AS region,
                                     i % 400 / 40 AS zone FROM generate_series(1, 20000) AS i"""
 
 
-@pytest.fixture(scope="module")
-def trained(shared_cluster):
-    setup = [TABLE, "ANALYZE t", "SELECT code_train('t')"]
-    with shared_database(shared_cluster, "narrow_matches", *setup) as database:
-        yield database
+def create_table(db):
+    db.run(TABLE, "ANALYZE t", "SELECT code_train('t')")
+
+
+@pytest.fixture
+def trained(shared_database):
+    return shared_database(create_table)
 
 
 @pytest.mark.parametrize(

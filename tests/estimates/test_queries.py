@@ -15,29 +15,29 @@ PAGE = "SELECT * FROM events WHERE batch = 19 ORDER BY id LIMIT 1"
 CALLS = ["code_estimate(%s)", "code_explain(%s)", "code_compare(ARRAY[%s], true)"]
 
 
-@pytest.fixture(scope="module")
-def tables(shared_cluster):
-    with shop.database(shared_cluster, "queries") as db:
-        shop.create_all(db)
-        db.run(
-            """CREATE TABLE events AS SELECT i AS id, i / 1000 AS batch
-               FROM generate_series(0, 19999) AS i;
-               CREATE INDEX ON events (id); CREATE INDEX ON events (batch);
-               CREATE TABLE plain AS SELECT id FROM customers; CREATE SEQUENCE counter;
-               CREATE FUNCTION wipe() RETURNS int LANGUAGE sql
-                   AS 'DELETE FROM plain RETURNING id';
-               CREATE ROLE queries_reader; GRANT SELECT ON orders TO queries_reader""",
-            "VACUUM ANALYZE events, plain",
-            "SELECT code_train('events')",
-        )
-        yield db
+def create_tables(db):
+    shop.create_all(db)
+    db.run(
+        f"""CREATE TABLE events AS SELECT i AS id, i / 1000 AS batch
+            FROM generate_series(0, 19999) AS i;
+            CREATE INDEX ON events (id); CREATE INDEX ON events (batch);
+            CREATE TABLE plain AS SELECT id FROM customers; CREATE SEQUENCE counter;
+            CREATE FUNCTION wipe() RETURNS int LANGUAGE sql AS 'DELETE FROM plain RETURNING id';
+            CREATE FUNCTION hidden() RETURNS SETOF customers STABLE LANGUAGE sql
+                AS $$ SELECT * FROM customers WHERE tier = 'gold' AND region_id = 1 $$;
+            CREATE FUNCTION inner_steps() RETURNS bigint IMMUTABLE LANGUAGE plpgsql
+                AS $f$ BEGIN RETURN (SELECT count(*) FROM code_explain($${PAGE}$$)); END $f$;
+            CREATE ROLE queries_reader; GRANT SELECT ON orders TO queries_reader""",
+        "VACUUM ANALYZE events, plain",
+        "SELECT code_train('events')",
+    )
 
 
 @pytest.fixture
-def db(tables):
-    with tables.connect() as db:
-        db.run(f"SET {STEADY}")
-        yield db
+def db(shared_database):
+    db = shared_database(create_tables)
+    db.run(f"SET {STEADY}")
+    return db
 
 
 def records(db, query, *parameters):
@@ -173,11 +173,7 @@ def test_explain_covers_subqueries(db):
 
 
 def test_the_functions_nest(db):
-    db.run(
-        f"""CREATE FUNCTION pg_temp.inner_steps() RETURNS bigint IMMUTABLE LANGUAGE plpgsql
-            AS $f$ BEGIN RETURN (SELECT count(*) FROM code_explain($${PAGE}$$)); END $f$"""
-    )
-    assert steps(db, f"SELECT pg_temp.inner_steps() FROM {GOLD}") == steps(db, QUERY)
+    assert steps(db, f"SELECT inner_steps() FROM {GOLD}") == steps(db, QUERY)
 
 
 def test_an_error_in_planning_leaves_no_trace(db):
@@ -265,15 +261,11 @@ def test_compare_runs_parallel_plans(db):
         "SELECT FROM orders WHERE EXISTS (SELECT FROM customers WHERE id = customer_id)",
         "WITH w AS MATERIALIZED (TABLE customers) SELECT FROM w",
         "SELECT FROM orders UNION ALL SELECT FROM customers",
-        "SELECT FROM pg_temp.hidden()",
+        "SELECT FROM hidden()",
     ],
 )
 def test_a_query_takes_the_callers_privileges(db, query):
-    db.run(
-        """CREATE FUNCTION pg_temp.hidden() RETURNS SETOF customers STABLE LANGUAGE sql
-           AS $$ SELECT * FROM customers WHERE tier = 'gold' AND region_id = 1 $$""",
-        "SET ROLE queries_reader",
-    )
+    db.run("SET ROLE queries_reader")
     for call in CALLS[:2]:
         with pytest.raises(errors.InsufficientPrivilege):
             db.rows(f"SELECT * FROM {call}", query)

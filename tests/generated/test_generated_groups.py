@@ -6,7 +6,6 @@ import random
 import pytest
 
 from support import nodes
-from support.estimates import shared_database
 
 SCHEMA = """
 CREATE TABLE plain AS
@@ -30,8 +29,7 @@ CREATE INDEX ON sampled (city, region);
 CREATE STATISTICS named ON city, region, (city + 1) FROM sampled;
 ANALYZE;
 SELECT code_train('plain'), code_train('empty'), code_train('parted'), code_train('cities'),
-       code_train('sampled', read_rows => 1000);
-SET jit = off"""
+       code_train('sampled', read_rows => 1000)"""
 KEYS = ["id", "city", "region", "zone", "even", "name", "nothing", "doc ->> 'region'", "city + 1"]
 KEYS += ["city / 7", "city > 5", "city + zone", 'name COLLATE "C"', "city::int8", "doc"]
 SOURCES = [
@@ -64,10 +62,15 @@ SHAPES = [
 SWITCHES = ["enable_partitionwise_aggregate", "enable_hashagg", "enable_sort"]
 
 
-@pytest.fixture(scope="module")
-def tables(shared_cluster):
-    with shared_database(shared_cluster, "generated_groups", SCHEMA) as database:
-        yield database
+def create_tables(db):
+    db.run(SCHEMA)
+
+
+@pytest.fixture
+def tables(shared_database):
+    db = shared_database(create_tables)
+    db.run("SET jit = off")
+    return db
 
 
 @pytest.mark.parametrize("seed", range(4))

@@ -6,7 +6,8 @@ import psycopg
 import pytest
 
 import throwaway
-from support import PRELOADED, Database, standby_of
+from support import PRELOADED, Database, assert_no_crash, standby_of
+from support.clusters import running
 
 PREDICATE = "city = 'c1' AND size = 'm' AND nick = 'N1'"
 
@@ -127,7 +128,7 @@ def test_pg_upgrade(request, install):
     if len(servers) < 2:
         pytest.skip("this needs two versions")
     old, new = servers[0], servers[-1]
-    with throwaway.running(old, PRELOADED, "--data-checksums") as before:
+    with running(old, PRELOADED, "--data-checksums") as before:
         with Database(before) as db:
             db.run("CREATE EXTENSION code")
             create_shop(db)
@@ -145,5 +146,6 @@ def test_pg_upgrade(request, install):
                 assert db.planned() == 500
                 db.run("UPDATE twins SET a = (b + 1) % 20")
                 assert db.model("state") == "stale"
+            assert_no_crash(after)
         finally:
             after.remove()

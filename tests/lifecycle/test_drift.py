@@ -4,9 +4,8 @@ import time
 
 import pytest
 
-import throwaway
 from client import q_error
-from support import PRELOADED, WATCHED, Database, let_worker_pass, nodes, standby_of, wait_until
+from support import WATCHED, let_worker_pass, nodes, wait_until
 
 COLUMNS = "id int, site int, topic int, lang text, hits int"
 ROWS = """SELECT i, i % 20, i % 20, 'l' || i % 5, abs(hashint4(i)) % 1000
@@ -72,25 +71,23 @@ def assert_left_to_postgres(db, query):
     assert estimates() == expected, query
 
 
-@pytest.fixture(scope="module")
-def servers(installation):
+def create_changed_tables(clusters):
     """A primary with no worker, and its standby. Each planned every table before it changed."""
     changes = CHURN | BROKEN | {name: change for name, (change, _, _) in ONE_COLUMN.items()}
-    with throwaway.running(installation, PRELOADED) as cluster, Database(cluster) as primary:
-        primary.run("CREATE EXTENSION code")
-        for table in changes:
-            create_pages(primary, table)
-        with standby_of(primary) as (standby, catch_up):
-            for table, change in changes.items():
-                assert primary.planned(PAIR, table) == standby.planned(PAIR, table) == 1000
-                alter(primary, table, *change)
-            catch_up()
-            yield {"primary": primary, "standby": standby}
+    primary = clusters.start()
+    for table in changes:
+        create_pages(primary, table)
+    standby, catch_up = clusters.start_standby(primary)
+    for table, change in changes.items():
+        assert primary.planned(PAIR, table) == standby.planned(PAIR, table) == 1000
+        alter(primary, table, *change)
+    catch_up()
+    return {"primary": primary, "standby": standby}
 
 
 @pytest.fixture(params=["primary", "standby"])
-def server(request, servers):
-    return servers[request.param]
+def server(request, shared):
+    return shared(create_changed_tables)[request.param]
 
 
 @pytest.mark.parametrize("table", CHURN)

@@ -16,7 +16,7 @@ from support.shop import (
     planned,
     train,
 )
-from work import settings
+from work import STEADY, settings
 
 LINES = "JOIN lines l ON l.order_id = o.id"
 ON = "orders o ON o.customer_id = c.id"
@@ -24,20 +24,17 @@ HOT = "parent JOIN child USING (id) WHERE hot"
 NESTED = "enable_hashjoin = off; SET enable_mergejoin = off; SET enable_material = off"
 
 
-@pytest.fixture(scope="module")
-def db(shared_cluster):
-    with shop.database(shared_cluster, "join_planning") as db:
-        shop.create_all(db)
-        yield db
+@pytest.fixture
+def db(shared_database):
+    db = shared_database(shop.create_all)
+    db.run(f"SET {STEADY}")
+    return db
 
 
 @pytest.fixture
-def scratch(db):
-    """The same database, with an empty schema in front."""
-    with db.connect() as own:
-        own.run("CREATE SCHEMA scratch", "SET search_path = scratch, public")
-        yield own
-    db.run("DROP SCHEMA scratch CASCADE")
+def scratch(empty_database):
+    empty_database.run(shop.DRAW)
+    return empty_database
 
 
 SHAPES = {

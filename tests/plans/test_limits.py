@@ -7,7 +7,7 @@ import pytest
 from client import q_error
 from support import nodes, shop
 from support.shop import find
-from work import is_worse, settings, work
+from work import STEADY, is_worse, settings, work
 
 ROWS = 40000
 # Author 1 wrote only the oldest posts, author 2 only the newest, and author 3 all along.
@@ -21,20 +21,34 @@ POSTS = f"""
 OLD, NEW = "FROM posts WHERE author = 1", "FROM posts WHERE author = 2"
 
 
-@pytest.fixture(scope="module")
-def db(shared_cluster):
-    with shop.database(shared_cluster, "limits") as db:
-        db.run(
-            f"CREATE TABLE posts AS {POSTS}",
-            """ALTER TABLE posts ADD PRIMARY KEY (id); CREATE INDEX ON posts (author);
-               CREATE INDEX ON posts (closed); CREATE INDEX ON posts (day);
-               CREATE INDEX ON posts (board, at); CREATE INDEX ON posts ((-day));
-               CREATE INDEX ON posts (closed DESC NULLS LAST);
-               CREATE INDEX posts_partial ON posts (at) WHERE day <> 50""",
-            "VACUUM ANALYZE posts",
-            "SELECT code_train('posts')",
-        )
-        yield db
+def create_posts(db):
+    db.run(
+        f"CREATE TABLE posts AS {POSTS}",
+        """ALTER TABLE posts ADD PRIMARY KEY (id); CREATE INDEX ON posts (author);
+           CREATE INDEX ON posts (closed); CREATE INDEX ON posts (day);
+           CREATE INDEX ON posts (board, at); CREATE INDEX ON posts ((-day));
+           CREATE INDEX ON posts (closed DESC NULLS LAST);
+           CREATE INDEX posts_partial ON posts (at) WHERE day <> 50""",
+        """CREATE TABLE scores AS SELECT id, board AS score FROM posts;
+           ALTER TABLE scores ADD PRIMARY KEY (id)""",
+        """CREATE FUNCTION is_due(int) RETURNS bool STABLE COST 1 LANGUAGE plpgsql
+           AS 'BEGIN RETURN false; END'""",
+        "VACUUM ANALYZE posts, scores",
+    )
+    shop.train(db, "posts", "scores")
+
+
+@pytest.fixture
+def db(shared_database):
+    db = shared_database(create_posts)
+    db.run(f"SET {STEADY}")
+    return db
+
+
+@pytest.fixture
+def scratch(empty_database):
+    empty_database.run(f"SET {STEADY}")
+    return empty_database
 
 
 def assert_avoids_the_walk(db, query):
@@ -104,21 +118,15 @@ def test_other_long_walks_are_avoided(db, query):
 
 
 def test_a_merge_join_walks_both_of_its_sides(db):
-    db.run(
-        "CREATE TABLE scores AS SELECT id, board AS score FROM posts",
-        "ALTER TABLE scores ADD PRIMARY KEY (id)",
-        "VACUUM ANALYZE scores",
-        "SELECT code_train('scores')",
-    )
     query = "SELECT * FROM posts JOIN scores USING (id) WHERE author = 2 ORDER BY id LIMIT 10"
     walks = find(db.explain(query, "ANALYZE")["Plan"], Index_Name="posts_pkey")
     assert not any(walk["Rows Removed by Filter"] > 30000 for walk in walks)
 
 
-@pytest.fixture(scope="module")
-def threads(db):
+def create_threads(db):
     """Each thread has ten replies, all along the table. One thread in fifty is on topic 7."""
     db.run(
+        shop.DRAW,
         """CREATE TABLE threads AS SELECT i AS id, i % 50 AS topic, md5(i::text) AS title
            FROM generate_series(1, 20000) AS i;
            CREATE TABLE replies AS
@@ -130,6 +138,12 @@ def threads(db):
         "VACUUM ANALYZE threads, replies",
     )
     shop.train(db, "threads", "replies")
+
+
+@pytest.fixture
+def threads(shared_database):
+    db = shared_database(create_threads)
+    db.run(f"SET {STEADY}")
     return db
 
 
@@ -199,10 +213,6 @@ def test_a_guess_does_not_bet_the_table(db):
 
 def test_a_function_that_matches_nothing_does_not_bet_the_table(db):
     """PostgreSQL takes it to pass a third of the rows."""
-    db.run(
-        """CREATE FUNCTION is_due(int) RETURNS bool STABLE COST 1 LANGUAGE plpgsql
-           AS 'BEGIN RETURN false; END'"""
-    )
     query = "SELECT * FROM posts WHERE author IN (20, 21) AND is_due(id) ORDER BY id LIMIT 1"
     assert_avoids_the_walk(db, query)
 
@@ -276,27 +286,28 @@ def test_explain_shows_the_length_of_the_walk(db, where, order, index):
     ],
     ids=["append", "merge"],
 )
-def test_a_walk_over_partitions(db, method, bounds, node):
+def test_a_walk_over_partitions(scratch, method, bounds, node):
     table = f"by_{method}"
-    db.run(f"CREATE TABLE {table} (id int PRIMARY KEY, author int) PARTITION BY {method} (id)")
+    scratch.run(f"CREATE TABLE {table} (id int PRIMARY KEY, author int) PARTITION BY {method} (id)")
     for n, bound in enumerate(bounds):
-        db.run(f"CREATE TABLE {table}{n} PARTITION OF {table} FOR VALUES {bound}")
-    db.run(
-        f"INSERT INTO {table} SELECT id, author FROM posts; CREATE INDEX ON {table} (author)",
+        scratch.run(f"CREATE TABLE {table}{n} PARTITION OF {table} FOR VALUES {bound}")
+    scratch.run(
+        f"INSERT INTO {table} SELECT id, author FROM ({POSTS}) AS posts",
+        f"CREATE INDEX ON {table} (author)",
         f"VACUUM ANALYZE {table}",
         f"SELECT code_train('{table}')",
     )
     query = f"SELECT * FROM {table} WHERE author = {{}} ORDER BY id {{}} LIMIT 10"
     for author, direction in [(2, "ASC"), (1, "DESC")]:
-        assert_stays_short(db, query.format(author, direction), 4000)
+        assert_stays_short(scratch, query.format(author, direction), 4000)
     for author, direction in [(1, "ASC"), (2, "DESC"), (3, "DESC")]:
-        assert_stays_short(db, query.format(author, direction), 2000)
-        assert find(db.plan(query.format(author, direction)), Node_Type=node)
+        assert_stays_short(scratch, query.format(author, direction), 2000)
+        assert find(scratch.plan(query.format(author, direction)), Node_Type=node)
 
 
-def test_a_queue_that_has_moved_on_is_not_walked(db):
+def test_a_queue_that_has_moved_on_is_not_walked(scratch):
     """The model has seen waiting jobs at the start of the walk, and none of the present ones."""
-    db.run(
+    scratch.run(
         """CREATE TABLE jobs (id int PRIMARY KEY, state text);
            INSERT INTO jobs SELECT i, CASE WHEN i <= 1000 THEN 'waiting' ELSE 'done' END
            FROM generate_series(1, 30000) AS i;
@@ -305,19 +316,19 @@ def test_a_queue_that_has_moved_on_is_not_walked(db):
         "SELECT code_train('jobs')",
     )
     query = "SELECT * FROM jobs WHERE state = 'waiting' ORDER BY id LIMIT 1 FOR UPDATE SKIP LOCKED"
-    assert_stays_short(db, query)
-    db.run(
+    assert_stays_short(scratch, query)
+    scratch.run(
         "UPDATE jobs SET state = 'done' WHERE state = 'waiting'",
         "INSERT INTO jobs SELECT i, 'waiting' FROM generate_series(30001, 31000) AS i",
         "SELECT pg_stat_force_next_flush()",
         "VACUUM ANALYZE jobs",
     )
-    assert_avoids_the_walk(db, query)
+    assert_avoids_the_walk(scratch, query)
 
 
-def test_the_newest_rows_may_hide_the_matches(db):
+def test_the_newest_rows_may_hide_the_matches(scratch):
     """The matches were the newest rows at training, and a descending walk found them at once."""
-    db.run(
+    scratch.run(
         """CREATE TABLE events (id int PRIMARY KEY, batch int);
            INSERT INTO events SELECT i, (i - 1) / 300 FROM generate_series(1, 30000) AS i;
            CREATE INDEX ON events (batch)""",
@@ -329,12 +340,12 @@ def test_the_newest_rows_may_hide_the_matches(db):
     )
     for batch in (99, 101):
         query = f"SELECT * FROM events WHERE batch = {batch} ORDER BY id DESC LIMIT 10"
-        assert_stays_short(db, query, 1000)
+        assert_stays_short(scratch, query, 1000)
 
 
-def test_a_partial_index_is_costed_for_its_true_rows(db):
+def test_a_partial_index_is_costed_for_its_true_rows(scratch):
     """PostgreSQL's statistics are from when the column was all NULL."""
-    db.run(
+    scratch.run(
         """CREATE TABLE logins AS SELECT i / 4 AS person, NULL::int AS delegate
            FROM generate_series(1, 30000) AS i""",
         "ANALYZE logins",
@@ -345,6 +356,6 @@ def test_a_partial_index_is_costed_for_its_true_rows(db):
         "SELECT code_train('logins')",
     )
     query = "SELECT * FROM logins WHERE person = 40 AND delegate IS NOT NULL"
-    with db.stock():
-        assert find(db.plan(query), Index_Name="delegated")
-    assert find(db.plan(query), Index_Name="logins_person_idx")
+    with scratch.stock():
+        assert find(scratch.plan(query), Index_Name="delegated")
+    assert find(scratch.plan(query), Index_Name="logins_person_idx")

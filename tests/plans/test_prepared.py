@@ -20,19 +20,16 @@ RECENT = "SELECT * FROM invoices WHERE tenant = $1 ORDER BY id DESC LIMIT 20"
 MIDDLING = [1, 2, 3, 4, 5, 6, 1, 2]
 
 
-@pytest.fixture(scope="module")
-def tables(shared_cluster):
-    with shop.database(shared_cluster, "prepared") as db:
-        db.run(INVOICES, "VACUUM ANALYZE")
-        shop.train(db, "invoices", "items")
-        yield db
+def create_invoices(db):
+    db.run(INVOICES, "VACUUM ANALYZE")
+    shop.train(db, "invoices", "items")
 
 
 @pytest.fixture
-def db(tables):
-    with tables.connect() as db:
-        db.run(f"SET {STEADY}")
-        yield db
+def db(shared_database):
+    db = shared_database(create_invoices)
+    db.run(f"SET {STEADY}")
+    return db
 
 
 def generic_plans(db):
@@ -73,9 +70,9 @@ def test_other_forms_serve_every_tenant(db, query, argument):
     assert generic_plans(db) == 0
 
 
-@pytest.fixture(scope="module")
-def tagged(tables):
-    tables.run(
+def create_tagged(db):
+    db.run(
+        INVOICES,
         """CREATE TABLE tagged AS
            SELECT *, ARRAY[tenant] AS tags, jsonb_build_object('tenant', tenant) AS doc,
                   md5(id::text) AS name FROM invoices;
@@ -86,6 +83,13 @@ def tagged(tables):
         "VACUUM ANALYZE tagged",
         "SELECT code_train('tagged')",
     )
+
+
+@pytest.fixture
+def tagged(shared_database):
+    db = shared_database(create_tagged)
+    db.run(f"SET {STEADY}")
+    return db
 
 
 def assert_as_good_as_custom(db, query, usual, other):
@@ -107,19 +111,19 @@ def assert_as_good_as_custom(db, query, usual, other):
     ],
     ids=["array", "jsonb", "bound", "range", "optional"],
 )
-def test_other_operators_decide_the_plan_too(db, tagged, clause, usual, other):
+def test_other_operators_decide_the_plan_too(tagged, clause, usual, other):
     query = f"SELECT * FROM tagged WHERE {clause} ORDER BY id DESC LIMIT 5"
-    assert_as_good_as_custom(db, query, usual, other)
+    assert_as_good_as_custom(tagged, query, usual, other)
 
 
-def test_two_parameters_with_an_index_each(db, tagged):
+def test_two_parameters_with_an_index_each(tagged):
     query = "SELECT * FROM tagged WHERE tenant = $1 AND desk = $2"
-    assert_as_good_as_custom(db, query, "4, 5", "0, 4")
+    assert_as_good_as_custom(tagged, query, "4, 5", "0, 4")
 
 
-def test_a_partial_index_that_only_a_custom_plan_can_use(db, tagged):
+def test_a_partial_index_that_only_a_custom_plan_can_use(tagged):
     query = "SELECT * FROM tagged WHERE tenant = $1 AND cents = $2"
-    assert_as_good_as_custom(db, query, "3, 5", "3, 17")
+    assert_as_good_as_custom(tagged, query, "3, 5", "3, 17")
 
 
 def test_a_driver_statement_stays_custom(db):

@@ -9,6 +9,7 @@ import pytest
 
 import throwaway
 from support import PRELOADED, ROOT, Database
+from support.clusters import running
 
 VERSION = tomllib.loads((ROOT / "Cargo.toml").read_text())["workspace"]["package"]["version"]
 RELEASES = sorted((ROOT / "tests/released").glob("code--*.sql"))
@@ -161,7 +162,7 @@ def test_the_debian_package_trains_and_plans(installation):
     [package] = installation.package.parent.glob(name)
     with (
         throwaway.installed(installation.pg_config, package) as packaged,
-        throwaway.running(packaged, PRELOADED) as cluster,
+        running(packaged, PRELOADED) as cluster,
         Database(cluster) as db,
     ):
         db.run("CREATE EXTENSION code")

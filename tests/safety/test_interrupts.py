@@ -9,7 +9,7 @@ from pathlib import Path
 import psycopg
 import pytest
 
-from support import reconnect, wait_until
+from support import new_crashes, reconnect, wait_until
 
 NOISE = """CREATE TABLE twins AS
     SELECT i % 20 AS a, i % 20 AS b, hashint4(i) % 2000 AS c, hashint4(-i) % 2000 AS d
@@ -59,6 +59,8 @@ def test_while_fitting(trained, how):
         assert_old_model(trained)
     else:
         wait_until(lambda: "reinitializing" in trained.cluster.log.read_text())
+        death, _statement = new_crashes(trained.cluster)
+        assert death.startswith(f"(PID {victim.pid}) was terminated by signal 9")
         assert_old_model(reconnect(trained))
 
 

@@ -2,46 +2,47 @@
 
 import pytest
 
-import throwaway
 from client import q_error
-from support import PRELOADED, Database, nodes
+from support import nodes
 
 # A twentieth of the rows, which PostgreSQL takes for a four-hundredth.
 PAIR = "a = 1 AND b = 1"
 NEAREST = "SELECT id FROM items WHERE {} ORDER BY embedding <-> '[0.5, 0.5]' LIMIT 5"
 
 
-def beside(installation, neighbour, order):
-    if not (installation.lib / f"{neighbour}.so").exists():
-        pytest.skip(f"this server has no {neighbour}")
-    settings = PRELOADED | {"shared_preload_libraries": ",".join(["code", neighbour][::order])}
-    with throwaway.running(installation, settings) as cluster, Database(cluster) as db:
-        db.run("CREATE EXTENSION code", f"CREATE EXTENSION {neighbour}")
-        yield db
-        assert not db.warnings()
+@pytest.fixture(params=[1, -1], ids=["code first", "code last"])
+def beside(request, installation, shared_database):
+    """`beside(neighbour, fill)` connects to a database of a cluster that has loaded both."""
+    connections = []
+
+    def beside(neighbour, fill):
+        if not (installation.lib / f"{neighbour}.so").exists():
+            pytest.skip(f"this server has no {neighbour}")
+        connections.append(shared_database(fill, ",".join(["code", neighbour][:: request.param])))
+        return connections[-1]
+
+    yield beside
+    assert not [warning for db in connections for warning in db.warnings()]
 
 
-@pytest.fixture(scope="module", params=[1, -1], ids=["code first", "code last"])
-def hypopg_database(request, installation):
-    for db in beside(installation, "hypopg", request.param):
-        db.run(
-            """CREATE TABLE owners AS SELECT i AS id, i <= 5 AS is_big
-               FROM generate_series(1, 500) AS i;
-               ALTER TABLE owners ADD PRIMARY KEY (id);
-               CREATE TABLE items AS SELECT i AS id, i % 20 AS a, i % 20 AS b, i > 19600 AS is_open,
-                   1 + abs(hashint4(i)) % CASE i % 2 WHEN 0 THEN 5 ELSE 500 END AS owner
-               FROM generate_series(1, 20000) AS i;
-               ALTER TABLE items ADD FOREIGN KEY (owner) REFERENCES owners""",
-            "VACUUM ANALYZE",
-            "CALL code_train_all()",
-        )
-        yield db
+def create_owned_items(db):
+    db.run(
+        """CREATE EXTENSION hypopg;
+           CREATE TABLE owners AS SELECT i AS id, i <= 5 AS is_big
+           FROM generate_series(1, 500) AS i;
+           ALTER TABLE owners ADD PRIMARY KEY (id);
+           CREATE TABLE items AS SELECT i AS id, i % 20 AS a, i % 20 AS b, i > 19600 AS is_open,
+               1 + abs(hashint4(i)) % CASE i % 2 WHEN 0 THEN 5 ELSE 500 END AS owner
+           FROM generate_series(1, 20000) AS i;
+           ALTER TABLE items ADD FOREIGN KEY (owner) REFERENCES owners""",
+        "VACUUM ANALYZE",
+        "CALL code_train_all()",
+    )
 
 
 @pytest.fixture
-def hypopg(hypopg_database):
-    yield hypopg_database
-    hypopg_database.run("RESET ALL", "SELECT hypopg_reset()")
+def hypopg(beside):
+    return beside("hypopg", create_owned_items)
 
 
 def imagine(db, definition):
@@ -120,24 +121,26 @@ def test_a_generic_plan_may_use_a_hypothetical_index(hypopg):
     hypopg.run("PREPARE by_id (int) AS SELECT * FROM items WHERE id = $1 AND a = 1")
     for _ in range(8):
         assert indexes(hypopg, "EXECUTE by_id(1)") == [(name, 1)]
-    hypopg.run("DEALLOCATE by_id")
 
 
-@pytest.fixture(scope="module", params=[1, -1], ids=["code first", "code last"])
-def pgvector(request, installation):
-    for db in beside(installation, "vector", request.param):
-        db.run(
-            """CREATE TABLE items AS SELECT i AS id, i % 20 AS a, i % 20 AS b, ARRAY[
-                   abs(hashint4(i)) % 9973 / 9973.0, abs(hashint4(-i)) % 9973 / 9973.0]::vector(2)
-                   AS embedding
-               FROM generate_series(1, 10000) AS i;
-               CREATE INDEX by_pair ON items (a, b);
-               CREATE INDEX nearest ON items USING hnsw (embedding vector_l2_ops)
-                   WITH (m = 4, ef_construction = 8)""",
-            "VACUUM ANALYZE",
-            "SELECT code_train('items')",
-        )
-        yield db
+def create_embedded_items(db):
+    db.run(
+        """CREATE EXTENSION vector;
+           CREATE TABLE items AS SELECT i AS id, i % 20 AS a, i % 20 AS b, ARRAY[
+               abs(hashint4(i)) % 9973 / 9973.0, abs(hashint4(-i)) % 9973 / 9973.0]::vector(2)
+               AS embedding
+           FROM generate_series(1, 10000) AS i;
+           CREATE INDEX by_pair ON items (a, b);
+           CREATE INDEX nearest ON items USING hnsw (embedding vector_l2_ops)
+               WITH (m = 4, ef_construction = 8)""",
+        "VACUUM ANALYZE",
+        "SELECT code_train('items')",
+    )
+
+
+@pytest.fixture
+def pgvector(beside):
+    return beside("vector", create_embedded_items)
 
 
 def test_a_table_with_vectors_is_estimated(pgvector):

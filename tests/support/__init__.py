@@ -5,6 +5,7 @@ import subprocess
 import time
 from contextlib import contextmanager
 from pathlib import Path
+from weakref import WeakKeyDictionary
 
 import psycopg
 import pytest
@@ -21,6 +22,16 @@ WATCHED = PRELOADED | {"autovacuum_naptime": "1", "log_min_messages": "debug1"}
 
 # 500 rows, which PostgreSQL takes for 25.
 TWINS = "a = 1 AND b = 1"
+
+# A failed assertion with its backtrace, a panic, or a process that any signal or exit has ended.
+CRASH = re.compile(
+    r"""TRAP:\ .* (?:\n .* \[0x[0-9a-f]+\])*
+      | PANIC:\ .*
+      | \(PID\ \d+\)\ (?:was\ terminated\ by\ signal | exited\ with\ exit\ code\ (?![01]\b)) .*
+      | Failed\ process\ was\ running: .* (?:\n\t .*)*""",
+    re.VERBOSE,
+)
+checked_log_bytes = WeakKeyDictionary()
 
 
 class Database(Client):
@@ -97,11 +108,27 @@ def nodes(plan):
 
 def wait_until(condition):
     """The deadline only keeps a broken test from hanging."""
-    deadline = time.monotonic() + 120
+    deadline, pause = time.monotonic() + 120, 0.001
     while not (result := condition()):
-        assert time.monotonic() < deadline, "it never happened"
-        time.sleep(0.02)
+        if time.monotonic() > deadline:
+            raise TimeoutError("it never happened")
+        time.sleep(pause)
+        pause = min(2 * pause, 0.02)
     return result
+
+
+def new_crashes(cluster):
+    """What the cluster has logged about crashes since the last call."""
+    with cluster.log.open("rb") as log:
+        log.seek(checked_log_bytes.get(cluster, 0))
+        text = log.read().decode(errors="replace")
+        checked_log_bytes[cluster] = log.tell()
+    return CRASH.findall(text)
+
+
+def assert_no_crash(cluster):
+    if crashes := new_crashes(cluster):
+        pytest.fail("the server crashed:\n" + "\n".join(crashes), pytrace=False)
 
 
 def let_worker_pass(database):
@@ -146,6 +173,9 @@ def standby_of(primary):
                 lsn = primary.value("SELECT pg_current_wal_flush_lsn()::text")
                 wait_until(lambda: standby.value("SELECT pg_last_wal_replay_lsn() >= %s", lsn))
 
-            yield standby, catch_up
+            try:
+                yield standby, catch_up
+            finally:
+                assert_no_crash(cluster)
     finally:
         cluster.remove()

@@ -1,19 +1,6 @@
-"""Checks of estimates against true counts, on a database that a module's tests share."""
-
-from contextlib import contextmanager
+"""Checks of estimates against true counts."""
 
 from client import q_error
-from support import Database
-
-
-@contextmanager
-def shared_database(cluster, name, *statements):
-    with Database(cluster) as admin:
-        admin.run(f"CREATE DATABASE {name}")
-    with Database(cluster, name) as database:
-        database.run("CREATE EXTENSION code", "SELECT setseed(0.5)", *statements)
-        yield database
-    assert b"was terminated by signal 11" not in cluster.log.read_bytes()
 
 
 def assert_near(estimate, truth, within):

@@ -4,11 +4,8 @@ The first 40 customers are gold and place over a quarter of the orders, which ar
 PostgreSQL takes every customer for an average one.
 """
 
-from contextlib import contextmanager
-
 from client import q_error
-from support import Database, nodes
-from work import STEADY
+from support import nodes
 
 # A number from 0 to 1 that is the same on every run.
 DRAW = """CREATE FUNCTION draw(i bigint, salt int) RETURNS float8 LANGUAGE sql IMMUTABLE
@@ -49,16 +46,6 @@ JOINED = "customers c JOIN orders o ON o.customer_id = c.id"
 GOLD = f"{JOINED} WHERE c.tier = 'gold'"
 
 
-@contextmanager
-def database(cluster, name):
-    """For a module whose tests share their tables."""
-    with Database(cluster) as admin:
-        admin.run(f"CREATE DATABASE {name}")
-    with Database(cluster, name) as db:
-        db.run("CREATE EXTENSION code", DRAW, f"SET {STEADY}")
-        yield db
-
-
 def train(db, *tables):
     db.run(*(f"SELECT code_train('{table}')" for table in tables))
 
@@ -68,7 +55,7 @@ def create_pair(db, *statements):
 
 
 def create_all(db):
-    db.run(PAIR, REST, "VACUUM ANALYZE")
+    db.run(DRAW, PAIR, REST, "VACUUM ANALYZE")
     train(db, *TABLES)
 
 
