@@ -1,13 +1,11 @@
 """The life of a link: declaring it, changes on either side, dumps, standbys and privileges."""
 
-from concurrent.futures import ThreadPoolExecutor
-
 import psycopg
 import pytest
 from psycopg import errors
 
 from client import q_error
-from support import standby_of
+from support import in_background, standby_of
 
 JOIN = "customers c JOIN orders o ON o.customer_id = c.id WHERE c.tier = 'gold'"
 FOREIGN_KEY = (
@@ -309,12 +307,13 @@ def test_a_standby_follows(start):
 
 def test_both_tables_are_trained_at_once(db):
     create(db, trained=[])
-    sessions = [db.connect(), db.connect()]
-    with ThreadPoolExecutor() as pool:
-        for _ in range(4):
-            list(pool.map(train, sessions, TABLES))
-            assert_linked(db)
-            db.run("SELECT code_drop('customers'), code_drop('orders')")
+    first, second = db.connect(), db.connect()
+    for _ in range(4):
+        with in_background(first, "SELECT code_train('customers')") as training:
+            train(second, "orders")
+            training.result()
+        assert_linked(db)
+        db.run("SELECT code_drop('customers'), code_drop('orders')")
 
 
 def test_a_training_is_rolled_back(db):

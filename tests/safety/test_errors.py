@@ -1,11 +1,9 @@
 """Errors and cancellations reach an application as they would without the extension."""
 
-from concurrent.futures import ThreadPoolExecutor
-
 import psycopg
 import pytest
 
-from support import PRELOADED, standby_of, wait_until
+from support import PRELOADED, in_background, standby_of, wait_until
 
 REFUSE = """CREATE FUNCTION refuse() RETURNS int STABLE LANGUAGE plpgsql AS $$ BEGIN
     RAISE 'Zugriff für %', 'niemanden' USING ERRCODE = 'PT401', DETAIL = 'détail', HINT = 'hint',
@@ -124,13 +122,13 @@ def test_a_conflict_with_recovery_cancels_only_the_statement(start):
         f"(SELECT FROM twins WHERE a = 0 AND {BACKTRACKS.replace('word', spelling)} OFFSET 0)"
         for spelling in (f"{'reverse(reverse(' * n}word{'))' * n}" for n in range(45))
     )
-    with standby_of(primary) as (standby, catch_up), ThreadPoolExecutor() as pool:
+    with standby_of(primary) as (standby, catch_up):
         for query in ["SELECT FROM twins WHERE a = slow()", f"SELECT FROM ({tries}) u, slow()"]:
             catch_up()
             app = standby.connect()
-            running = pool.submit(app.run, query)
-            locks = "SELECT FROM pg_locks WHERE pid = %s AND relation = 'twins'::regclass"
-            wait_until(lambda app=app, locks=locks: standby.rows(locks, app.pid))
-            primary.run("BEGIN", "LOCK twins", "SELECT pg_switch_wal()", "COMMIT")
-            assert running.exception().diag.severity == "ERROR"
-            assert isinstance(running.exception(), psycopg.errors.SerializationFailure)
+            with in_background(app, query) as running:
+                locks = "SELECT FROM pg_locks WHERE pid = %s AND relation = 'twins'::regclass"
+                wait_until(lambda app=app, locks=locks: standby.rows(locks, app.pid))
+                primary.run("BEGIN", "LOCK twins", "SELECT pg_switch_wal()", "COMMIT")
+                assert running.exception().diag.severity == "ERROR"
+                assert isinstance(running.exception(), psycopg.errors.SerializationFailure)

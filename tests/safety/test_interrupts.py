@@ -3,13 +3,12 @@
 import os
 import resource
 import signal
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import psycopg
 import pytest
 
-from support import new_crashes, reconnect, wait_until
+from support import in_background, new_crashes, reconnect, wait_until
 
 NOISE = """CREATE TABLE twins AS
     SELECT i % 20 AS a, i % 20 AS b, hashint4(i) % 2000 AS c, hashint4(-i) % 2000 AS d
@@ -38,8 +37,7 @@ def assert_old_model(db):
 @pytest.mark.parametrize("how", ["cancel", "terminate", "kill"])
 def test_while_fitting(trained, how):
     victim = trained.connect()
-    with ThreadPoolExecutor() as pool:
-        training = pool.submit(victim.run, ENDLESS)
+    with in_background(victim, ENDLESS) as training:
         progress = "SELECT pid, relation::text, phase, done, total FROM code_progress"
         expected = [(victim.pid, "twins", "fitting blocks", 0, 1)]
         wait_until(lambda: trained.rows(progress) == expected and threads(victim) > 1)
@@ -111,8 +109,7 @@ def test_memory_that_runs_out_midway_is_an_error(trained, phase):
     # A stack that cannot grow ends any process, so it is grown first.
     with pytest.raises(psycopg.errors.StatementTooComplex):
         victim.run("SELECT repeat('[', 1000000)::jsonb")
-    with ThreadPoolExecutor() as pool:
-        training = pool.submit(victim.run, ENDLESS)
+    with in_background(victim, ENDLESS) as training:
         wait_until(lambda: trained.rows("SELECT FROM code_progress WHERE phase = %s", phase))
         limit_memory(trained, victim, 0)
         assert isinstance(

@@ -1,8 +1,11 @@
 """What the cluster tests share."""
 
+import os
 import re
+import socket
 import subprocess
 import time
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
 from weakref import WeakKeyDictionary
@@ -115,6 +118,22 @@ def wait_until(condition):
         time.sleep(pause)
         pause = min(2 * pause, 0.02)
     return result
+
+
+@contextmanager
+def in_background(database, statement):
+    """Runs a statement in another thread, and gives its future. Leaving never waits for it."""
+    with (
+        socket.socket(fileno=os.dup(database.connection.fileno())) as wire,
+        ThreadPoolExecutor() as pool,
+    ):
+        future = pool.submit(database.run, statement)
+        try:
+            yield future
+        finally:
+            # This ends the thread even if the backend would ignore a request to cancel.
+            if not future.done():
+                wire.shutdown(socket.SHUT_RDWR)
 
 
 def new_crashes(cluster):
