@@ -4,15 +4,9 @@ import psycopg
 import pytest
 
 from client import q_error
+from support.estimates import assert_estimates
 
 TOTAL = "price * quantity = 36"
-
-
-def assert_estimates(db, table, *predicates, within=1.2):
-    """Reports all the misses at once, each with its estimate and its true count."""
-    rows = {p: (db.planned(p, table), db.count(p, table)) for p in predicates}
-    misses = [f"{p}: {pair}" for p, pair in rows.items() if q_error(*pair) > within]
-    assert not misses, "\n".join(misses)
 
 
 def column_names(db, table):

@@ -1,10 +1,10 @@
 """Training from a sample of a table's pages."""
 
 import pytest
-from test_expressions import assert_estimates
 
 from client import q_error
 from support import TWINS
+from support.estimates import assert_estimates
 
 ROWS = 100_000
 # Each batch and each era lies on adjacent pages.

@@ -11,6 +11,13 @@ def assert_scan(db, table, predicate, within=1.2):
     assert_near(db.planned(predicate, table), db.count(predicate, table), within)
 
 
+def assert_estimates(db, table, *predicates, within=1.2):
+    """Reports all the misses at once, each with its estimate and its true count."""
+    rows = {p: (db.planned(p, table), db.count(p, table)) for p in predicates}
+    misses = [f"{p}: {pair}" for p, pair in rows.items() if q_error(*pair) > within]
+    assert not misses, "\n".join(misses)
+
+
 def assert_query(db, query, within=1.2):
     truth = db.value(f"SELECT count(*) FROM ({query}) AS counted")
     assert_near(db.plan(query)["Plan Rows"], truth, within)
