@@ -4,6 +4,7 @@ import gzip
 import json
 import re
 import tomllib
+from contextlib import contextmanager
 
 import pytest
 
@@ -33,16 +34,27 @@ INTERFACE = """
     ORDER BY 1"""
 
 
+@contextmanager
+def installed_script(installation, name, script):
+    """Later tests use the same installation, so they must not find the script."""
+    path = installation.extension / name
+    path.write_text(script)
+    try:
+        yield
+    finally:
+        path.unlink()
+
+
 def is_upgraded_to_current(db, script, version):
     """Whether a release's script and the upgrade scripts give what a new installation gets."""
     expected = db.rows(INTERFACE)
-    directory = db.cluster.installation.extension
-    (directory / "code--released.sql").write_text(script)
-    bridge = directory / f"code--released--{version}.sql"
-    bridge.write_text("")
-    db.run("DROP EXTENSION code", "CREATE EXTENSION code VERSION released")
-    db.run("ALTER EXTENSION code UPDATE")
-    bridge.unlink()
+    installation = db.cluster.installation
+    with (
+        installed_script(installation, "code--released.sql", script),
+        installed_script(installation, f"code--released--{version}.sql", ""),
+    ):
+        db.run("DROP EXTENSION code", "CREATE EXTENSION code VERSION released")
+        db.run("ALTER EXTENSION code UPDATE")
     return db.rows(INTERFACE) == expected
 
 
@@ -55,10 +67,9 @@ def test_each_release_upgrades_to_the_current_interface(db, release):
 
 
 def create_first_release(db, installation):
-    script = installation.extension / "code--0.1.0.sql"
-    script.write_text((ROOT / "tests/released/code--0.1.0.sql").read_text())
-    db.run("CREATE EXTENSION code VERSION '0.1.0'")
-    script.unlink()
+    script = (ROOT / "tests/released/code--0.1.0.sql").read_text()
+    with installed_script(installation, "code--0.1.0.sql", script):
+        db.run("CREATE EXTENSION code VERSION '0.1.0'")
 
 
 def restore_first_release(db):
