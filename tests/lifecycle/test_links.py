@@ -326,14 +326,14 @@ def test_a_training_is_rolled_back(db):
     assert_linked(db)
 
 
-@pytest.mark.parametrize(("memory", "within"), [("1MB", None), ("4MB", 2)])
-def test_little_memory_costs_only_accuracy(db, memory, within):
+@pytest.mark.parametrize("memory", ["1MB", "4MB"])
+def test_little_memory_costs_only_accuracy(db, memory):
     create(db, trained=[], customers=20000)
     db.run(f"SET code.train_memory = '{memory}'")
     train(db, *TABLES)
     with db.stock():
-        stock = error_of(db)
-    assert error_of(db) < (within or 1.5 * stock)
+        assert error_of(db) > 3
+    assert_linked(db, within=2)
 
 
 def become(db, *grants):
