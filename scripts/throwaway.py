@@ -150,11 +150,19 @@ def installed(pg_config: Path, package: Path) -> Iterator[Installation]:
 
 @contextmanager
 def running(
-    installation: Installation, settings: Mapping[str, str], *options: str
+    installation: Installation,
+    settings: Mapping[str, str],
+    *options: str,
+    template: Path | None = None,
 ) -> Iterator[Cluster]:
+    """A new cluster: from initdb with `options`, or a copy of the data directory `template`."""
     cluster = Cluster(installation)
     try:
-        cluster.initialise(settings, *options)
+        if template:
+            subprocess.run(["cp", "--archive", template, cluster.data], check=True)
+            cluster.configure(settings)
+        else:
+            cluster.initialise(settings, *options)
         cluster.control("start")
         yield cluster
     finally:

@@ -1,6 +1,7 @@
 """Keeps tests apart: a crash fails the test that caused it, and no test sees another's leavings."""
 
 from contextlib import ExitStack, contextmanager
+from functools import cache
 
 import psycopg
 from psycopg import sql
@@ -9,10 +10,18 @@ import throwaway
 from support import PRELOADED, Database, assert_no_crash, standby_of, wait_until
 
 
+@cache
+def template_of(installation):
+    """A data directory that is never started. It is removed with the installation."""
+    cluster = throwaway.Cluster(installation)
+    cluster.initialise({})
+    return cluster.data
+
+
 @contextmanager
-def running(installation, settings, *options):
+def running(installation, settings, *options, template=None):
     """A new cluster, which must not crash."""
-    with throwaway.running(installation, settings, *options) as cluster:
+    with throwaway.running(installation, settings, *options, template=template) as cluster:
         try:
             yield cluster
         finally:
@@ -28,7 +37,12 @@ class Clusters(ExitStack):
         self.connections = []
 
     def start(self, settings=PRELOADED, *options, extension=True):
-        cluster = self.enter_context(running(self.installation, settings, *options))
+        # A copy is quicker than initdb. But copies have the same system identifier, by which the
+        # extension tells clusters apart, so only the first cluster is one.
+        template = None if options or self.connections else template_of(self.installation)
+        cluster = self.enter_context(
+            running(self.installation, settings, *options, template=template)
+        )
         database = self.enter_context(Database(cluster))
         self.connections.append(database)
         if extension:
