@@ -22,7 +22,7 @@ say() {
     printf '\n==> %s\n' "$*" >&2
 }
 
-# The pg_config of a major version: the system's, or else a server that scripts/setup fetched.
+# The pg_config of a major version or of "assertions": the system's, or one from scripts/setup.
 pg_config_of() {
     local candidate
     for candidate in "/usr/lib/postgresql/$1/bin/pg_config" "$target/servers/$1/bin/pg_config"; do

@@ -26,7 +26,8 @@ def pytest_generate_tests(metafunc):
         servers = metafunc.config.getoption("server")
         if not servers:
             raise pytest.UsageError("no --server given; scripts/test does that")
-        names = [server.rpartition("-pg")[2].split("-")[0] for server in servers]
+        # The folder that holds bin/pg_config, such as "15" or "assertions".
+        names = [Path(server.partition("=")[0]).parent.parent.name for server in servers]
         metafunc.parametrize("installation", servers, ids=names, indirect=True, scope="session")
 
 

@@ -125,9 +125,9 @@ def test_a_standby_follows_training(start):
 
 def test_pg_upgrade(request, install):
     servers = sorted(map(install, request.config.getoption("server")), key=lambda s: s.major)
-    if len(servers) < 2:
-        pytest.skip("this needs two versions")
     old, new = servers[0], servers[-1]
+    if old.major == new.major:
+        pytest.skip("this needs two versions")
     with running(old, PRELOADED, "--data-checksums") as before:
         with Database(before) as db:
             db.run("CREATE EXTENSION code")
