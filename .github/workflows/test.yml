@@ -15,5 +15,13 @@ jobs:
     timeout-minutes: 90
     steps:
       - uses: actions/checkout@v4
-      # It calls scripts/test, which installs all that it needs.
+      # The versions of PostgreSQL that Debian lacks come through micromamba, which needs the
+      # certificates that this image leaves out.
+      - run: apt-get update && apt-get install -y --no-install-recommends ca-certificates
+      - uses: mamba-org/setup-micromamba@v2
+        with:
+          micromamba-binary-path: /usr/local/bin/micromamba
+          init-shell: none
+          generate-run-shell: false
+      # Its scripts install all else that they need.
       - run: .ci/run
