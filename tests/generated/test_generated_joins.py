@@ -1,17 +1,31 @@
-"""Seeded joins over linked tables: the models change no result, and every estimate is a number."""
+"""Seeded joins over linked tables: the models change no result, and improve sizes and plans."""
 
 import math
 import os
 import random
+from dataclasses import dataclass
+from statistics import geometric_mean
 
 import pytest
 
+from client import q_error
 from support import nodes
+from work import STEADY, is_worse, settings, work
 
 KEY_TYPES = {"int": "{}", "bigint": "{} * 3000000000", "text": "'k' || {}", "uuid": "md5({}::text)"}
 TABLES = 5
 METHODS = ["seqscan", "indexscan", "bitmapscan", "hashjoin", "mergejoin", "nestloop", "memoize"]
 METHODS += ["material", "sort", "hashagg", "partitionwise_join", "partitionwise_aggregate"]
+# Tests against a value that is no constant, but that planning may compute.
+COMPUTED_TESTS = [
+    "a < length(current_user) - 5",
+    "b = extract(year FROM now())::int / 2000",
+    "a = ANY (string_to_array('1,2,' || length(current_user), ',')::int[])",
+    # So long that later allocations do not rebuild it by chance where it was freed.
+    "a = ANY (array_fill(length(current_user) - 7, '{3000}'))",
+    "p::text <> current_database() || 'x'",
+]
+SEEDS = range(int(os.environ.get("SEEDS", "8")))
 
 
 class Generator:
@@ -21,7 +35,8 @@ class Generator:
         self.random = random.Random(seed)
         self.key_type = self.random.choice(list(KEY_TYPES))
         self.prefix = self.random.choice(["", "", "tenant, "])
-        self.rows = [self.random.choice([1, 30, 200, 600]) for _ in range(TABLES)]
+        self.rows = [self.random.choice([1, 30, 200, 600, 3000]) for _ in range(TABLES)]
+        self.repeated_test = None
         self.links = [(t, c, self.random.randint(0, t)) for t in range(TABLES) for c in "pq"]
 
     def key(self, number):
@@ -92,14 +107,46 @@ class Generator:
         extras += [f"{other}.q = {alias}.q", f"({self.filter(alias)} OR {self.filter(other)})"]
         if self.random.random() < 0.4:
             on += f" AND {self.random.choice(extras)}"
+        if self.repeated_test:
+            on += f" AND {self.repeated_test.replace('JOINED', alias)}"
         return table, on
 
-    def query(self):
+    def hash_only_test(self, table, alias):
+        """Transaction IDs cannot be sorted, so only a hash table can make this subquery unique."""
+        columns = self.random.sample("pqb", 2)
+        equal = " AND ".join(f"y.{column} = x0.{column}" for column in columns)
+        return f"""EXISTS (SELECT FROM t{table} y
+                           WHERE {equal} AND y.a::text::xid = {alias}.a::text::xid)"""
+
+    def subquery_test(self, tables):
+        table, on = self.neighbour(tables, "y")
+        last = f"x{len(tables) - 1}"
+        tests = [
+            f"EXISTS (SELECT FROM t{table} y WHERE {on})",
+            f"NOT EXISTS (SELECT FROM t{table} y WHERE {on})",
+            f"x0.p IN (SELECT id FROM t{table} y WHERE {self.filter('y')})",
+            f"x0.p = (SELECT id FROM t{table} y WHERE n = 1)",
+            self.hash_only_test(table, last),
+            # From PostgreSQL 17 this is a lateral semi join. The next has a lateral join inside.
+            f"{last}.a IN (SELECT a FROM t{table} y WHERE {on} ORDER BY n LIMIT 3)",
+            f"""EXISTS (SELECT FROM t{table} y, LATERAL (SELECT FROM t{table} z
+                        WHERE z.n <= y.n ORDER BY n LIMIT 2) AS earlier WHERE {on})""",
+        ]
+        return self.random.choice(tests)
+
+    def join(self, chance_of_repeated_test=0.3):
+        """A query's FROM and WHERE, and a list of columns that tell its rows apart."""
+        # Some queries repeat a test in every join condition, of the first table or of the one that
+        # the condition joins, whose alias takes the place of JOINED.
+        test = f"{self.random.choice(['x0', 'x0', 'JOINED'])}.{self.random.choice(COMPUTED_TESTS)}"
+        self.repeated_test = test if self.random.random() < chance_of_repeated_test else None
+        mixed = ["", "", "", "LEFT", "LEFT", "RIGHT", "FULL"]
+        kinds = self.random.choice([mixed, mixed, [""], ["LEFT"]])
         tables = [self.random.randrange(TABLES)]
         source, size = f"t{tables[0]} x0", self.rows[tables[0]]
         for n in range(1, self.random.randint(2, 5)):
             table, on = self.neighbour(tables, f"x{n}")
-            kind = self.random.choice(["", "", "", "LEFT", "LEFT", "RIGHT", "FULL"])
+            kind = self.random.choice(kinds)
             scan = f"t{table}"
             # A join to anything but a key multiplies the rows.
             is_lookup = f"= x{n}.id" in on
@@ -110,17 +157,13 @@ class Generator:
             tables.append(table)
         aliases = [f"x{n}" for n in range(len(tables))]
         where = [self.filter(self.random.choice(aliases)) for _ in range(self.random.randint(0, 2))]
-        if self.random.random() < 0.4:
-            table, on = self.neighbour(tables, "y")
-            tests = [
-                f"EXISTS (SELECT FROM t{table} y WHERE {on})",
-                f"NOT EXISTS (SELECT FROM t{table} y WHERE {on})",
-                f"x0.p IN (SELECT id FROM t{table} y WHERE {self.filter('y')})",
-                f"x0.p = (SELECT id FROM t{table} y WHERE n = 1)",
-            ]
-            where.append(self.random.choice(tests))
+        if self.random.random() < 0.5:
+            where.append(self.subquery_test(tables))
         rest = f"FROM {source} WHERE {' AND '.join(where) or 'true'}"
-        numbers = ", ".join(f"{alias}.n" for alias in aliases)
+        return rest, ", ".join(f"{alias}.n" for alias in aliases)
+
+    def query(self):
+        rest, numbers = self.join()
         return self.random.choice(
             [
                 f"SELECT count(*), sum(hashtext(row({numbers})::text)) {rest}",
@@ -148,12 +191,16 @@ def is_sound(node):
     return all(math.isfinite(n) and n >= 0 for n in numbers) and (numbers[0] > 0 or is_empty)
 
 
-@pytest.mark.parametrize("seed", range(int(os.environ.get("SEEDS", "8"))))
-def test_generated_joins(db, seed):
+def create_tables(db, seed):
     generator = Generator(seed)
     db.run(*generator.schema())
     assert db.value("SELECT count(*) FROM code_links WHERE state = 'ready'") > 0
+    return generator
 
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_results_stay_the_same_under_any_settings(db, seed):
+    generator = create_tables(db, seed)
     for number in range(70):
         if number == 50:
             db.run(
@@ -166,3 +213,62 @@ def test_generated_joins(db, seed):
         assert all(map(is_sound, nodes(db.plan(query)))), query
         assert sorted(db.rows(query), key=repr) == expected, query
     assert not db.warnings()
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_the_genetic_search_changes_no_size(db, seed):
+    """Each of its trials frees its memory, with any value that was computed there."""
+    generator = create_tables(db, seed)
+    # Both searches then join in the same order, and each join is a search of its own.
+    db.run("SET join_collapse_limit = 1")
+    for _ in range(100):
+        rest, numbers = generator.join(chance_of_repeated_test=0.9)
+        query = f"SELECT {numbers} {rest}"
+        expected = db.plan(query)["Plan Rows"]
+        with settings(db, "geqo_threshold = 2"):
+            assert db.plan(query)["Plan Rows"] == expected, query
+    assert not db.warnings()
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_a_subquery_that_only_hashes_is_planned_in_little_memory(db, seed):
+    """A side that outgrows its hash table can no longer be made unique by hashing."""
+    generator = create_tables(db, seed)
+    db.run("SET work_mem = '64kB'", "SET hash_mem_multiplier = 1")
+    for _ in range(60):
+        rest, numbers = generator.join()
+        test = generator.hash_only_test(generator.random.randrange(TABLES), "x1")
+        query = f"SELECT {numbers} {rest} AND {test}"
+        assert all(map(is_sound, nodes(db.plan(query)))), query
+    assert not db.warnings()
+
+
+@dataclass
+class Outcome:
+    error: float
+    work: float
+
+
+def outcome(db, query, true_rows):
+    return Outcome(q_error(db.plan(query)["Plan Rows"], true_rows), work(db, query)[0])
+
+
+def test_sizes_and_plans_are_better_on_the_whole(db):
+    """Over all schemas together, since on a few tiny tables a guess can be lucky."""
+    db.run(f"SET {STEADY}")
+    ours, theirs, worse = [], [], []
+    for seed in SEEDS:
+        generator = create_tables(db, seed)
+        for _ in range(40):
+            rest, numbers = generator.join()
+            query = f"SELECT {numbers} {rest}"
+            with db.stock():
+                true_rows = db.value(f"SELECT count(*) {rest}")
+                theirs.append(outcome(db, query, true_rows))
+            ours.append(outcome(db, query, true_rows))
+            if is_worse(ours[-1].work, theirs[-1].work):
+                worse.append(f"seed {seed}: {query} -- {theirs[-1].work} to {ours[-1].work}")
+        db.run(f"DROP TABLE {', '.join(f't{t}' for t in range(TABLES))}")
+    assert geometric_mean(o.error for o in ours) < geometric_mean(o.error for o in theirs)
+    assert geometric_mean(o.work for o in ours) < geometric_mean(o.work for o in theirs)
+    assert len(worse) <= len(ours) / 100, "\n".join(worse)
