@@ -1,0 +1,7 @@
+//! Relations over small models of generated tables, against the true counts.
+
+mod filters;
+mod groups;
+mod joins;
+mod support;
+mod walks;
