@@ -94,10 +94,10 @@ pub const RECOST_FACTOR_IN_TRIAL: f64 = 3.0;
 pub const SHARED_BUFFERS_SHARE: f64 = 0.5;
 pub const SYSTEM_CACHE_SHARE: f64 = 0.25;
 /// What a probe pays for a page in `shared_buffers`, and in the system's cache, as a share of the page
-/// costs. With the default costs, that is as much as scanning 4 and 16 rows. Doubled, a nested loop
-/// gives way to a hash join at fewer probes.
-pub const BUFFERED_PAGE_COST: f64 = 0.02;
-pub const CACHED_PAGE_COST: f64 = 0.08;
+/// costs. With the default costs, fetching a row then costs as much as scanning 4 and 16 narrow rows.
+/// Doubled, a nested loop gives way to a hash join at fewer probes.
+pub const BUFFERED_PAGE_COST: f64 = 0.0125;
+pub const CACHED_PAGE_COST: f64 = 0.07;
 
 // Walks
 

@@ -25,7 +25,7 @@ pub use clause::{BoundSide, Clause};
 pub use grouping::Stage;
 pub use index::{CostFunction, IndexCosting, IndexPath};
 pub use join::{Join, JoinClauses};
-pub use path::{Costs, JoinMethod, Path, PathKind};
+pub use path::{JoinMethod, Path, PathKind};
 pub use paths::Paths;
 pub use plan::{PlanShape, Planned, Unplanned};
 pub use rel::{PartitionOrder, Rel};

@@ -1,6 +1,7 @@
 //! One way to produce a relation's rows.
 
 use std::marker::PhantomData;
+use std::ptr::null_mut;
 
 use code_estimate::IndexSet;
 use pgrx::pg_sys::{self, NodeTag};
@@ -228,31 +229,20 @@ impl<'p> Path<'p> {
         }
     }
 
-    /// Core's costs for one run of a scan through one index, if pages cost `share` of what the settings
+    /// What one run of a scan through one index costs, if pages cost `share` of what the settings
     /// say. A tablespace's own page costs stand as they are.
-    pub fn costs_with_cheaper_pages(self, rel: Rel, share: f64) -> Option<Costs> {
+    pub fn costs_with_cheaper_pages(self, rel: Rel, share: f64) -> Option<ProbeCosts> {
         let index = self.index()?;
         let _cheaper = PageCosts::scaled(share);
-        // SAFETY: only copies are costed, with the arguments that core gave for the paths themselves.
+        // SAFETY: only a copy is costed, as core would cost it for a single run.
         unsafe {
-            let mut scan = *index.raw();
+            let (mut scan, table) = (*index.raw(), &*rel.raw);
             pg_sys::cost_index(&mut scan, rel.root.raw(), 1.0, false);
-            let mut whole = scan.path;
-            if self.data().type_ == NodeTag::T_BitmapHeapPath {
-                whole = *self.0;
-                pg_sys::cost_bitmap_heap_scan(
-                    &mut whole,
-                    rel.root.raw(),
-                    rel.raw,
-                    whole.param_info,
-                    (&raw mut scan).cast(),
-                    1.0,
-                );
-            }
-            Some(Costs {
-                startup: whole.startup_cost,
-                total: whole.total_cost,
-                of_index: scan.indextotalcost,
+            let mut page = 0.0;
+            pg_sys::get_tablespace_page_costs(table.reltablespace, &mut page, null_mut());
+            Some(ProbeCosts {
+                search: scan.indextotalcost,
+                each_row: page + pg_sys::cpu_tuple_cost + table.baserestrictcost.per_tuple,
             })
         }
     }
@@ -275,6 +265,13 @@ pub struct Costs {
     pub total: f64,
     /// The part of the total that is spent in the index.
     pub of_index: f64,
+}
+
+pub struct ProbeCosts {
+    /// For all that is read in the index.
+    pub search: f64,
+    /// For visiting a row's page, and testing the row.
+    pub each_row: f64,
 }
 
 /// Puts the page costs back when dropped, after an error too.

@@ -4,7 +4,7 @@ use code_estimate::tuning::{
     BUFFERED_PAGE_COST, CACHED_PAGE_COST, SHARED_BUFFERS_SHARE, SYSTEM_CACHE_SHARE,
 };
 
-use crate::pg::planner::{Clause, Costs, Path, Paths, Rel};
+use crate::pg::planner::{Clause, IndexPath, Path, Paths, Rel};
 use crate::pg::session;
 use crate::planner::describe::joins;
 use crate::planner::level::Level;
@@ -55,30 +55,17 @@ fn correct_path(level: &Level, rel: Rel, path: Path, page_cost: Option<f64>) {
     path.set_rows((rel.rows() * probe.returned * rel.probe_selectivity(&others)).min(rel.rows()));
 
     // An index that does not search by the key reads the same for every probe.
-    let searches_by_key = path
-        .index()
-        .is_some_and(|index| linked.iter().any(|&clause| index.applies(clause)));
-    let Some(by_core) = path.costs().filter(|_| searches_by_key) else {
+    let searches_by_key = |index: &IndexPath| linked.iter().any(|&clause| index.applies(clause));
+    let (Some(index), Some(by_core)) = (path.index().filter(searches_by_key), path.costs()) else {
         return;
     };
-    let fetched = |selectivity: f64| (selectivity * rel.tuples()).max(1.0);
-    let work = fetched(probe.fetched) / fetched(rel.probe_selectivity(&linked));
-    let mut costs = scaled(by_core, work);
+    let rows_of = |selectivity: f64| (selectivity * rel.tuples()).max(1.0);
+    let work = rows_of(probe.fetched) / rows_of(rel.probe_selectivity(&linked));
+    // The index's part is never lowered: other clauses may make it read many more entries than it returns.
+    let scaled = by_core.startup + work * (by_core.total - by_core.startup);
+    let mut total = scaled.max(by_core.of_index);
     if let Some(cached) = page_cost.and_then(|share| path.costs_with_cheaper_pages(rel, share)) {
-        let cached = scaled(cached, work);
-        if cached.total < costs.total {
-            costs = cached;
-        }
+        total = total.min(cached.search + cached.each_row * rows_of(index.selectivity()) * work);
     }
-    path.set_costs(costs.startup, costs.total);
-}
-
-/// The costs of fetching `work` times the rows. The index's part is never lowered: other clauses may make
-/// it read many more entries than it returns.
-fn scaled(costs: Costs, work: f64) -> Costs {
-    let total = costs.startup + work * (costs.total - costs.startup);
-    Costs {
-        total: total.max(costs.of_index),
-        ..costs
-    }
+    path.set_costs(by_core.startup.min(total), total);
 }
