@@ -37,7 +37,7 @@ pub struct PlannerHandlers {
     /// Whether a model has met a parameter with no value, since `planning_begins` gave this number.
     pub has_open_parameters: fn(u64) -> bool,
     /// If so, and the plan cache is about to choose between this plan and custom ones.
-    pub generic_plan_made: fn(&Prepared, Planned),
+    pub generic_plan_made: fn(u64, &Prepared, Planned),
 }
 
 /// What the extension does on each event.
@@ -334,7 +334,7 @@ unsafe extern "C-unwind" fn planner(
         if values.is_null() && (handlers.planner.has_open_parameters)(mark) {
             guard(|| {
                 if let Some(prepared) = Prepared::awaiting_choice(text) {
-                    (handlers.planner.generic_plan_made)(&prepared, Planned::new(planned));
+                    (handlers.planner.generic_plan_made)(mark, &prepared, Planned::new(planned));
                 }
             });
         }

@@ -34,6 +34,16 @@ pub struct Policy {
     pub only_indexes: Option<Rc<[Oid]>>,
 }
 
+/// The parameters without a value that a model has met. Later variants are harder to rehearse.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum OpenParameters {
+    None,
+    /// A value would change only how many rows match, as in `column = $1`.
+    Selecting,
+    /// A value might open the way to an index, as for `LIKE $1` or a partial index.
+    Enabling,
+}
+
 /// A table that core has opened, and that may have a model.
 #[derive(Clone)]
 pub struct OpenedTable {
@@ -86,7 +96,7 @@ pub struct Level {
     bypass: OnceCell<Option<Bypass>>,
     /// Some opened table is not described yet. An extension may add children after the first paths.
     pub has_new_tables: Cell<bool>,
-    pub has_open_parameters: Cell<bool>,
+    pub open_parameters: Cell<OpenParameters>,
     described: RefCell<SmallVec<[Described; 4]>>,
     /// For each partition, the matches in those before it.
     pub matches_before: OnceCell<Vec<f64>>,
@@ -108,7 +118,7 @@ impl Level {
             opened: RefCell::default(),
             bypass: OnceCell::new(),
             has_new_tables: Cell::new(true),
-            has_open_parameters: Cell::new(false),
+            open_parameters: Cell::new(OpenParameters::None),
             described: RefCell::default(),
             matches_before: OnceCell::new(),
             graph: OnceCell::new(),

@@ -10,7 +10,7 @@ use code_estimate::Scenario;
 use smallvec::SmallVec;
 
 use super::decision::{Decision, Record};
-use super::level::{Level, Policy};
+use super::level::{Level, OpenParameters, Policy};
 use crate::pg::Oid;
 use crate::pg::expr::NodeId;
 use crate::pg::local::backend_local;
@@ -181,18 +181,18 @@ pub fn last_number() -> u64 {
 
 /// Whether a model has met a parameter with no value, in a statement that began after `number`.
 pub fn has_open_parameters(number: u64) -> bool {
-    let has_any = |statement: &Rc<Statement>| {
-        statement
-            .levels
-            .borrow()
-            .iter()
-            .any(|(_, level)| level.has_open_parameters.get())
-    };
-    number < LAST_NUMBER.get()
-        && STATEMENTS.with_borrow(|all| {
-            all.iter()
-                .rev()
-                .take_while(|statement| statement.number > number)
-                .any(has_any)
-        })
+    number < LAST_NUMBER.get() && open_parameters(number) != OpenParameters::None
+}
+
+/// Of the statements that began after `number`.
+pub fn open_parameters(number: u64) -> OpenParameters {
+    let mut open = OpenParameters::None;
+    STATEMENTS.with_borrow(|all| {
+        for statement in all.iter().filter(|statement| statement.number > number) {
+            for (_, level) in statement.levels.borrow().iter() {
+                open = open.max(level.open_parameters.get());
+            }
+        }
+    });
+    open
 }

@@ -126,6 +126,12 @@ def test_a_partial_index_that_only_a_custom_plan_can_use(tagged):
     assert_as_good_as_custom(tagged, query, "3, 5", "3, 17")
 
 
+def test_a_pattern_whose_prefix_only_a_custom_plan_can_search_for(tagged):
+    tagged.run("BEGIN", "CREATE INDEX ON tagged (name text_pattern_ops)")
+    query = "SELECT * FROM tagged WHERE name LIKE $1 ORDER BY id LIMIT 5"
+    assert_as_good_as_custom(tagged, query, "'c4ca%'", "'abcd%'")
+
+
 def test_a_driver_statement_stays_custom(db):
     for setting, expected in [("off", 3), ("on", 0)]:
         db.run(f"SET code.enable = {setting}", "DEALLOCATE ALL")

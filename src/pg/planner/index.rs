@@ -166,6 +166,13 @@ impl Rel<'_> {
         self.index_infos().len()
     }
 
+    /// Whether it has a partial index whose predicate the query's clauses do not imply.
+    pub fn has_unproven_index(self) -> bool {
+        // SAFETY: the list holds the planner's indexes.
+        self.index_infos()
+            .any(|index| unsafe { !(*index).indpred.is_null() && !(*index).predOK })
+    }
+
     /// Keeps the planner from using any other index.
     pub fn keep_indexes(self, kept: &[Oid]) {
         // SAFETY: a table may have fewer indexes.

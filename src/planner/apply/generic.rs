@@ -11,7 +11,8 @@ use code_estimate::tuning::{MAX_REGRET, NEGLIGIBLE_REGRET};
 use crate::pg::plan_cache::Prepared;
 use crate::pg::planner::{PlanShape, Planned, Unplanned};
 use crate::pg::{Oid, session};
-use crate::planner::statement::Request;
+use crate::planner::level::OpenParameters;
+use crate::planner::statement::{self, Request};
 use crate::settings;
 
 /// Rehearsing plans the statement up to six more times. With more relations than this, which are as a rule
@@ -47,7 +48,9 @@ fn rehearse_in_shape(query: &Unplanned, scenario: Scenario, shape: &PlanShape) -
     session::with_settings(&unused, || rehearse(query, scenario, Some(&shape.indexes)))
 }
 
-pub fn judge(prepared: &Prepared, generic: Planned) {
+/// `mark` is the last statement's number before the generic plan was made.
+pub fn judge(mark: u64, prepared: &Prepared, generic: Planned) {
+    let open = statement::open_parameters(mark);
     if !settings::ENABLE_LIMITS.get() || generic.relations() > MAX_RELATIONS {
         return;
     }
@@ -72,10 +75,11 @@ pub fn judge(prepared: &Prepared, generic: Planned) {
         }
     }
     // A run of rare values, whose custom plans are honestly cheap, would keep it custom for ever. But a
-    // rehearsal shows nothing of the joins' parameters, nor of the partitions that a value prunes.
+    // rehearsal shows nothing of the joins' parameters, nor of the partitions that a value prunes or
+    // the indexes that it enables.
     let is_one_scan =
         !(shape.has_nested_loop || shape.has_hash_join || shape.has_merge_join || shape.has_append);
-    if is_always_best && is_one_scan {
+    if is_always_best && is_one_scan && open == OpenParameters::Selecting {
         generic.set_cost(least_cost);
     }
 }

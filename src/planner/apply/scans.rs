@@ -188,9 +188,10 @@ fn set_other_clauses(level: &Level, rel: Rel, filter: &Filter, clauses: &[Clause
                     has_assumed = true;
                 }
             }
-            None => level
-                .has_open_parameters
-                .update(|has_any| has_any || clause.expr.has_external_parameter()),
+            None => {
+                let open = parameters::open_in(rel, clause);
+                level.open_parameters.update(|known| known.max(open));
+            }
         }
     }
     has_assumed

@@ -5,7 +5,17 @@ use code_estimate::Scenario;
 use super::order;
 use super::table::ModelledTable;
 use crate::pg::planner::{Clause, Rel};
-use crate::planner::level::Level;
+use crate::planner::level::{Level, OpenParameters};
+
+pub fn open_in(rel: Rel, clause: Clause) -> OpenParameters {
+    if !clause.expr.has_external_parameter() {
+        OpenParameters::None
+    } else if clause.equality().is_some() && !rel.has_unproven_index() {
+        OpenParameters::Selecting
+    } else {
+        OpenParameters::Enabling
+    }
+}
 
 /// Has the table take each `column = $n` as the scenario has it.
 pub fn assume(level: &Level, rel: Rel, table: &ModelledTable, scenario: Scenario) {
