@@ -211,7 +211,13 @@ def test_the_join_of_a_write(db, statement):
     assert q_error(db.plan(statement)["Plans"][0]["Plan Rows"], counted(db)) <= 1.25
 
 
-def test_more_tables_than_the_graph_holds(db):
+@pytest.mark.parametrize("gate", ["now() > '2020-01-01'", "(SELECT true)", "current_user <> ''"])
+def test_a_join_under_a_one_time_filter(db, gate):
+    assert_learned(db, f"{GOLD} AND {gate}")
+    assert_learned(db, f"{JOINED} {LINES} WHERE tier = 'gold' AND {gate}")
+
+
+def test_a_join_of_very_many_tables(db):
     """Each further table is the same customer again."""
     further = " ".join(f"JOIN customers t{n} ON t{n}.id = c.id" for n in range(132))
     with settings(db, "join_collapse_limit = 1; SET enable_mergejoin = off"):

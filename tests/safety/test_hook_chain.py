@@ -40,3 +40,11 @@ def test_no_plan_skips_the_planner_hook(beside):
     let_worker_pass(beside)
     assert beside.model("state", "untrained") == "ready"
     assert "neighbour: " not in beside.cluster.log.read_text()
+
+
+def test_a_hint_on_a_joins_rows_wins_over_the_models(beside):
+    shop.assert_learned(beside)
+    beside.run("SET neighbour.rows = 77")
+    assert shop.planned(beside) == 77
+    note = "SELECT note FROM code_explain(%s) WHERE kind = 'join'"
+    assert "another extension" in beside.value(note, f"SELECT FROM {shop.GOLD}")
