@@ -1,0 +1,1 @@
+-- See code.sql for what each object is for.
