@@ -4,8 +4,10 @@ use rustc_hash::FxHashMap;
 
 use crate::links::{Link, Links};
 use crate::pg::attribute::Attribute;
-use crate::pg::relation::{Lock, Relation};
-use crate::pg::{Attno, Oid, relation, security, spi, text, types};
+use crate::pg::memory::Scratch;
+use crate::pg::primary_key::PrimaryKey;
+use crate::pg::relation::{Kind, Lock, Relation};
+use crate::pg::{Attno, Oid, inheritance, interrupts, scan, security, spi, types};
 
 /// Every table's primary key of one column, of a type that keys have.
 const KEYS: &str = "
@@ -85,7 +87,7 @@ impl Keys {
                     && [security::current_user(), relation.owner()]
                         .into_iter()
                         .all(|user| link.is_visible_to(user))
-                    && security::as_owner(relation.owner(), || is_borne_out(link)) == Some(true)
+                    && is_borne_out(link) == Some(true)
             })
         };
         let is_free = |attribute: &Attribute| {
@@ -102,18 +104,47 @@ impl Keys {
     }
 }
 
+/// Whether nearly all of the column's first values are keys of the target. `None` if a table is
+/// locked or has just changed.
+///
+/// This reads both tables directly. Planning a query would run functions that their owners chose,
+/// such as those in an index's expression, and no one role may run those of both.
 fn is_borne_out(link: &Link) -> Option<bool> {
-    let [column, key] = [link.attributes()?, link.domain.attributes()?]
-        .map(|columns| text::quote_identifier(&columns[0].name()));
-    let _unlocked = Relation::peek(link.domain.table, Lock::Read)?;
-    let (table, target) = (
-        relation::qualified_name(link.relation)?,
-        relation::qualified_name(link.domain.table)?,
-    );
-    let counts = spi::select(&format!(
-        "SELECT count(*), count(*) FILTER (WHERE (SELECT true FROM {target} WHERE {key} = s.value LIMIT 1))
-         FROM (SELECT {column} FROM {table} WHERE {column} IS NOT NULL LIMIT {TESTED_VALUES}) AS s (value)"
-    ));
-    let (tested, matching) = (counts[0][0].int()? as f64, counts[0][1].int()? as f64);
+    let (column, key) = (link.attributes()?.pop()?, link.domain.attributes()?.pop()?);
+    let mut missing = first_values(link.relation, &column)?;
+    let (tested, scratch) = (missing.len() as f64, Scratch::new());
+    for member in inheritance::with_descendants(link.domain.table) {
+        interrupts::check();
+        let table = Relation::peek(member, Lock::Read)?;
+        if let Some(mut keys) = PrimaryKey::open(&table, &key.counterpart(member)?, column.type_id)
+        {
+            scratch.run(|| missing.retain(|value| !keys.contains(value)));
+        }
+    }
+    let matching = tested - missing.len() as f64;
     Some(tested > 0.0 && matching >= MIN_MATCHING * tested)
+}
+
+/// Up to [`TESTED_VALUES`] that are not NULL, from the relation and its partitions or children.
+fn first_values(relation: Oid, column: &Attribute) -> Option<Vec<Vec<u8>>> {
+    struct Enough;
+    let mut values = Vec::new();
+    for member in inheritance::with_descendants(relation) {
+        let table = Relation::peek(member, Lock::Read)?;
+        if table.kind() != Kind::Stored || !table.is_readable() {
+            continue;
+        }
+        let scanned = scan::table(&table, &[column.counterpart(member)?], |tuple| {
+            values.extend(tuple.bytes(0).map(<[u8]>::to_vec));
+            if values.len() < TESTED_VALUES {
+                Ok(())
+            } else {
+                Err(Enough)
+            }
+        });
+        if scanned.is_err() {
+            break;
+        }
+    }
+    Some(values)
 }

@@ -30,6 +30,7 @@ pub mod pages;
 pub mod plan_cache;
 pub mod planner;
 pub mod predicate;
+pub mod primary_key;
 pub mod progress;
 pub mod query;
 pub mod relation;

@@ -15,35 +15,46 @@ pub struct SysScan<'a> {
     table: &'a Relation,
     scan: pg_sys::SysScanDesc,
     snapshot: pg_sys::Snapshot,
-    /// The scan may keep pointing at its key.
-    _key: Box<pg_sys::ScanKeyData>,
+    /// The scan may keep pointing at its keys.
+    _keys: Vec<pg_sys::ScanKeyData>,
 }
 
 impl<'a> SysScan<'a> {
-    /// The rows whose OID-valued column equals the key, or all rows. `index` may be invalid.
-    pub fn new(table: &'a Relation, index: Oid, key: Option<(Attno, Oid)>) -> Self {
-        let mut scan_key = Box::<pg_sys::ScanKeyData>::default();
-        // SAFETY: the key outlives the scan, which raises an error if the index lacks its column.
-        let (scan, snapshot) = unsafe {
-            if let Some((column, oid)) = key {
-                let equal = pg_sys::BTEqualStrategyNumber as u16;
-                pg_sys::ScanKeyInit(
-                    &mut *scan_key,
-                    column,
-                    equal,
-                    pg_sys::F_OIDEQ.into(),
-                    oid.into(),
-                );
+    /// The rows in which each OID-valued column equals its key. `index` may be invalid.
+    pub fn new(
+        table: &'a Relation,
+        index: Oid,
+        keys: impl IntoIterator<Item = (Attno, Oid)>,
+    ) -> Self {
+        let scan_key = |(column, oid): (Attno, Oid)| {
+            let (mut key, equal) = (Default::default(), pg_sys::BTEqualStrategyNumber as u16);
+            // SAFETY: it fills the key in.
+            unsafe {
+                pg_sys::ScanKeyInit(&mut key, column, equal, pg_sys::F_OIDEQ.into(), oid.into());
             }
+            key
+        };
+        // SAFETY: each key holds its OID by value.
+        unsafe { Self::with_keys(table, index, keys.into_iter().map(scan_key).collect()) }
+    }
+
+    /// # Safety
+    /// Each key's function takes its column and its argument, which outlives the scan.
+    pub(super) unsafe fn with_keys(
+        table: &'a Relation,
+        index: Oid,
+        mut keys: Vec<pg_sys::ScanKeyData>,
+    ) -> Self {
+        // SAFETY: the keys outlive the scan, which raises an error if the index lacks a column.
+        let (scan, snapshot) = unsafe {
             let snapshot = pg_sys::RegisterSnapshot(pg_sys::GetCatalogSnapshot(table.oid()));
-            let (all_versions, keys) = (&raw mut pg_sys::SnapshotAnyData, key.is_some().into());
             let scan = pg_sys::systable_beginscan(
                 table.raw(),
                 index,
-                key.is_some() && index != Oid::INVALID,
-                all_versions,
-                keys,
-                &mut *scan_key,
+                !keys.is_empty() && index != Oid::INVALID,
+                &raw mut pg_sys::SnapshotAnyData,
+                keys.len() as i32,
+                keys.as_mut_ptr(),
             );
             (scan, snapshot)
         };
@@ -51,7 +62,7 @@ impl<'a> SysScan<'a> {
             table,
             scan,
             snapshot,
-            _key: scan_key,
+            _keys: keys,
         }
     }
 
