@@ -8,7 +8,7 @@ use crate::inspect::{input, q_error};
 use crate::pg::attribute::Attribute;
 use crate::pg::relation::{Lock, Relation};
 use crate::pg::value::{Value, rounded, row};
-use crate::pg::{Oid, interrupts, security, text};
+use crate::pg::{Oid, interrupts, relation, security, text};
 
 const SAMPLE_ROWS: usize = 30_000;
 /// Rows looked at, summed over all pairs of a table's columns.
@@ -76,7 +76,18 @@ pub fn examine(oid: Oid, min_rows: f64) -> Option<Advice> {
     if attributes.len() < 2 {
         return None;
     }
-    // Planning runs functions of the owner's choice, and the caller did not pick this table.
+    // Planning runs functions of the owners' choice, and the caller did not pick this table.
+    let is_safe = |owner| security::gains_nothing_as(owner, relation.owner());
+    if !security::owners_below(oid).into_iter().all(is_safe) {
+        error::notice(
+            format!(
+                "skipping the columns of {}: a partition or child has another owner",
+                relation::visible_name(oid)
+            ),
+            "Planning would run that role's functions as this table's owner. You can still train it.",
+        );
+        return None;
+    }
     security::as_owner_of_all_rows(relation.owner(), || {
         misjudged_pairs(&relation, attributes, min_rows)
     })

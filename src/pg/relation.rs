@@ -250,6 +250,13 @@ pub fn counted_rows(relation: Oid) -> f64 {
     unsafe { cached(SysCacheIdentifier::RELOID, [relation.into()], read) }.unwrap_or(0.0)
 }
 
+/// `None` if there is no such relation.
+pub fn owner(relation: Oid) -> Option<Oid> {
+    let read = |row: &pg_sys::FormData_pg_class| row.relowner;
+    // SAFETY: the key and the struct are this cache's.
+    unsafe { cached(SysCacheIdentifier::RELOID, [relation.into()], read) }
+}
+
 pub fn has_schema(name: &str) -> bool {
     // SAFETY: it takes a C string.
     valid(unsafe { pg_sys::get_namespace_oid(text::to_server(name).as_ptr(), true) }).is_some()

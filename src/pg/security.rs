@@ -3,7 +3,7 @@
 use pgrx::pg_sys::{self, AclResult, Oid};
 
 use super::erased;
-use super::{Attno, compat, infallible};
+use super::{Attno, compat, infallible, inheritance, relation};
 
 pub fn current_user() -> Oid {
     // SAFETY: a user is set once the backend is connected.
@@ -18,6 +18,25 @@ pub fn is_superuser() -> bool {
 pub fn has_rights_of(role: Oid) -> bool {
     // SAFETY: a catalog look-up.
     unsafe { pg_sys::has_privs_of_role(current_user(), role) }
+}
+
+/// The owners of a relation and of its partitions or children. Planning a query on it runs
+/// functions that they chose, in indexes, constraints and statistics, as whoever plans.
+pub fn owners_below(relation: Oid) -> Vec<Oid> {
+    let tables = inheritance::with_descendants(relation).into_iter();
+    let mut owners: Vec<Oid> = tables.filter_map(relation::owner).collect();
+    owners.sort_unstable_by_key(|owner| owner.to_u32());
+    owners.dedup();
+    owners
+}
+
+/// Whether `owner` has all the rights of `user`, and so gains none by having code run as `user`.
+pub fn gains_nothing_as(owner: Oid, user: Oid) -> bool {
+    // SAFETY: catalog look-ups. Being a member of a superuser's role does not make one a superuser.
+    unsafe {
+        pg_sys::has_privs_of_role(owner, user)
+            && (pg_sys::superuser_arg(owner) || !pg_sys::superuser_arg(user))
+    }
 }
 
 /// Whether the current user could ANALYZE the relation.

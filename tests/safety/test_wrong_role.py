@@ -66,3 +66,31 @@ def test_a_link_is_advised_by_its_values_in_all_partitions(
     )
     assert runners(db, "SELECT FROM code_advise()") <= {"bob"}
     assert ("code_link" in str(db.rows("SELECT command FROM code_advise()"))) == is_advised
+
+
+PARENTS = {
+    "partition": """CREATE TABLE whole (id int, a int, b int) PARTITION BY RANGE (id);
+                    CREATE TABLE part PARTITION OF whole DEFAULT""",
+    "child": "CREATE TABLE whole (id int, a int, b int); CREATE TABLE part () INHERITS (whole)",
+}
+FILL = "INSERT INTO part SELECT i, i % 20, i % 20 FROM generate_series(1, 20000) AS i; ANALYZE"
+CHECK = "ALTER TABLE {} ADD CHECK (id > zero())"
+
+
+@pytest.mark.parametrize("owner", ["postgres", "alice"])
+@pytest.mark.parametrize(
+    ("parent", "trap"),
+    [("partition", TRAPS["index"]), ("partition", TRAPS["statistics"]), ("child", CHECK)],
+    ids=["index", "statistics", "check"],
+)
+def test_advice_plans_nothing_on_another_owners_partition(db, parent, trap, owner):
+    db.run(PARENTS[parent], FILL, trap.format("part"))
+    db.run(f"ALTER TABLE whole OWNER TO {owner}; ALTER TABLE part OWNER TO bob")
+    statements = ["SELECT FROM code_advise()", "SELECT code_train('whole')", "TABLE code_models"]
+    assert runners(db, *statements, "SELECT code_drop('whole')") <= {"bob"}
+    assert runners(db, "SELECT code_allow_background('whole')", worker=True) <= {"bob"}
+
+
+def test_a_superusers_partition_does_not_cost_its_parent_the_advice(db):
+    db.run(PARENTS["partition"], FILL, "ALTER TABLE whole OWNER TO alice")
+    assert db.rows("SELECT relation::text FROM code_advise()") == [("whole",)]
