@@ -102,12 +102,17 @@ pub fn evaluate_joins(relation: &Relation, queries: i64, joins: i64) -> Vec<Vec<
         );
     }
     let (user, catalog) = (security::current_user(), Catalog::installed(Lock::Read));
+    // The joins run as the caller, who named one table and so accepted only its owners' functions.
+    // Anyone who may read that table can link a table of their own to it.
+    let accepted = security::owners_below(relation.oid());
+    let is_trusted = |owner| accepted.contains(&owner) || security::gains_nothing_as(owner, user);
     let is_usable = |link: &&Link| {
         link.is_visible_to(user)
             && link.ends().iter().all(|(table, _)| {
                 security::may_select(*table, user)
                     && Relation::peek(*table, Lock::Read).is_some_and(|table| table.is_readable())
                     && catalog.record(*table).is_some()
+                    && security::owners_below(*table).into_iter().all(is_trusted)
             })
     };
     let links: Vec<Link> = Links::read().iter().filter(is_usable).cloned().collect();
@@ -123,7 +128,7 @@ pub fn evaluate_joins(relation: &Relation, queries: i64, joins: i64) -> Vec<Vec<
         error::raise(
             WRONG_STATE,
             message,
-            "See code_links. Drawing joins also takes SELECT on both tables.",
+            "See code_links. Drawing joins also takes SELECT on both tables, and leaves out those of other owners.",
         );
     }
     let mut drawer = Drawer {

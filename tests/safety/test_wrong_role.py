@@ -94,3 +94,16 @@ def test_advice_plans_nothing_on_another_owners_partition(db, parent, trap, owne
 def test_a_superusers_partition_does_not_cost_its_parent_the_advice(db):
     db.run(PARENTS["partition"], FILL, "ALTER TABLE whole OWNER TO alice")
     assert db.rows("SELECT relation::text FROM code_advise()") == [("whole",)]
+
+
+def test_drawn_joins_stay_out_of_other_owners_tables(db):
+    db.run(
+        ORDERS,
+        CUSTOMERS,
+        TRAPS["index"].format("customers"),
+        "CREATE TABLE lines AS SELECT id AS order_id, id % 3 AS n FROM orders",
+        "SELECT code_link('lines', '{order_id}', 'orders', '{id}')",
+        "SELECT code_link('customers', '{id}', 'orders', '{id}')",
+        "CALL code_train_all(min_rows => 0)",
+    )
+    assert not runners(db, "SELECT FROM code_evaluate('orders', queries => 20, joins => 1)")
