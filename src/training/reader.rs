@@ -7,7 +7,8 @@ use crate::error::{PAST_LIMIT, WRONG_STATE};
 use crate::pg::attribute::Attribute;
 use crate::pg::relation::{Kind, Lock, Relation, Size};
 use crate::pg::scan::{self, Tuple, Visibility};
-use crate::pg::{Oid, inheritance, spi, subtransaction};
+use crate::pg::value::Value;
+use crate::pg::{Oid, inheritance, security, spi, subtransaction};
 
 const MAX_MEMBERS: usize = 30_000;
 /// A smaller sample might miss every row.
@@ -91,12 +92,35 @@ fn has_rows(table: &Relation) -> bool {
     table.kind() != Kind::Partitioned && table.is_readable()
 }
 
+/// Runs a query on a view or a foreign table as its owner. That is whose functions planning it
+/// runs, and whose user mapping ANALYZE takes.
+fn select_from(table: &Relation, sql: &str) -> Vec<Vec<Value>> {
+    security::as_owner(table.owner(), || spi::select(sql))
+}
+
+/// Like [`select_from`], row by row. `visit` may compute the expressions of another owner's
+/// model, so it runs as the caller.
+fn scan_query<E>(
+    table: &Relation,
+    clauses: &str,
+    attributes: &[Attribute],
+    mut visit: impl FnMut(&Tuple) -> Result<(), E>,
+) -> Result<(), E> {
+    let from = format!("ONLY {} {clauses}", table.qualified_name());
+    let caller = security::current_user();
+    if caller == table.owner() {
+        return scan::query(&from, attributes, visit);
+    }
+    security::as_owner(table.owner(), || {
+        scan::query(&from, attributes, |tuple| {
+            security::as_owner(caller, || visit(tuple))
+        })
+    })
+}
+
 pub fn count_rows(table: &Relation) -> f64 {
-    let count = spi::select(&format!(
-        "SELECT count(*) FROM ONLY {}",
-        table.qualified_name()
-    ));
-    count[0][0].int().unwrap_or(0) as f64
+    let sql = format!("SELECT count(*) FROM ONLY {}", table.qualified_name());
+    select_from(table, &sql)[0][0].int().unwrap_or(0) as f64
 }
 
 /// postgres_fdw sends no TABLESAMPLE and no `random()`, but it does send a hash of the row's
@@ -114,7 +138,7 @@ fn can_sample_remotely(table: &Relation) -> bool {
     );
     table.kind() == Kind::Foreign
         && !spi::select(&wrapper).is_empty()
-        && subtransaction::attempt(|| spi::select(&address)).is_ok()
+        && subtransaction::attempt(|| select_from(table, &address)).is_ok()
 }
 
 impl<'a> Reader<'a> {
@@ -225,25 +249,21 @@ impl<'a> Reader<'a> {
                     Ok(())
                 }
             };
-            let name = || table.qualified_name();
             match table.kind() {
                 Kind::Stored => scan::table(table, attributes, visit),
                 _ if is_first_rows => {
                     let limit = self.wanted.rows.div_ceil(self.members.len() as u64);
-                    scan::query(&format!("ONLY {} LIMIT {limit}", name()), attributes, visit)
+                    scan_query(table, &format!("LIMIT {limit}"), attributes, visit)
                 }
                 _ if member.samples_remotely => {
                     let (mask, below) = (
                         REMOTE_LOTS - 1,
                         (self.share * f64::from(REMOTE_LOTS)).ceil(),
                     );
-                    scan::query(
-                        &format!("ONLY {} WHERE hashtid(ctid) & {mask} < {below}", name()),
-                        attributes,
-                        visit,
-                    )
+                    let drawn = format!("WHERE hashtid(ctid) & {mask} < {below}");
+                    scan_query(table, &drawn, attributes, visit)
                 }
-                _ => scan::query(&format!("ONLY {}", name()), attributes, visit),
+                _ => scan_query(table, "", attributes, visit),
             }?;
         }
         Ok(())

@@ -12,7 +12,7 @@ use crate::links;
 use crate::links::Links;
 use crate::pg::attribute::Attribute;
 use crate::pg::relation::{Kind, Lock, Relation};
-use crate::pg::{Oid, security, snapshot};
+use crate::pg::{Oid, snapshot};
 
 /// With fewer rows unlearned, `auto` only rescales.
 const MINOR_FRACTION: f64 = 0.01;
@@ -152,7 +152,7 @@ fn rescale(relation: &Relation, loaded: &LoadedModel) {
             let (drift, size) = (drift::of_member(loaded, member, &table, None), table.size());
             let rows = match table.kind() {
                 Kind::Stored => drift.rows,
-                _ => security::as_owner(relation.owner(), || count_rows(&table)),
+                _ => count_rows(&table),
             };
             let growth = (rows - baseline.rows).abs() / rows.max(baseline.rows).max(1.0);
             baseline.absorbed = drift.unlearned.max(baseline.absorbed + growth).min(1.0);

@@ -107,3 +107,28 @@ def test_drawn_joins_stay_out_of_other_owners_tables(db):
         "CALL code_train_all(min_rows => 0)",
     )
     assert not runners(db, "SELECT FROM code_evaluate('orders', queries => 20, joins => 1)")
+
+
+def test_a_foreign_partition_is_read_as_its_owner_and_computed_as_the_parents(db):
+    db.create_twins(train=False)
+    db.run(
+        f"""CREATE EXTENSION postgres_fdw;
+            CREATE SERVER here FOREIGN DATA WRAPPER postgres_fdw
+                OPTIONS (host '{db.cluster.home}', port '5432', dbname 'postgres');
+            CREATE USER MAPPING FOR PUBLIC SERVER here
+                OPTIONS (user 'postgres', password_required 'false');
+            CREATE TABLE whole (id int, a int, b int) PARTITION BY RANGE (id);
+            CREATE FOREIGN TABLE part PARTITION OF whole DEFAULT
+                SERVER here OPTIONS (table_name 'twins');
+            ALTER TABLE part OWNER TO bob;
+            CREATE FUNCTION only_as_postgres(int) RETURNS int IMMUTABLE LANGUAGE plpgsql
+                AS $$ BEGIN ASSERT current_user = 'postgres'; RETURN $1 % 2; END $$""",
+        TRAPS["statistics"].format("part"),
+    )
+    statements = [
+        "SELECT code_train('whole', read_rows => 1000)",
+        "SELECT code_train('whole', expressions => '{only_as_postgres(a)}')",
+        "SELECT code_refresh('whole', 'weights')",
+    ]
+    assert runners(db, *statements) == {"bob"}
+    assert db.planned("only_as_postgres(a) = 1 AND b = 1", "whole") == 500
