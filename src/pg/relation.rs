@@ -40,7 +40,7 @@ pub enum Lock {
 }
 
 /// The planner's idea of a relation's size, and what ANALYZE or VACUUM last counted.
-#[derive(Debug, Clone, Copy)]
+#[derive(Debug, Clone, Copy, Default)]
 pub struct Size {
     pub pages: u32,
     pub rows: f64,

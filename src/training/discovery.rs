@@ -355,28 +355,29 @@ pub fn discover(
     }
 
     let mut rows = 0;
-    let _ = Reader::new(members, &attributes, SAMPLE).scan(|_, _, tuple| {
-        rows += 1;
-        containers
-            .iter_mut()
-            .enumerate()
-            .for_each(|(slot, contents)| contents.add(tuple, slot, rows));
-        for (slot, column) in (containers.len()..).zip(&mut compared) {
-            let bytes = Some(slot)
-                .filter(|&slot| tuple.toasted_length(slot) == 0)
-                .and_then(|slot| tuple.bytes(slot));
-            let stored = bytes
-                .filter(|bytes| bytes.len() <= 64)
-                .and_then(|bytes| column.modelled.column_type.to_stored(bytes));
-            column.values.push(stored.map(SmallVec::from_slice));
-        }
-        // The table may hold far more rows than its statistics say.
-        if rows < 2 * SAMPLE.rows as usize {
-            Ok(())
-        } else {
-            Err(())
-        }
-    });
+    let _ =
+        Reader::new(members.iter().map(Relation::oid), &attributes, SAMPLE).scan(|_, _, tuple| {
+            rows += 1;
+            containers
+                .iter_mut()
+                .enumerate()
+                .for_each(|(slot, contents)| contents.add(tuple, slot, rows));
+            for (slot, column) in (containers.len()..).zip(&mut compared) {
+                let bytes = Some(slot)
+                    .filter(|&slot| tuple.toasted_length(slot) == 0)
+                    .and_then(|slot| tuple.bytes(slot));
+                let stored = bytes
+                    .filter(|bytes| bytes.len() <= 64)
+                    .and_then(|bytes| column.modelled.column_type.to_stored(bytes));
+                column.values.push(stored.map(SmallVec::from_slice));
+            }
+            // The table may hold far more rows than its statistics say.
+            if rows < 2 * SAMPLE.rows as usize {
+                Ok(())
+            } else {
+                Err(())
+            }
+        });
 
     let mut merits = Vec::new();
     containers

@@ -11,15 +11,16 @@ use code_model::{KeyClasses, KeyCounter, KeySurvey, Trait};
 use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
 use super::progress::{PendingInterrupts, Phase, Progress};
-use super::reader::{self, Reader, UnknownSize, Wanted};
+use super::reader::{UnknownSize, Wanted};
 use super::resources;
+use super::sides::Side;
 use crate::catalog::{Catalog, Note, Notes, Record, Remark, Survey};
 use crate::columns::{
     Container, Derivation, Derived, Input, KeyClass, KeyReader, ModelledAttribute, StoredColumn,
 };
 use crate::links::{Domain, End, Link, Links};
 use crate::pg::attribute::Attribute;
-use crate::pg::relation::{Lock, Relation};
+use crate::pg::relation::Lock;
 use crate::pg::scan::Tuple;
 use crate::pg::types::Shape;
 use crate::pg::{Oid, attribute, compat, interrupts, relation, security, session, types};
@@ -57,24 +58,6 @@ pub struct Classifier<'a> {
     pub progress: &'a Progress<'a>,
 }
 
-/// A table that shares the key, with the key's columns in it.
-struct Side {
-    table: Oid,
-    columns: Vec<Attribute>,
-    members: Vec<Relation>,
-}
-
-impl Side {
-    fn rows(&self) -> f64 {
-        self.members
-            .iter()
-            .map(Relation::size)
-            .filter(|size| size.pages > 0)
-            .map(|size| size.rows)
-            .sum()
-    }
-}
-
 fn fingerprint(key: &[Attribute]) -> u64 {
     let of_part = |hash: u64, part: &Attribute| {
         let type_id = types::base_type(part.type_id);
@@ -100,8 +83,9 @@ fn unlisted_share(classes: &KeyClasses, referenced: &Side) -> f64 {
     };
     let mut keys = KeyReader::new(referenced.columns.iter().enumerate(), &referenced.columns);
     let (mut unlisted, mut all) = (0.0, 0.0_f64);
-    let Ok(()) =
-        Reader::new(&referenced.members, &referenced.columns, wanted).scan(|_, _, tuple| {
+    let Ok(()) = referenced
+        .reader(&referenced.columns, wanted)
+        .scan(|_, _, tuple| {
             if let Some(key) = keys.read(tuple) {
                 (unlisted, all) = (unlisted + f64::from(!classes.lists(key)), all + 1.0);
             }
@@ -287,13 +271,6 @@ impl Classifier<'_> {
 
     /// The referenced table first. One that is locked, or that the user may not have read, is left out.
     fn sides(&self, domain: &Domain, key: &[Attribute]) -> Vec<Side> {
-        let side = |table, columns| {
-            Some(Side {
-                table,
-                columns,
-                members: reader::peek_members(table)?,
-            })
-        };
         let links = || {
             self.links.iter().filter(|link| {
                 link.domain == *domain && link.flaw().is_none() && link.is_permitted(self.user)
@@ -301,12 +278,12 @@ impl Classifier<'_> {
         };
         let Some(referenced) = links()
             .next()
-            .and_then(|_| side(domain.table, key.to_vec()))
+            .and_then(|_| Side::measure(domain.table, key.to_vec()))
         else {
             return Vec::new();
         };
         std::iter::once(referenced)
-            .chain(links().filter_map(|link| side(link.relation, link.attributes()?)))
+            .chain(links().filter_map(|link| Side::measure(link.relation, link.attributes()?)))
             .collect()
     }
 
@@ -322,7 +299,7 @@ impl Classifier<'_> {
                     .filter(|(table, _)| **table == side.table)
             };
             let is_similar = |(_, &then): (&Oid, &f64)| {
-                then.max(side.rows()) < OUTGROWN * then.min(side.rows()) + OUTGROWN_ROWS
+                then.max(side.rows) < OUTGROWN * then.min(side.rows) + OUTGROWN_ROWS
             };
             let keys = sides
                 .iter()
@@ -369,7 +346,7 @@ impl Classifier<'_> {
             KeySurvey::new(sides.len(), traits.iter().map(kind).collect(), memory_bytes);
 
         let wanted = Wanted {
-            rows: (referenced.rows() as u64)
+            rows: (referenced.rows as u64)
                 .saturating_mul(SURVEYED_ROWS_PER_KEY)
                 .clamp(MIN_SURVEYED_ROWS, MAX_SURVEYED_ROWS)
                 .min(self.read_rows),
@@ -385,7 +362,7 @@ impl Classifier<'_> {
                 .columns
                 .iter()
                 .chain(traits.iter().map(|modelled| &modelled.attribute));
-            let reader = Reader::new(&side.members, &Vec::from_iter(attributes.cloned()), wanted);
+            let reader = side.reader(&Vec::from_iter(attributes.cloned()), wanted);
             let mut keys = KeyReader::new(side.columns.iter().enumerate(), key);
             let (mut numbers, mut done, expected) = (Vec::new(), 0, reader.expected_rows());
             let Ok(()) = reader.scan(|_, _, tuple| {
@@ -401,11 +378,11 @@ impl Classifier<'_> {
                     .inspect(|&key| survey.add(position, key, &numbers));
                 Ok::<_, Infallible>(())
             });
-            is_whole = reader.drawn().is_none() && !referenced.members.is_empty();
+            is_whole = reader.has_read_all();
         }
         let classes = resources::or_raise(survey.finish(is_whole, &PendingInterrupts));
         let survey = Survey {
-            rows: sides.iter().map(Side::rows).collect(),
+            rows: sides.iter().map(|side| side.rows).collect(),
             fingerprint: fingerprint(key),
             unlisted: unlisted_share(&classes, referenced),
         };

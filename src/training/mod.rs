@@ -10,6 +10,7 @@ mod progress;
 mod reader;
 pub mod refresh;
 mod resources;
+mod sides;
 mod source;
 mod target;
 mod train;

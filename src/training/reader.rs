@@ -1,16 +1,18 @@
 //! Reads a relation's rows, or a sample of them, through its partitions and children.
 
+use std::cell::Cell;
+
 use code_model::Drawn;
 
 use crate::error;
-use crate::error::{PAST_LIMIT, WRONG_STATE};
+use crate::error::PAST_LIMIT;
 use crate::pg::attribute::Attribute;
 use crate::pg::relation::{Kind, Lock, Relation, Size};
 use crate::pg::scan::{self, Tuple, Visibility};
 use crate::pg::value::Value;
 use crate::pg::{Oid, inheritance, security, spi, subtransaction};
 
-const MAX_MEMBERS: usize = 30_000;
+pub const MAX_MEMBERS: usize = 30_000;
 /// A smaller sample might miss every row.
 const MIN_ROWS: u64 = 300;
 /// A sample that would hold this share of the rows is not worth its doubt.
@@ -37,9 +39,8 @@ pub enum UnknownSize {
     ReadFirst,
 }
 
-struct Member<'a> {
-    table: &'a Relation,
-    attributes: Vec<Attribute>,
+struct Member {
+    table: Oid,
     size: Size,
     /// Its first page, counting through all the members.
     first_page: u64,
@@ -47,9 +48,12 @@ struct Member<'a> {
     samples_remotely: bool,
 }
 
-/// Every scan gives the same rows.
-pub struct Reader<'a> {
-    members: Vec<Member<'a>>,
+/// It locks one table at a time, and passes over one that it would have to wait for. Every scan
+/// gives the same rows if the caller holds the tables' locks.
+pub struct Reader {
+    members: Vec<Member>,
+    attributes: Vec<Attribute>,
+    has_passed_over: Cell<bool>,
     wanted: Wanted,
     /// The share of all rows that is read, from one page in each `stride`.
     share: f64,
@@ -75,20 +79,7 @@ pub fn members(relation: &Relation) -> Vec<Relation> {
     opened.filter(has_rows).collect()
 }
 
-/// The stored tables that hold another relation's rows, locked while they live. `None` if that
-/// would mean waiting.
-pub fn peek_members(relation: Oid) -> Option<Vec<Relation>> {
-    let descendants = inheritance::with_descendants(relation)
-        .into_iter()
-        .take(MAX_MEMBERS);
-    let mut members: Vec<Relation> = descendants
-        .map(|oid| Relation::peek(oid, Lock::Read))
-        .collect::<Option<_>>()?;
-    members.retain(|table| has_rows(table) && table.kind() == Kind::Stored);
-    Some(members)
-}
-
-fn has_rows(table: &Relation) -> bool {
+pub fn has_rows(table: &Relation) -> bool {
     table.kind() != Kind::Partitioned && table.is_readable()
 }
 
@@ -141,49 +132,49 @@ fn can_sample_remotely(table: &Relation) -> bool {
         && subtransaction::attempt(|| select_from(table, &address)).is_ok()
 }
 
-impl<'a> Reader<'a> {
+impl Reader {
     /// `attributes` are the parent's.
-    pub fn new(tables: &'a [Relation], attributes: &[Attribute], wanted: Wanted) -> Self {
-        let mut next_page = 0;
-        let member = |table: &'a Relation| {
-            let Some(attributes) = attributes
-                .iter()
-                .map(|attribute| attribute.counterpart(table.oid()))
-                .collect()
-            else {
-                error::raise(
-                    WRONG_STATE,
-                    "a partition or child changed while training started",
-                    "Train again.",
-                );
-            };
+    pub fn new(
+        tables: impl IntoIterator<Item = Oid>,
+        attributes: &[Attribute],
+        wanted: Wanted,
+    ) -> Self {
+        let size_of = |table: Relation| {
             let mut size = table.size();
             if table.kind() != Kind::Stored
                 && size.rows == 0.0
                 && wanted.unknown_size == UnknownSize::Count
             {
-                size.rows = count_rows(table);
+                size.rows = count_rows(&table);
             }
+            size
+        };
+        let mut next_page = 0;
+        let member = |table: Oid| {
+            let size = Relation::peek(table, Lock::Read).map_or_else(Size::default, size_of);
             let first_page = next_page;
             next_page += u64::from(size.pages);
             Member {
                 table,
-                attributes,
                 size,
                 first_page,
                 samples_remotely: false,
             }
         };
-        let mut members: Vec<Member> = tables.iter().map(member).collect();
+        let mut members: Vec<Member> = tables.into_iter().map(member).collect();
         let share = wanted.rows.max(MIN_ROWS) as f64
             / members.iter().map(|member| member.size.rows).sum::<f64>();
         let share = if share < NEARLY_ALL { share } else { 1.0 };
         if share < 1.0 && wanted.unknown_size != UnknownSize::ReadFirst {
-            (members.iter_mut())
-                .for_each(|member| member.samples_remotely = can_sample_remotely(member.table));
+            for member in &mut members {
+                member.samples_remotely = Relation::peek(member.table, Lock::Read)
+                    .is_some_and(|table| can_sample_remotely(&table));
+            }
         }
         Self {
             members,
+            attributes: attributes.to_vec(),
+            has_passed_over: Cell::new(false),
             wanted,
             share,
             stride: ((1.0 / (share * wanted.spread)) as u64).max(1),
@@ -195,6 +186,20 @@ impl<'a> Reader<'a> {
             scale: 1.0 / self.share,
             thinning: 1.0 / (self.share * self.stride as f64),
         })
+    }
+
+    /// Whether the scans so far gave every row of every table.
+    pub fn has_read_all(&self) -> bool {
+        self.share == 1.0 && !self.members.is_empty() && !self.has_passed_over.get()
+    }
+
+    /// The table with its own numbers for the attributes, unless it is locked or has changed.
+    fn open(&self, member: &Member) -> Option<(Relation, Vec<Attribute>)> {
+        let table = Relation::peek(member.table, Lock::Read).filter(has_rows)?;
+        let attributes = (self.attributes.iter())
+            .map(|attribute| attribute.counterpart(member.table))
+            .collect::<Option<_>>()?;
+        Some((table, attributes))
     }
 
     /// Of each member, as the planner sees it.
@@ -213,22 +218,22 @@ impl<'a> Reader<'a> {
     ) -> Result<(), E> {
         let mut rows = 0_u32;
         for (position, member) in self.members.iter().enumerate() {
-            let Member {
-                table,
-                attributes,
-                first_page,
-                ..
-            } = member;
+            let Some((table, attributes)) = &self.open(member) else {
+                self.has_passed_over.set(true);
+                continue;
+            };
             if self.share < 1.0 && table.is_heap() {
                 let of_page = self.share * self.stride as f64;
-                let page_of = |page: u32| (first_page + u64::from(page)) as u32;
+                let page_of = |page: u32| (member.first_page + u64::from(page)) as u32;
                 let is_drawn = |page, place, _| self.lot(page_of(page), place) < of_page;
                 let visit = |tuple: &Tuple| visit(position, page_of(tuple.page), tuple);
+                // It may have been truncated since its size was taken.
+                let present_pages = table.pages();
                 scan::pages(
                     table,
                     attributes,
                     Visibility::ActiveSnapshot,
-                    self.pages_of(member),
+                    self.pages_of(member).filter(|&page| page < present_pages),
                     is_drawn,
                     visit,
                 )?;

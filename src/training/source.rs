@@ -55,7 +55,7 @@ struct State<'a> {
 
 pub struct Source<'a> {
     columns: &'a [ModelColumn],
-    reader: Reader<'a>,
+    reader: Reader,
     state: RefCell<State<'a>>,
     tallies: usize,
     /// The expression that is being computed, by its position among them.
@@ -77,7 +77,7 @@ pub struct Row<'r> {
 impl<'a> Source<'a> {
     pub fn new(
         relation: &Relation,
-        members: &'a [Relation],
+        members: &[Relation],
         columns: &'a [ModelColumn],
         classes: Vec<Classes>,
         wanted: Wanted,
@@ -117,7 +117,11 @@ impl<'a> Source<'a> {
             )
         };
         Self {
-            reader: Reader::new(members, extractor.attributes(), wanted),
+            reader: Reader::new(
+                members.iter().map(Relation::oid),
+                extractor.attributes(),
+                wanted,
+            ),
             tallies: extractor.tallies(),
             state: RefCell::new(State {
                 computed: columns.iter().enumerate().filter_map(computed).collect(),

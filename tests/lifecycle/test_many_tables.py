@@ -1,0 +1,39 @@
+"""What work on one table costs beside many others, in locks and in catalog rows."""
+
+import pytest
+
+from support import PRELOADED
+
+# The whole cluster then has room for about a thousand locks.
+FEW_LOCKS = PRELOADED | {"max_locks_per_transaction": "10", "max_connections": "10"}
+USERS = """CREATE TABLE users AS SELECT i AS id, i % 5 AS a FROM generate_series(1, 1000) AS i;
+    ALTER TABLE users ADD PRIMARY KEY (id)"""
+
+
+def create_referring(db, table, rows=100, is_declared=False):
+    db.run(
+        f"""CREATE TABLE {table} (u int {"" if is_declared else "REFERENCES users"}, a int);
+            INSERT INTO {table} SELECT 1 + i % 100, i % 3 FROM generate_series(1, {rows}) AS i"""
+    )
+    if is_declared:
+        db.run(f"SELECT code_link('{table}', '{{u}}', 'users')")
+
+
+@pytest.fixture
+def crowded(start):
+    """The tables that share one key have more partitions than the cluster has locks."""
+    db = start(FEW_LOCKS)
+    db.run(USERS)
+    create_referring(db, "notes")
+    for table in range(25):
+        db.run(f"CREATE TABLE e{table} (day int, u int REFERENCES users) PARTITION BY LIST (day)")
+        for day in range(100):
+            db.run(f"CREATE TABLE e{table}_{day} PARTITION OF e{table} FOR VALUES IN ({day})")
+        db.run(f"INSERT INTO e{table} SELECT i, i FROM generate_series(1, 99) AS i")
+    return db
+
+
+def test_training_locks_no_more_than_its_own_table(crowded):
+    for table in ["notes", "users", "notes"]:
+        assert crowded.value(f"SELECT state FROM code_train('{table}')") == "ready"
+    assert crowded.value("SELECT state FROM code_links WHERE relation::text = 'notes'") == "ready"
