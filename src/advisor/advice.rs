@@ -9,12 +9,12 @@ use crate::pg::attribute::Attribute;
 use crate::pg::memory::Scratch;
 use crate::pg::relation::{Lock, Relation};
 use crate::pg::value::{Value, row};
-use crate::pg::{Oid, relation, security, session, subtransaction, text};
+use crate::pg::{Oid, locks, relation, security, session, subtransaction, text};
 use crate::{error, links};
 
-/// One table's error must not hide the others' advice.
+/// One table's error must not hide the others' advice, and its locks must not add to theirs.
 fn examining<R>(table: Oid, examine: impl FnOnce() -> Option<R>) -> Option<R> {
-    let examine = || Scratch::new().run(examine);
+    let examine = || locks::released_after(|| Scratch::new().run(examine));
     // On a standby, a conflict with recovery would end the connection in a subtransaction.
     if session::is_standby() {
         return examine();

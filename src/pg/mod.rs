@@ -22,6 +22,7 @@ pub mod interrupts;
 pub mod jsonb;
 mod list;
 pub mod local;
+pub mod locks;
 pub mod mapping;
 pub mod memory;
 pub mod numeric;

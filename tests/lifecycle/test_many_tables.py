@@ -37,3 +37,13 @@ def test_training_locks_no_more_than_its_own_table(crowded):
     for table in ["notes", "users", "notes"]:
         assert crowded.value(f"SELECT state FROM code_train('{table}')") == "ready"
     assert crowded.value("SELECT state FROM code_links WHERE relation::text = 'notes'") == "ready"
+
+
+def test_advice_locks_one_table_at_a_time(crowded):
+    with crowded.connection.transaction():
+        assert len(crowded.rows("SELECT command FROM code_advise(0)")) == 27
+        held = (
+            "SELECT count(*) FROM pg_locks WHERE relation::regclass::text ~ '^(e\\d|users|notes)'"
+        )
+        assert crowded.value(held) == 0
+    assert not [text for _, text, _ in crowded.notices if "skipping" in text]
