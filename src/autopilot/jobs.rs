@@ -126,7 +126,7 @@ pub fn link_if_likely(oid: Oid, keys: &Keys) {
         return;
     };
     let found = subtransaction::attempt(|| {
-        new_models::links_to_declare(&relation, keys, &Links::read(), &notes)
+        new_models::links_to_declare(&relation, keys, &Links::leaving(&[oid]), &notes)
     });
     for link in found.unwrap_or_default() {
         linking::declare(&link);

@@ -128,6 +128,24 @@ impl Notes {
         notes
     }
 
+    /// Those on a relation, and those on others that have it as their target, oldest first.
+    pub fn mentioning(&self, relation: Oid) -> Vec<Note> {
+        // No index leads from a target to its notes, but a row is passed over without being parsed.
+        let is_target = |tuple: &Tuple| {
+            let columns = tuple.value(COLUMNS);
+            let last = columns.array().and_then(|columns| columns.last()?.int());
+            last.is_some_and(|column| references::column_number(relation, column).is_some())
+        };
+        let (mut scan, mut notes) = (self.0.rows(None), self.list(Some(relation)));
+        while let Some(tuple) = scan.next() {
+            if is_target(&tuple) {
+                notes.extend(Note::parse(&tuple).filter(|note| note.relation != relation));
+            }
+        }
+        notes.sort_by_key(|note| note.made_at);
+        notes
+    }
+
     pub fn with_bytes<R>(&self, note: &Note, read: impl FnOnce(&[u8]) -> R) -> Option<R> {
         let mut scan = self.0.rows(Some(note.relation));
         while let Some(tuple) = scan.next() {

@@ -6,7 +6,6 @@ use crate::advisor::candidates;
 use crate::catalog::{self, Catalog, Note, Notes, Remark, shared_file};
 use crate::error::{self, DENIED};
 use crate::inspect::views;
-use crate::links::Links;
 use crate::pg::call::Reply;
 use crate::pg::relation::{self, Lock, Relation};
 use crate::pg::value::Value;
@@ -138,7 +137,7 @@ pub fn drop(arguments: &[Value]) -> Reply {
     if had_model {
         set_remark(&relation, Remark::Dropped, true);
     }
-    record.inspect(|record| training::remove_unused_classes(record, &Links::read()));
+    record.inspect(training::remove_unused_classes);
     Reply::Value(had_model.into())
 }
 

@@ -1,6 +1,6 @@
 //! Links, and the keys that they share.
 
-use rustc_hash::FxHashSet;
+use rustc_hash::{FxHashMap, FxHashSet};
 
 use crate::catalog::{Note, Notes, Record, Remark};
 use crate::columns::KeyReader;
@@ -11,10 +11,6 @@ use crate::pg::{Attno, Oid, compat, security, spi, types};
 
 /// The most keys of one table that get a class.
 const MAX_ENDS: usize = 32;
-
-const FOREIGN_KEYS: &str = "
-    SELECT conrelid, conkey::int[], confrelid, confkey::int[] FROM pg_constraint
-    WHERE contype = 'f' AND conparentid = 0 ORDER BY oid";
 
 /// A referenced key, which all the links to it share.
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
@@ -41,8 +37,12 @@ pub struct End {
     pub is_referenced: bool,
 }
 
-/// A database's links, each once.
-pub struct Links(Vec<Link>);
+/// Some or all of a database's links, each once.
+pub struct Links {
+    links: Vec<Link>,
+    /// For each table, the positions of the links that it is at either end of.
+    by_table: FxHashMap<Oid, Vec<usize>>,
+}
 
 pub(super) fn attributes(relation: Oid, numbers: &[Attno]) -> Option<Vec<Attribute>> {
     numbers
@@ -114,6 +114,11 @@ impl Link {
         attributes(self.relation, &self.columns)
     }
 
+    /// False once a table or a column of it is dropped.
+    fn exists(&self) -> bool {
+        self.attributes().is_some() && self.domain.attributes().is_some()
+    }
+
     /// Why no training can learn it, if none can.
     pub fn flaw(&self) -> Option<String> {
         let pairs = self
@@ -145,65 +150,109 @@ impl Link {
 
     /// Whether `user` could count the rows on both sides.
     pub fn is_visible_to(&self, user: Oid) -> bool {
-        self.ends()
-            .iter()
-            .all(|(table, end)| security::may_count(*table, &end.columns, user))
+        self.exists()
+            && (self.ends().iter())
+                .all(|(table, end)| security::may_count(*table, &end.columns, user))
     }
 
     /// Whether `user` may have both sides read: by ANALYZE, or by a query of their own.
     pub fn is_permitted(&self, user: Oid) -> bool {
-        self.ends().iter().all(|(table, end)| {
-            compat::may_analyze(*table, user) || security::may_count(*table, &end.columns, user)
-        })
+        self.exists()
+            && self.ends().iter().all(|(table, end)| {
+                compat::may_analyze(*table, user) || security::may_count(*table, &end.columns, user)
+            })
     }
 }
 
+/// The foreign keys whose rows in `pg_constraint` meet `condition`, oldest first.
+fn foreign_keys(condition: &str) -> impl Iterator<Item = Link> + use<> {
+    let numbers = |value: &Value| -> Vec<Attno> {
+        let numbers = value.array().unwrap_or_default().iter();
+        numbers
+            .filter_map(|number| Some(number.int()? as Attno))
+            .collect()
+    };
+    let rows = spi::select_in_catalog(&format!(
+        "SELECT conrelid, conkey::int[], confrelid, confkey::int[] FROM pg_constraint
+         WHERE contype = 'f' AND conparentid = 0 AND {condition} ORDER BY oid"
+    ));
+    rows.into_iter().filter_map(move |row| {
+        let (relation, target) = (row[0].oid()?, row[2].oid()?);
+        Some(Link::new(
+            relation,
+            &numbers(&row[1]),
+            target,
+            &numbers(&row[3]),
+            false,
+        ))
+    })
+}
+
 impl Links {
+    /// All of them. Work on one table takes [`Links::of`], whose cost is that table's alone.
     pub fn read() -> Self {
-        let numbers = |value: &Value| -> Vec<Attno> {
-            value
-                .array()
-                .unwrap_or_default()
+        Self::new(foreign_keys("true"), |notes| notes.list(None))
+    }
+
+    /// Those that `table` is at either end of.
+    pub fn of(table: Oid) -> Self {
+        // pg_constraint has no index on the referenced table, but a foreign key depends on both.
+        let depends_on_table = format!(
+            "oid = ANY (ARRAY(SELECT objid FROM pg_depend WHERE classid = 'pg_constraint'::regclass
+                              AND refclassid = 'pg_class'::regclass AND refobjid = '{}'))",
+            table.to_u32()
+        );
+        Self::new(foreign_keys(&depends_on_table), |notes| {
+            notes.mentioning(table)
+        })
+    }
+
+    /// Those that lead from one of `tables`.
+    pub fn leaving(tables: &[Oid]) -> Self {
+        let oids: Vec<String> = tables.iter().map(|oid| oid.to_u32().to_string()).collect();
+        let is_on_tables = format!("conrelid = ANY ('{{{}}}')", oids.join(","));
+        Self::new(foreign_keys(&is_on_tables), |notes| {
+            tables
                 .iter()
-                .filter_map(Value::int)
-                .map(|number| number as Attno)
+                .flat_map(|&table| notes.list(Some(table)))
                 .collect()
-        };
-        let foreign_key = |row: Vec<Value>| {
-            Some(Link::new(
-                row[0].oid()?,
-                &numbers(&row[1]),
-                row[2].oid()?,
-                &numbers(&row[3]),
-                false,
-            ))
-        };
-        let notes = Notes::open(Lock::Read).map_or_else(Vec::new, |notes| notes.list(None));
-        let declared = notes
-            .iter()
-            .filter(|note| note.remark == Remark::Link)
-            .filter_map(Link::of_note);
-        let mut links: Vec<Link> = spi::select_in_catalog(FOREIGN_KEYS)
-            .into_iter()
-            .filter_map(foreign_key)
-            .chain(declared)
-            .collect();
+        })
+    }
+
+    fn new(
+        foreign_keys: impl Iterator<Item = Link>,
+        read_notes: impl FnOnce(Notes) -> Vec<Note>,
+    ) -> Self {
+        let notes = Notes::open(Lock::Read).map_or_else(Vec::new, read_notes);
+        // A note outlives its columns.
+        let declared = (notes.iter().filter(|note| note.remark == Remark::Link))
+            .filter_map(Link::of_note)
+            .filter(Link::exists);
         let mut known = FxHashSet::default();
-        links.retain(|link| {
-            link.attributes().and(link.domain.attributes()).is_some()
-                && known.insert((link.relation, link.columns.clone(), link.domain.clone()))
-        });
-        Self(links)
+        let links: Vec<Link> = (foreign_keys.chain(declared))
+            .filter(|link| known.insert((link.relation, link.columns.clone(), link.domain.clone())))
+            .collect();
+        let mut by_table = FxHashMap::<Oid, Vec<usize>>::default();
+        for (position, link) in links.iter().enumerate() {
+            by_table.entry(link.relation).or_default().push(position);
+            if link.domain.table != link.relation {
+                by_table
+                    .entry(link.domain.table)
+                    .or_default()
+                    .push(position);
+            }
+        }
+        Self { links, by_table }
     }
 
     pub fn iter(&self) -> impl Iterator<Item = &Link> {
-        self.0.iter()
+        self.links.iter()
     }
 
     /// Those that a table is at either end of.
     pub fn touching(&self, table: Oid) -> impl Iterator<Item = &Link> {
-        self.iter()
-            .filter(move |link| link.relation == table || link.domain.table == table)
+        let positions = self.by_table.get(&table).into_iter().flatten();
+        positions.map(|&position| &self.links[position])
     }
 
     /// The table's keys that a training by `user` gives classes. `columns` are those that it was

@@ -10,21 +10,22 @@ use std::time::{Duration, Instant};
 use code_model::{KeyClasses, KeyCounter, KeySurvey, Trait};
 use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
+use super::generations::{held_by_others, stored};
 use super::progress::{PendingInterrupts, Phase, Progress};
 use super::reader::{UnknownSize, Wanted};
 use super::resources;
-use super::sides::Side;
-use crate::catalog::{Catalog, Note, Notes, Record, Remark, Survey};
+use super::sides::{self, Side};
+use crate::catalog::{Note, Notes, Remark, Survey};
+use crate::columns;
 use crate::columns::{
-    Container, Derivation, Derived, Input, KeyClass, KeyReader, ModelledAttribute, StoredColumn,
+    Container, Derivation, Derived, Input, KeyClass, KeyReader, ModelledAttribute,
 };
-use crate::links::{Domain, End, Link, Links};
+use crate::links::{Domain, End, Links};
 use crate::pg::attribute::Attribute;
 use crate::pg::relation::Lock;
 use crate::pg::scan::Tuple;
 use crate::pg::types::Shape;
 use crate::pg::{Oid, attribute, compat, interrupts, relation, security, session, types};
-use crate::{columns, links};
 
 /// The rows of one table that classes are learned from: so many for each key, within bounds.
 const SURVEYED_ROWS_PER_KEY: u64 = 12;
@@ -32,10 +33,7 @@ const MIN_SURVEYED_ROWS: u64 = 150_000;
 const MAX_SURVEYED_ROWS: u64 = 1_000_000;
 const MAX_TRAITS: usize = 16;
 const MAX_OLDER_GENERATIONS: usize = 2;
-/// Classes are made anew once a table has grown or shrunk by this factor, and by these rows.
-const OUTGROWN: f64 = 2.0;
-const OUTGROWN_ROWS: f64 = 200.0;
-/// They are also made anew once this share of the keys is new.
+/// Classes are made anew once this share of the keys is new.
 const MAX_NEW_KEYS: f64 = 0.4;
 /// How long a training waits for another that is making the same classes.
 const MAX_WAIT: Duration = Duration::from_secs(60);
@@ -50,6 +48,7 @@ pub struct Classified {
 
 pub struct Classifier<'a> {
     pub relation: Oid,
+    /// Those that the relation is at either end of.
     pub links: &'a Links,
     /// Whose rights decide which other tables are read.
     pub user: Oid,
@@ -97,64 +96,6 @@ fn unlisted_share(classes: &KeyClasses, referenced: &Side) -> f64 {
 /// A table may keep its size and change its keys, as a rolling window does.
 fn has_new_keys(note: &Note, classes: &KeyClasses, referenced: Option<&Side>) -> bool {
     matches!((&note.remark, referenced), (Remark::KeyClasses(survey), Some(side)) if unlisted_share(classes, side) > survey.unlisted + MAX_NEW_KEYS)
-}
-
-/// The stored generations, oldest first.
-fn stored(notes: &Notes, domain: &Domain) -> Vec<Note> {
-    let mut stored = notes.list(Some(domain.table));
-    stored.retain(|note| {
-        matches!(note.remark, Remark::KeyClasses(_)) && note.columns == domain.columns
-    });
-    stored
-}
-
-/// For each other table's key in the domain, the newest generation that its model holds.
-fn held_by_others(catalog: &Catalog, links: &Links, domain: &Domain, own: Oid) -> Vec<i64> {
-    let ends = links
-        .iter()
-        .filter(|link| link.domain == *domain)
-        .flat_map(Link::ends)
-        .filter(|(table, _)| *table != own);
-    ends.filter_map(|(table, end)| {
-        links::generations(&catalog.record(table)?, &end)
-            .first()
-            .copied()
-    })
-    .collect()
-}
-
-/// Removes the generations of the classes that `record` used, if no model holds them any more.
-pub fn remove_unused_classes(record: &Record, links: &Links) {
-    let (Some(notes), catalog) = (Notes::open(Lock::Write), Catalog::installed(Lock::Read)) else {
-        return;
-    };
-    for column in &record.columns {
-        let StoredColumn::Derived {
-            target: Some((target, _)),
-            ..
-        } = column
-        else {
-            continue;
-        };
-        if !relation::try_lock_object(notes.oid(), *target) {
-            continue;
-        }
-        let tables = links
-            .touching(*target)
-            .map(|link| link.relation)
-            .chain([*target]);
-        let columns: Vec<StoredColumn> = tables
-            .filter_map(|table| catalog.record(table))
-            .flat_map(|record| record.columns)
-            .collect();
-        let is_held = |note: &Note| {
-            (columns.iter().filter_map(StoredColumn::derivation))
-                .any(|derivation| matches!(derivation, Derivation::KeyClass(class) if class.generation == note.made_at && !class.is_retired))
-        };
-        notes.remove(*target, |note| {
-            matches!(note.remark, Remark::KeyClasses(_)) && !is_held(note)
-        });
-    }
 }
 
 impl Classifier<'_> {
@@ -220,7 +161,9 @@ impl Classifier<'_> {
         key: &[Attribute],
         ends: usize,
     ) -> Vec<(i64, KeyClasses)> {
-        let (sides, fingerprint) = (self.sides(domain, key), fingerprint(key));
+        let fingerprint = fingerprint(key);
+        // Another table's growth is noticed when that table or the referenced one is trained.
+        let linked_sides = self.sides(notes, domain, self.links);
         let open = |note: &Note| match &note.remark {
             Remark::KeyClasses(survey) if survey.fingerprint == fingerprint => Some((
                 note.made_at,
@@ -231,9 +174,10 @@ impl Classifier<'_> {
         let current = || {
             stored(notes, domain)
                 .last()
-                .filter(|note| self.still_suits(note, &sides))
+                .filter(|note| sides::are_surveyed_by(note, &linked_sides))
                 .and_then(|note| {
-                    open(note).filter(|(_, classes)| !has_new_keys(note, classes, sides.first()))
+                    open(note)
+                        .filter(|(_, classes)| !has_new_keys(note, classes, linked_sides.first()))
                 })
         };
         let newest = current().or_else(|| {
@@ -245,72 +189,28 @@ impl Classifier<'_> {
                 interrupts::sleep(Duration::from_millis(20));
             }
             // Another training may have made them meanwhile.
-            current().or_else(|| self.make(notes, domain, key, &sides, ends))
+            current().or_else(|| {
+                let sides = self.sides(notes, domain, &Links::of(domain.table));
+                self.make(notes, domain, key, &sides, ends)
+            })
         });
-        let held = held_by_others(
-            &Catalog::installed(Lock::Read),
-            self.links,
-            domain,
-            self.relation,
-        );
-        let is_older = |note: &&Note| {
-            held.contains(&note.made_at)
-                && newest
-                    .as_ref()
-                    .is_none_or(|(made_at, _)| *made_at != note.made_at)
-        };
-        let older: Vec<_> = stored(notes, domain)
-            .iter()
-            .rev()
-            .filter(is_older)
+        let (stored, newest_made_at) = (stored(notes, domain), newest.as_ref().map(|(at, _)| *at));
+        let mut older: Vec<&Note> = stored.iter().rev().collect();
+        older.retain(|note| Some(note.made_at) != newest_made_at);
+        if !older.is_empty() {
+            let held = held_by_others(self.relation, self.links, domain, &stored);
+            older.retain(|note| held.contains(&note.made_at));
+        }
+        let older = older
+            .into_iter()
             .filter_map(open)
-            .take(MAX_OLDER_GENERATIONS)
-            .collect();
+            .take(MAX_OLDER_GENERATIONS);
         newest.into_iter().chain(older).collect()
     }
 
-    /// The referenced table first. One that is locked, or that the user may not have read, is left out.
-    fn sides(&self, domain: &Domain, key: &[Attribute]) -> Vec<Side> {
-        let links = || {
-            self.links.iter().filter(|link| {
-                link.domain == *domain && link.flaw().is_none() && link.is_permitted(self.user)
-            })
-        };
-        let Some(referenced) = links()
-            .next()
-            .and_then(|_| Side::measure(domain.table, key.to_vec()))
-        else {
-            return Vec::new();
-        };
-        std::iter::once(referenced)
-            .chain(links().filter_map(|link| Side::measure(link.relation, link.attributes()?)))
-            .collect()
-    }
-
-    fn still_suits(&self, note: &Note, sides: &[Side]) -> bool {
-        let Remark::KeyClasses(survey) = &note.remark else {
-            return false;
-        };
-        sides.iter().all(|side| {
-            let surveyed = || {
-                note.members
-                    .iter()
-                    .zip(&survey.rows)
-                    .filter(|(table, _)| **table == side.table)
-            };
-            let is_similar = |(_, &then): (&Oid, &f64)| {
-                then.max(side.rows) < OUTGROWN * then.min(side.rows) + OUTGROWN_ROWS
-            };
-            let keys = sides
-                .iter()
-                .filter(|other| other.table == side.table)
-                .count();
-            // Only a table that is part of a new link has reason to learn its keys.
-            match surveyed().count() >= keys {
-                true => surveyed().all(is_similar),
-                false => side.table != self.relation && note.relation != self.relation,
-            }
-        })
+    fn sides(&self, notes: &Notes, domain: &Domain, links: &Links) -> Vec<Side> {
+        let is_first_survey = stored(notes, domain).is_empty();
+        sides::choose(domain, links, self.relation, self.user, is_first_survey)
     }
 
     fn make(
@@ -321,7 +221,7 @@ impl Classifier<'_> {
         sides: &[Side],
         ends: usize,
     ) -> Option<(i64, KeyClasses)> {
-        let (referenced, _) = sides.split_first()?;
+        let referenced = sides.first()?;
         let may_read = |attribute: &Attribute| {
             compat::may_analyze(domain.table, self.user)
                 || security::may_select_column(domain.table, attribute.number, self.user)

@@ -131,7 +131,10 @@ pub fn remove(relation: &Relation, columns: &[Value], target: Oid) -> bool {
         .for_each(|link| notes.add(&link.to_note(Remark::Unlinked), Vec::new()));
 
     // The model stops using it at once, unless a foreign key says the same.
-    let (catalog, links) = (Catalog::installed(Lock::Write), Links::read());
+    let (catalog, links) = (
+        Catalog::installed(Lock::Write),
+        Links::leaving(&[relation.oid()]),
+    );
     let is_gone = |link: &&Link| !links.iter().any(|other| other.is_same(link));
     if let Some(mut record) = catalog
         .record(relation.oid())

@@ -3,6 +3,7 @@
 pub mod arguments;
 mod discovery;
 pub mod expressions;
+mod generations;
 mod key_classes;
 mod layout;
 pub mod linking;
@@ -15,6 +16,6 @@ mod source;
 mod target;
 mod train;
 
-pub use key_classes::remove_unused_classes;
+pub use generations::remove_unused_classes;
 pub use target::open;
 pub use train::{Request, Trainer, train};

@@ -71,7 +71,7 @@ impl Mode {
         let lacks_link = || {
             links::is_unlearned(
                 &Catalog::installed(Lock::Read),
-                &Links::read(),
+                &Links::of(loaded.record.relation),
                 &loaded.record,
                 user,
             )

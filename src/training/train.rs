@@ -3,7 +3,8 @@
 use code_model::{KeyCounts, Options, WarmStart};
 
 use super::discovery::Discovery;
-use super::key_classes::{Classifier, remove_unused_classes};
+use super::generations::remove_unused_classes;
+use super::key_classes::Classifier;
 use super::layout::{Layout, Parts};
 use super::progress::{Phase, Progress};
 use super::reader::{UnknownSize, Wanted};
@@ -63,6 +64,7 @@ struct Training<'a> {
     relation: &'a Relation,
     arguments: &'a Arguments<Attno>,
     replaced: Option<&'a Record>,
+    /// Those that the relation is at either end of.
     links: &'a Links,
     user: Oid,
     threads: usize,
@@ -81,7 +83,7 @@ pub fn train(
     let granted = Memory::claim();
     let progress = Progress::start(relation.oid(), trainer.courtesy.unwrap_or(&|| {}));
     let (links, replaced) = (
-        Links::read(),
+        Links::of(relation.oid()),
         Catalog::installed(Lock::Read).record(relation.oid()),
     );
     let training = Training {
@@ -121,7 +123,7 @@ pub fn train(
     let catalog = Catalog::installed(Lock::Write);
     catalog.remove_orphans();
     catalog.store(relation, record, model);
-    replaced.inspect(|old| remove_unused_classes(old, &links));
+    replaced.inspect(remove_unused_classes);
     memory::release_heap();
 }
 

@@ -47,3 +47,53 @@ def test_advice_locks_one_table_at_a_time(crowded):
         )
         assert crowded.value(held) == 0
     assert not [text for _, text, _ in crowded.notices if "skipping" in text]
+
+
+def create_siblings(db, numbers, is_declared=False):
+    for number in numbers:
+        create_referring(db, f"sibling_{number}", is_declared=is_declared)
+
+
+def unready_links(db):
+    return db.rows("SELECT relation::text, reason FROM code_links WHERE state <> 'ready'")
+
+
+def generations(db):
+    return db.value("SELECT count(*) FROM code_catalog.notes WHERE length(model) > 0")
+
+
+@pytest.mark.parametrize("is_declared", [False, True], ids=["foreign keys", "declared"])
+def test_tables_beyond_a_surveys_room_share_its_classes(db, is_declared):
+    db.run(USERS)
+    create_siblings(db, range(60), is_declared)
+    db.run("CALL code_train_all(min_rows => 0)")
+    assert (unready_links(db), generations(db)) == ([], 1)
+    assert db.value("SELECT max(cardinality(members)) FROM code_catalog.notes") == 33
+    join = "users JOIN sibling_59 ON id = u"
+    assert (db.planned("id <= 100", join), db.planned("id > 100", join)) == pytest.approx(
+        (100, 1), abs=10
+    )
+
+
+def test_a_larger_table_takes_a_place_in_a_full_survey(db):
+    db.run(USERS)
+    create_siblings(db, range(40))
+    db.run("CALL code_train_all(min_rows => 0)")
+    create_referring(db, "large", rows=20000)
+    for table in ["large", "sibling_39", "users", "large"]:
+        db.run(f"SELECT code_train('{table}')")
+        assert (unready_links(db), generations(db)) == ([], 2)
+    assert db.value(
+        "SELECT bool_or('public.large' = ANY (members::text[])) FROM code_catalog.notes"
+    )
+    db.run("CALL code_train_all(min_rows => 0)", "SELECT code_train('users')")
+    db.run("CALL code_train_all(min_rows => 0)")
+    assert (unready_links(db), generations(db)) == ([], 1)
+
+
+def test_tables_that_were_never_analyzed_cost_one_more_survey_at_most(db):
+    db.run(USERS)
+    for number in range(44):
+        create_referring(db, f"sibling_{number}", rows=0 if number < 32 else 100)
+    db.run("CALL code_train_all(min_rows => 0)")
+    assert (unready_links(db), generations(db)) == ([], 2)
