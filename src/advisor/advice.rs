@@ -1,10 +1,12 @@
 //! The rows of `code_advise`.
 
+use rustc_hash::{FxHashMap, FxHashSet};
+
 use super::likely_links::Keys;
 use super::misestimates::Advice;
 use super::{candidates, misestimates};
 use crate::catalog::Catalog;
-use crate::links::{Link, Links};
+use crate::links::{End, Link, Links};
 use crate::pg::attribute::Attribute;
 use crate::pg::memory::Scratch;
 use crate::pg::relation::{Lock, Relation};
@@ -113,28 +115,30 @@ pub fn advise(min_rows: i64) -> Vec<Vec<Value>> {
         ]
     };
 
+    let large: FxHashSet<Oid> = large.into_iter().collect();
     let is_useful = |link: &&Link| {
         link.is_visible_to(user)
             && link.flaw().is_none()
             && link.ends().iter().any(|(table, _)| large.contains(table))
     };
-    let useful: Vec<&Link> = links.iter().chain(&likely).filter(is_useful).collect();
+    let mut useful = FxHashMap::<Oid, Vec<(&Link, End)>>::default();
+    for link in links.iter().chain(&likely).filter(is_useful) {
+        for (table, end) in link.ends() {
+            useful.entry(table).or_default().push((link, end));
+        }
+    }
+    // The advice to train a table for its columns serves its links too.
+    for advised in &advice {
+        useful.remove(&advised.relation);
+    }
     let to_train = |&table: &Oid| {
-        let ends = || {
-            useful
-                .iter()
-                .flat_map(|link| link.ends().map(|end| (link, end)))
-                .filter(|(_, (own, _))| *own == table)
-        };
+        let ends = useful.get(&table)?;
         let command = match catalog.record(table) {
-            _ if ends().next().is_none()
-                || advice.iter().any(|advice| advice.relation == table) =>
-            {
-                return None;
-            }
             None => format!("{};", error::training_call(table)),
             Some(record)
-                if ends().all(|(_, (_, end))| !links::generations(&record, &end).is_empty())
+                if ends
+                    .iter()
+                    .all(|(_, end)| !links::generations(&record, end).is_empty())
                     && !links::is_unlearned(&catalog, &links, &record, user) =>
             {
                 return None;
@@ -144,9 +148,9 @@ pub fn advise(min_rows: i64) -> Vec<Vec<Value>> {
                 text::quote_literal(&relation::visible_name(table))
             ),
         };
-        let mut columns: Vec<String> = ends()
-            .flat_map(|(_, (_, end))| end.columns)
-            .filter_map(|number| Some(Attribute::find(table, number)?.name()))
+        let mut columns: Vec<String> = (ends.iter())
+            .flat_map(|(_, end)| &end.columns)
+            .filter_map(|&number| Some(Attribute::find(table, number)?.name()))
             .collect();
         columns.dedup();
         Some(row![
@@ -154,7 +158,7 @@ pub fn advise(min_rows: i64) -> Vec<Vec<Value>> {
             rows_of(table),
             None::<f64>,
             columns,
-            Vec::from_iter(ends().map(|(link, _)| describe(link))),
+            Vec::from_iter(ends.iter().map(|(link, _)| describe(link))),
             command
         ])
     };

@@ -91,7 +91,7 @@ impl Keys {
             })
         };
         let is_free = |attribute: &Attribute| {
-            !links.iter().any(|link| {
+            !links.touching(relation.oid()).any(|link| {
                 link.relation == relation.oid() && link.columns.contains(&attribute.number)
             })
         };

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use pgrx::GucSetting;
+use rustc_hash::FxHashSet;
 
 use super::{activity, jobs, new_models};
 use crate::advisor::candidates;
@@ -53,6 +54,7 @@ fn work(database: Oid) {
     if !settings::AUTO_TRAIN.get() {
         return;
     }
+    let modelled: FxHashSet<Oid> = modelled.into_iter().collect();
     let listed = worker::transaction("listing tables", || {
         let notes = Notes::open(Lock::Read)?;
         let (large, resting) = (new_models::large_tables(), activity::resting());
