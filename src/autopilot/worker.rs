@@ -96,7 +96,7 @@ fn list_models() -> Option<(Vec<Oid>, Links)> {
         .iter()
         .any(|&relation| relation::name(relation).is_none())
     {
-        Catalog::installed(Lock::Write).remove_gone(relations.iter().copied());
+        Catalog::installed(Lock::Write).remove_orphans();
     }
     shared_file::remove_all_but(&relations);
     Some((relations, Links::read()))

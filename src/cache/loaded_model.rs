@@ -7,12 +7,11 @@ use code_estimate::Memo;
 use code_model::{FormatError, Model, Region, ValueSet};
 use self_cell::self_cell;
 
-use crate::catalog::shared_file::Companion;
-use crate::catalog::{Entry, Record, shared_file};
+use crate::catalog::shared_file::{Companion, SharedModel};
+use crate::catalog::{Entry, Record};
 use crate::columns::{Derivation, Derived, Input, ModelColumn, ModelledAttribute, StoredColumn};
 use crate::pg::attribute::Attribute;
 use crate::pg::expr::Expr;
-use crate::pg::mapping::Mmap;
 use crate::pg::memory::Scratch;
 use crate::pg::owned_expr::OwnedExpr;
 use crate::pg::predicate::Purpose;
@@ -25,7 +24,7 @@ use crate::pg::{datum, interrupts, predicate, relation, subtransaction, text, tr
 const MAX_PARSE_TIME: Duration = Duration::from_millis(100);
 
 enum Bytes {
-    Shared(Mmap),
+    Shared(SharedModel),
     Private(Vec<u8>),
 }
 
@@ -75,7 +74,7 @@ impl LoadedModel {
         let columns: Vec<_> = record.columns.iter().map(resolve).collect();
 
         let reopen = |bytes| Opened::try_new(bytes, |bytes| Model::reopen(bytes.get()));
-        let shared = shared_file::map(record.relation, entry.version);
+        let shared = entry.shared.take();
         let opened = match shared.and_then(|bytes| reopen(Bytes::Shared(bytes)).ok()) {
             Some(opened) => opened,
             None => entry.with_model(|bytes| {
@@ -84,7 +83,7 @@ impl LoadedModel {
                 let is_private = transaction::is_current(entry.version.xmin)
                     || relation::is_temporary(record.relation);
                 let shared = (!is_private)
-                    .then(|| shared_file::publish(record.relation, entry.version, bytes));
+                    .then(|| SharedModel::publish(record.relation, entry.version, bytes));
                 let bytes = match shared.flatten() {
                     Some(shared) => Bytes::Shared(shared),
                     None => Bytes::private(bytes)?,

@@ -107,12 +107,17 @@ fn load(catalog: &Catalog, relation: Oid) -> Result<Option<Opened>, Busy> {
     });
     let mut version = None;
     let attempted = subtransaction::attempt_within(&TimeAllowance::new(MAX_LOAD_TIME), || {
+        let mut lacked_file = false;
         let found = catalog.read_without_waiting(relation, |entry| {
             version = Some(entry.version);
+            lacked_file = entry.shared.is_none();
             LoadedModel::open(entry).map(Rc::new)
         })?;
-        // On a standby, no backend commits the removal of a model, so its readers clean up.
-        if (has_lost_model || found.is_some()) && session::is_standby() {
+        // A missing file may mean that the server has restarted. And on a standby, no backend
+        // commits the removal of a model. In both cases its readers clean up.
+        let may_have_leftovers =
+            lacked_file || ((has_lost_model || found.is_some()) && session::is_standby());
+        if may_have_leftovers && catalog.is_sweep_due() {
             shared_file::remove_all_but(&catalog.relations());
         }
         Ok(found)

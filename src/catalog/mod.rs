@@ -7,6 +7,7 @@ mod record;
 pub mod references;
 pub mod shared_file;
 mod table;
+mod trailer;
 
 pub use definition::{Arguments, Baseline, Definition, TrainingSnapshot};
 pub use models::{Catalog, Entry, announce, clean_up};

@@ -4,7 +4,7 @@ use rustc_hash::FxHashSet;
 
 use super::notes::Notes;
 use super::record::{DEFINITION, MEMBERS, MODEL, RELATION, Record};
-use super::shared_file;
+use super::shared_file::{self, SharedModel};
 use super::table::{self, Busy, CatalogTable};
 use crate::pg::hooks::Dropped;
 use crate::pg::local::backend_local;
@@ -12,6 +12,12 @@ use crate::pg::relation::{self, Lock, Relation};
 use crate::pg::sys_scan::{self, SysScan, Tuple, Version};
 use crate::pg::value::Value;
 use crate::pg::{Oid, transaction};
+
+/// The pages of the catalog that one training or one opened model may read, on average, to find
+/// what others have left behind.
+const SWEPT_PAGES: u32 = 8;
+/// The most that one transaction removes, since each takes a lock until its end.
+const MAX_ORPHANS: usize = 64;
 
 backend_local! {
     /// Temporary tables that this backend has trained. No event trigger fires when they expire.
@@ -22,12 +28,15 @@ backend_local! {
 pub struct Entry<'a> {
     pub record: Option<Record>,
     pub version: Version,
+    /// The model's file, if it was looked for and holds this version.
+    pub shared: Option<SharedModel>,
     tuple: Tuple<'a>,
 }
 
 impl<'a> Entry<'a> {
-    fn of(tuple: Tuple<'a>) -> Self {
+    fn of(tuple: Tuple<'a>, shared: Option<SharedModel>) -> Self {
         Self {
+            shared,
             record: Record::parse(&tuple),
             version: tuple.version(),
             tuple,
@@ -78,7 +87,7 @@ impl Catalog {
     }
 
     pub fn read<R>(&self, relation: Oid, read: impl FnOnce(Entry) -> R) -> Option<R> {
-        Some(read(Entry::of(self.rows_of(relation).next()?)))
+        Some(read(Entry::of(self.rows_of(relation).next()?, None)))
     }
 
     /// Most connections find the model in its shared file, and need not open the TOAST table.
@@ -92,10 +101,11 @@ impl Catalog {
         let Some(tuple) = scan.next() else {
             return Ok(None);
         };
-        let needs_toast = (0..MODEL).any(|column| tuple.is_stored_apart(column))
-            || !shared_file::exists(relation, tuple.version());
+        let shared = SharedModel::map(relation, tuple.version());
+        let needs_toast =
+            shared.is_none() || (0..MODEL).any(|column| tuple.is_stored_apart(column));
         let _toast = needs_toast.then(|| self.0.toast(table::peek)).transpose()?;
-        Ok(Some(read(Entry::of(tuple))))
+        Ok(Some(read(Entry::of(tuple, shared))))
     }
 
     pub fn record(&self, relation: Oid) -> Option<Record> {
@@ -157,10 +167,20 @@ impl Catalog {
         }
     }
 
-    /// Removes the rows and files that a crash or a partial restore left without a relation.
+    /// Whether to look for leftovers now, which means reading the whole catalog. In a large one
+    /// that is done so seldom that the mean cost stays that of a small one.
+    pub fn is_sweep_due(&self) -> bool {
+        let pages = self.0.table.pages();
+        pages <= SWEPT_PAGES
+            || fastrand::Rng::with_seed(transaction::now() as u64).u32(..pages) < SWEPT_PAGES
+    }
+
+    /// Removes rows and files that a crash or a partial restore left without a relation.
     pub fn remove_orphans(&self) {
-        self.remove_gone(self.relations());
-        self.remove_gone(Notes::open(Lock::Read).map_or_else(Vec::new, |notes| notes.relations()));
+        let mut orphans = self.relations();
+        orphans.extend(Notes::open(Lock::Read).map_or_else(Vec::new, |notes| notes.relations()));
+        orphans.retain(|&relation| relation::name(relation).is_none());
+        self.remove_gone(orphans.into_iter().take(MAX_ORPHANS));
         shared_file::remove_all_but(&self.relations());
     }
 }
@@ -168,14 +188,13 @@ impl Catalog {
 /// Tells every backend that a row is changing, and gives up its shared file.
 pub fn announce(value_of: impl Fn(usize) -> Value) {
     let members = value_of(MEMBERS);
-    let members = members.array().unwrap_or_default();
-    members
-        .iter()
+    let members: Vec<Oid> = (members.array().unwrap_or_default().iter())
         .filter_map(Value::oid)
-        .for_each(relation::invalidate);
+        .collect();
+    members.iter().copied().for_each(relation::invalidate);
     if let Some(relation) = value_of(RELATION).oid() {
         relation::invalidate(relation);
-        shared_file::remove_at_commit(relation);
+        shared_file::remove_at_commit(relation, members);
     }
 }
 

@@ -4,83 +4,107 @@
 //! copy is a file that every backend maps. It is only a cache: whoever misses it writes it from the
 //! catalog. It holds column values, so it lies inside its database's directory, which DROP DATABASE
 //! removes whether or not this library is loaded, in a folder whose name makes backups skip it.
+//!
+//! A relation's files keep their names from one model to the next, so they are replaced and removed
+//! without listing the folder. A [trailer](super::trailer) says which model each belongs to.
 
+use std::fs::File;
 use std::io::Write;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use pgrx::{PgXactCallbackEvent, register_xact_callback};
+use rustc_hash::FxHashSet;
 
+use super::trailer::{self, Origin};
 use crate::pg::mapping::{self, Mmap};
 use crate::pg::sys_scan::Version;
 use crate::pg::{Oid, session};
+
+const PREFIX: &str = "code.";
+
+/// The suffix of the [`Companion`] that lists the drifted columns that queries ask about.
+pub const WANTED_SUFFIX: &str = "wanted";
+
+/// The suffix of the [`Companion`] that holds the verdict on one of a model's members.
+pub fn verdict_suffix(member: Oid) -> String {
+    format!("drift.{}", member.to_u32())
+}
 
 fn directory() -> PathBuf {
     session::database_directory().join("pgsql_tmp")
 }
 
-const PREFIX: &str = "code.";
-
 /// Files are not synced, so those from before the server's start may be torn, and are never read.
-fn relation_prefix(relation: Oid) -> String {
-    format!("{PREFIX}{}.{}.", session::server_start(), relation.to_u32())
+fn current_prefix() -> String {
+    format!("{PREFIX}{}.", session::server_start())
 }
 
-fn name(relation: Oid, version: Version) -> String {
-    format!(
-        "{}{}.{}",
-        relation_prefix(relation),
-        version.xmin,
-        version.position
-    )
+fn model_path(relation: Oid) -> PathBuf {
+    directory().join(format!("{}{}", current_prefix(), relation.to_u32()))
 }
 
-fn path(name: &str) -> PathBuf {
-    directory().join(name)
+/// Readers see the old file or the new. Returns the new one.
+fn replace(path: &Path, content: &[u8], origin: Origin) -> std::io::Result<File> {
+    let draft = path.with_added_extension(format!("draft{}", std::process::id()));
+    let write = || {
+        let mut file = mapping::create(&draft)?;
+        file.write_all(content)?;
+        file.write_all(&trailer::of(content, origin))?;
+        std::fs::rename(&draft, path)?;
+        Ok(file)
+    };
+    write().inspect_err(|_| _ = std::fs::remove_file(&draft))
 }
 
-pub fn exists(relation: Oid, version: Version) -> bool {
-    path(&name(relation, version)).exists()
+/// A model's bytes, mapped from its file.
+pub struct SharedModel {
+    mapping: Mmap,
 }
 
-pub fn map(relation: Oid, version: Version) -> Option<Mmap> {
-    mapping::map_immutable(&path(&name(relation, version))).ok()
+impl SharedModel {
+    /// `None` unless the relation's file holds this version of its model.
+    pub(super) fn map(relation: Oid, version: Version) -> Option<Self> {
+        let mapping = mapping::map_immutable(&File::open(model_path(relation)).ok()?).ok()?;
+        trailer::names(&mapping, Origin { relation, version }).then_some(Self { mapping })
+    }
+
+    /// Writes a committed model that has been checked, in place of the relation's older one.
+    pub fn publish(relation: Oid, version: Version, model: &[u8]) -> Option<Self> {
+        let file = replace(&model_path(relation), model, Origin { relation, version }).ok()?;
+        let mapping = mapping::map_immutable(&file).ok()?;
+        Some(Self { mapping })
+    }
 }
 
-/// Writes a committed model that has been checked, in place of the relation's older ones.
-pub fn publish(relation: Oid, version: Version, model: &[u8]) -> Option<Mmap> {
-    let name = name(relation, version);
-    let (draft, published) = (path(&format!("{name}.{}", std::process::id())), path(&name));
-    let written = mapping::create(&draft).and_then(|mut file| file.write_all(model));
-    // A link fails if another backend was first, so that both end up with the same file.
-    let _ = written.and_then(|()| std::fs::hard_link(&draft, &published));
-    let _ = std::fs::remove_file(&draft);
-    let prefix = relation_prefix(relation);
-    remove(|file| file.starts_with(&prefix) && !file.starts_with(&name));
-    map(relation, version)
+impl std::ops::Deref for SharedModel {
+    type Target = [u8];
+
+    fn deref(&self) -> &[u8] {
+        trailer::content(&self.mapping)
+    }
 }
 
-/// The memory is freed once every backend has let go of its mapping.
-pub fn remove_at_commit(relation: Oid) {
-    let prefix = relation_prefix(relation);
+/// Removes a model's files. The memory is freed once every backend has let go of its mapping.
+pub(super) fn remove_at_commit(relation: Oid, members: Vec<Oid>) {
+    let model = model_path(relation);
     register_xact_callback(PgXactCallbackEvent::Commit, move || {
-        remove(|file| file.starts_with(&prefix));
+        let _ = std::fs::remove_file(&model);
+        let verdicts = members.into_iter().map(verdict_suffix);
+        for suffix in verdicts.chain([WANTED_SUFFIX.to_owned()]) {
+            let _ = std::fs::remove_file(model.with_added_extension(suffix));
+        }
     });
 }
 
-/// Removes the files of this database's relations that have no model any more.
+/// Removes the files of this database's relations that have no model any more, and those from
+/// before the server's start. One that cannot be removed now goes later.
 pub fn remove_all_but(relations: &[Oid]) {
-    let kept: Vec<String> = relations
-        .iter()
-        .map(|&relation| relation_prefix(relation))
-        .collect();
-    remove(|file| !kept.iter().any(|kept| file.starts_with(kept)));
-}
-
-/// Also removes the files from before the server's start. One that cannot be removed now goes later.
-fn remove(is_unwanted: impl Fn(&str) -> bool) {
-    let current = format!("{PREFIX}{}.", session::server_start());
-    let is_unwanted =
-        |name: &str| name.starts_with(PREFIX) && (!name.starts_with(&current) || is_unwanted(name));
+    let kept: FxHashSet<u32> = relations.iter().map(|oid| oid.to_u32()).collect();
+    let current = current_prefix();
+    let relation_of = |name: &str| name.strip_prefix(&current)?.split('.').next()?.parse().ok();
+    let is_unwanted = |name: &str| {
+        name.starts_with(PREFIX) && !relation_of(name).is_some_and(|oid| kept.contains(&oid))
+    };
     for file in std::fs::read_dir(directory())
         .into_iter()
         .flatten()
@@ -93,26 +117,26 @@ fn remove(is_unwanted: impl Fn(&str) -> bool) {
 }
 
 /// A small file that goes with a model's, and that any backend may replace.
-pub struct Companion(PathBuf);
+pub struct Companion {
+    path: PathBuf,
+    origin: Origin,
+}
 
 impl Companion {
     pub fn new(relation: Oid, version: Version, suffix: &str) -> Self {
-        Self(path(&format!("{}.{suffix}", name(relation, version))))
+        Self {
+            path: model_path(relation).with_added_extension(suffix),
+            origin: Origin { relation, version },
+        }
     }
 
     pub fn read(&self) -> Option<Vec<u8>> {
-        std::fs::read(&self.0).ok()
+        let file = std::fs::read(&self.path).ok()?;
+        trailer::names(&file, self.origin).then(|| trailer::content(&file).to_vec())
     }
 
-    /// Readers see the old content or the new. A failure only costs them work.
+    /// A failure only costs the readers work.
     pub fn write(&self, content: &[u8]) {
-        let draft = self.0.with_added_extension(std::process::id().to_string());
-        let written = mapping::create(&draft).and_then(|mut file| file.write_all(content));
-        if written
-            .and_then(|()| std::fs::rename(&draft, &self.0))
-            .is_err()
-        {
-            let _ = std::fs::remove_file(&draft);
-        }
+        let _ = replace(&self.path, content, self.origin);
     }
 }

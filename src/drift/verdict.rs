@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 use super::table::Drift;
 use super::{page_sample, table};
 use crate::cache::LoadedModel;
-use crate::catalog::shared_file::Companion;
+use crate::catalog::shared_file::{Companion, verdict_suffix};
 use crate::pg::relation::Relation;
 use crate::pg::transaction;
 
@@ -58,7 +58,7 @@ impl Verdict {
     }
 
     fn file(loaded: &LoadedModel, table: &Relation) -> Option<Companion> {
-        loaded.companion(&format!("drift.{}", table.oid().to_u32()))
+        loaded.companion(&verdict_suffix(table.oid()))
     }
 
     /// The last verdict that any backend left, and whether it still holds.

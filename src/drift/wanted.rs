@@ -3,7 +3,7 @@
 use rustc_hash::FxHashSet;
 
 use crate::cache::LoadedModel;
-use crate::catalog::shared_file::Companion;
+use crate::catalog::shared_file::WANTED_SUFFIX;
 use crate::pg::local::backend_local;
 
 backend_local! {
@@ -13,8 +13,9 @@ backend_local! {
 
 const MAX_REMEMBERED: usize = 4096;
 
-fn mark(loaded: &LoadedModel, column: usize) -> Option<Companion> {
-    loaded.companion(&format!("wanted.{column}"))
+fn wanted_columns(loaded: &LoadedModel) -> Vec<usize> {
+    let read = || serde_json::from_slice(&loaded.companion(WANTED_SUFFIX)?.read()?).ok();
+    read().unwrap_or_default()
 }
 
 pub fn note_wanted(loaded: &LoadedModel, column: usize) {
@@ -24,11 +25,16 @@ pub fn note_wanted(loaded: &LoadedModel, column: usize) {
         }
         reported.insert((loaded.record.trained_at, column))
     });
-    if is_new && let Some(mark) = mark(loaded, column) {
-        mark.write(&[]);
+    if is_new && let Some(file) = loaded.companion(WANTED_SUFFIX) {
+        let mut columns = wanted_columns(loaded);
+        if !columns.contains(&column) {
+            // If two backends do this at once, one column is lost, and the other brings the refresh.
+            columns.push(column);
+            file.write(&serde_json::to_vec(&columns).expect("they are numbers"));
+        }
     }
 }
 
 pub fn is_wanted(loaded: &LoadedModel, column: usize) -> bool {
-    mark(loaded, column).is_some_and(|mark| mark.read().is_some())
+    wanted_columns(loaded).contains(&column)
 }

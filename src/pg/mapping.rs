@@ -6,10 +6,10 @@ use std::path::Path;
 pub use memmap2::Mmap;
 
 /// Maps a file that is written once, before it gets its name, and afterwards only unlinked.
-pub fn map_immutable(path: &Path) -> std::io::Result<Mmap> {
+pub fn map_immutable(file: &File) -> std::io::Result<Mmap> {
     // SAFETY: only the server's own user can write in the data directory, and it never changes
     // such a file.
-    let mapping = unsafe { Mmap::map(&File::open(path)?) }?;
+    let mapping = unsafe { Mmap::map(file) }?;
     // Estimates read all over it, so address translation is much of their time. Only a hint.
     #[cfg(target_os = "linux")]
     let _ = mapping.advise(memmap2::Advice::HugePage);
@@ -23,5 +23,10 @@ pub fn create(path: &Path) -> std::io::Result<File> {
     if let Some(directory) = path.parent() {
         let _ = std::fs::create_dir(directory);
     }
-    File::create(path)
+    (File::options()
+        .read(true)
+        .write(true)
+        .create(true)
+        .truncate(true))
+    .open(path)
 }

@@ -121,7 +121,9 @@ pub fn train(
     };
     definition.train_seconds = progress.seconds();
     let catalog = Catalog::installed(Lock::Write);
-    catalog.remove_orphans();
+    if catalog.is_sweep_due() {
+        catalog.remove_orphans();
+    }
     catalog.store(relation, record, model);
     replaced.inspect(remove_unused_classes);
     memory::release_heap();

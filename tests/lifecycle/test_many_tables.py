@@ -2,7 +2,7 @@
 
 import pytest
 
-from support import PRELOADED
+from support import PRELOADED, standby_of
 
 # The whole cluster then has room for about a thousand locks.
 FEW_LOCKS = PRELOADED | {"max_locks_per_transaction": "10", "max_connections": "10"}
@@ -97,3 +97,28 @@ def test_tables_that_were_never_analyzed_cost_one_more_survey_at_most(db):
         create_referring(db, f"sibling_{number}", rows=0 if number < 32 else 100)
     db.run("CALL code_train_all(min_rows => 0)")
     assert (unready_links(db), generations(db)) == ([], 2)
+
+
+MODELS_READ = "SELECT pg_stat_get_xact_tuples_returned('code_catalog.models'::regclass)"
+
+
+def fewest_models_read(db, statement):
+    """In a new connection. Now and then one also looks for leftovers, so a few are tried."""
+    counts = []
+    for _ in range(8):
+        with db.connect() as other, other.connection.transaction():
+            other.run(statement)
+            counts.append(other.value(MODELS_READ))
+    return min(counts)
+
+
+def test_work_on_one_table_does_not_read_every_model(start):
+    db = start()
+    db.run(USERS)
+    create_siblings(db, range(500))
+    db.run("CALL code_train_all(min_rows => 0)")
+    assert fewest_models_read(db, "SELECT code_train('sibling_499')") == 0
+    query = "SELECT FROM sibling_7 WHERE u = 1 AND a = 0"
+    with standby_of(db) as (standby, _):
+        assert fewest_models_read(standby, query) == 0
+        assert len(standby.model_files()) == 1
