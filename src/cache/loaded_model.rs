@@ -102,6 +102,14 @@ impl LoadedModel {
         })
     }
 
+    /// False once its file may not be read any more. It must then be opened again.
+    pub(super) fn is_intact(&self) -> bool {
+        match self.opened.borrow_owner() {
+            Bytes::Shared(file) => file.is_intact(),
+            Bytes::Private(_) => true,
+        }
+    }
+
     pub fn model(&self) -> &Model<'_> {
         self.opened.borrow_dependent()
     }

@@ -64,18 +64,22 @@ pub fn invalidate(relation: Option<Oid>) {
     });
 }
 
-/// Looks `relation` up in one of the cache's maps, or else loads it. What was loaded while an
-/// invalidation arrived may be out of date, and is not kept.
+/// Looks `relation` up in one of the cache's maps, or else loads it, as it does if the file of the
+/// model that it finds has changed. What was loaded while an invalidation arrived may be out of
+/// date, and is not kept.
 fn remembered<T: Clone, E>(
     map: fn(&mut Cache) -> &mut FxHashMap<Oid, T>,
+    model_in: fn(&T) -> Option<&LoadedModel>,
     relation: Oid,
     load: impl FnOnce() -> Result<T, E>,
 ) -> Result<T, E> {
-    let (known, before) =
-        CACHE.with_borrow_mut(|c| (map(c).get(&relation).cloned(), c.invalidations));
-    if let Some(known) = known {
-        return Ok(known);
+    if let Some(known) = CACHE.with_borrow_mut(|cache| map(cache).get(&relation).cloned()) {
+        match model_in(&known) {
+            Some(model) if !model.is_intact() => invalidate(Some(model.record.relation)),
+            _ => return Ok(known),
+        }
     }
+    let before = CACHE.with_borrow(|cache| cache.invalidations);
     let loaded = load()?;
     CACHE.with_borrow_mut(|cache| {
         if cache.invalidations == before {
@@ -94,6 +98,7 @@ pub fn model(catalog: &Catalog, relation: Oid) -> Option<Opened> {
 fn try_model(catalog: &Catalog, relation: Oid) -> Result<Option<Opened>, Busy> {
     remembered(
         |cache| &mut cache.models,
+        |opened| opened.as_ref()?.as_deref().ok(),
         relation,
         || load(catalog, relation),
     )
@@ -174,5 +179,11 @@ pub fn binding(relation: Oid) -> Option<Rc<Binding>> {
         }
         Ok(None)
     };
-    remembered(|cache| &mut cache.bindings, relation, load).ok()?
+    remembered(
+        |cache| &mut cache.bindings,
+        |binding| Some(&binding.as_ref()?.loaded),
+        relation,
+        load,
+    )
+    .ok()?
 }

@@ -5,6 +5,7 @@ mod models;
 mod notes;
 mod record;
 pub mod references;
+mod seal;
 pub mod shared_file;
 mod table;
 mod trailer;

@@ -1,13 +1,15 @@
 //! One copy of each model for all backends.
 //!
 //! A library that is not in `shared_preload_libraries` gets no shared memory of its own, so the
-//! copy is a file that every backend maps. It is only a cache: whoever misses it writes it from the
-//! catalog. It holds column values, so it lies inside its database's directory, which DROP DATABASE
-//! removes whether or not this library is loaded, in a folder whose name makes backups skip it.
+//! copy is a file that every backend maps. It is only a cache: whoever finds it missing or damaged
+//! writes it from the catalog. It holds column values, so it lies inside its database's directory,
+//! which DROP DATABASE removes whether or not this library is loaded, in a folder whose name makes
+//! backups skip it.
 //!
 //! A relation's files keep their names from one model to the next, so they are replaced and removed
 //! without listing the folder. A [trailer](super::trailer) says which model each belongs to.
 
+use std::cell::Cell;
 use std::fs::File;
 use std::io::Write;
 use std::path::{Path, PathBuf};
@@ -15,12 +17,18 @@ use std::path::{Path, PathBuf};
 use pgrx::{PgXactCallbackEvent, register_xact_callback};
 use rustc_hash::FxHashSet;
 
+use super::seal::{self, Stamp};
 use super::trailer::{self, Origin};
+use crate::error;
 use crate::pg::mapping::{self, Mmap};
 use crate::pg::sys_scan::Version;
-use crate::pg::{Oid, session};
+use crate::pg::{Oid, session, transaction};
 
 const PREFIX: &str = "code.";
+/// A file up to this size is summed in some microseconds, so its seal is not relied on.
+const ALWAYS_SUMMED_BYTES: u64 = 128 << 10;
+/// A mapped file is looked at once in each statement, and this often within a long one.
+const LOOK_EVERY_MICROSECONDS: i64 = 1000;
 
 /// The suffix of the [`Companion`] that lists the drifted columns that queries ask about.
 pub const WANTED_SUFFIX: &str = "wanted";
@@ -59,20 +67,81 @@ fn replace(path: &Path, content: &[u8], origin: Origin) -> std::io::Result<File>
 /// A model's bytes, mapped from its file.
 pub struct SharedModel {
     mapping: Mmap,
+    path: PathBuf,
+    origin: Origin,
+    /// The file as it was when it was last found to be right, and when that was.
+    stamp: Cell<Stamp>,
+    looked_at: Cell<i64>,
 }
 
 impl SharedModel {
-    /// `None` unless the relation's file holds this version of its model.
+    /// `None` unless the relation's file holds this version of its model, undamaged.
     pub(super) fn map(relation: Oid, version: Version) -> Option<Self> {
-        let mapping = mapping::map_immutable(&File::open(model_path(relation)).ok()?).ok()?;
-        trailer::names(&mapping, Origin { relation, version }).then_some(Self { mapping })
+        let (path, origin) = (model_path(relation), Origin { relation, version });
+        let file = File::open(&path).ok()?;
+        let model = Self::of_file(&file, path, origin)?;
+        // On a standby, the file of an earlier version is still there.
+        if !trailer::names(&model.mapping, origin) {
+            return None;
+        }
+        let stamp = model.stamp.get();
+        if !model.is_right(stamp) {
+            let path = model.path.display();
+            error::log(format!(
+                "file \"{path}\" is damaged, and is written again from the catalog"
+            ));
+            return None;
+        }
+        if stamp.length > ALWAYS_SUMMED_BYTES && !stamp.is_sealed() {
+            seal::apply(&file);
+        }
+        Some(model)
     }
 
-    /// Writes a committed model that has been checked, in place of the relation's older one.
+    /// Writes a committed model that has been checked, in place of whatever file the relation has.
+    /// If several backends do so at once, all but the last soon find theirs replaced.
     pub fn publish(relation: Oid, version: Version, model: &[u8]) -> Option<Self> {
-        let file = replace(&model_path(relation), model, Origin { relation, version }).ok()?;
-        let mapping = mapping::map_immutable(&file).ok()?;
-        Some(Self { mapping })
+        let (path, origin) = (model_path(relation), Origin { relation, version });
+        let file = replace(&path, model, origin).ok()?;
+        seal::apply(&file);
+        Self::of_file(&file, path, origin)
+    }
+
+    fn of_file(file: &File, path: PathBuf, origin: Origin) -> Option<Self> {
+        Some(Self {
+            stamp: Cell::new(Stamp::of(&file.metadata().ok()?)),
+            mapping: mapping::map_immutable(file).ok()?,
+            looked_at: Cell::new(transaction::now()),
+            path,
+            origin,
+        })
+    }
+
+    fn is_right(&self, stamp: Stamp) -> bool {
+        (stamp.length > ALWAYS_SUMMED_BYTES && stamp.is_sealed())
+            || trailer::proves(&self.mapping, self.origin)
+    }
+
+    /// False once the file is damaged, removed or replaced. It must not be read then: a mapping
+    /// shows every write to its file, and reading past a truncated one's end kills the process.
+    pub fn is_intact(&self) -> bool {
+        let (now, looked_at) = (transaction::now(), self.looked_at.get());
+        if looked_at > transaction::statement_start()
+            && (0..LOOK_EVERY_MICROSECONDS).contains(&(now - looked_at))
+        {
+            return true;
+        }
+        let Ok(metadata) = std::fs::metadata(&self.path) else {
+            return false;
+        };
+        let (stamp, known) = (Stamp::of(&metadata), self.stamp.get());
+        let is_same_file = stamp.inode == known.inode && stamp.length == known.length;
+        let is_intact = stamp == known || (is_same_file && self.is_right(stamp));
+        if is_intact {
+            self.stamp.set(stamp);
+            self.looked_at.set(now);
+        }
+        is_intact
     }
 }
 
@@ -130,9 +199,10 @@ impl Companion {
         }
     }
 
+    /// `None` if it is missing, damaged, or of another model.
     pub fn read(&self) -> Option<Vec<u8>> {
         let file = std::fs::read(&self.path).ok()?;
-        trailer::names(&file, self.origin).then(|| trailer::content(&file).to_vec())
+        trailer::proves(&file, self.origin).then(|| trailer::content(&file).to_vec())
     }
 
     /// A failure only costs the readers work.
