@@ -4,7 +4,6 @@
 //! they no longer suit the data, a new generation is made. A model then holds that and the ones its
 //! neighbours still have, so its joins go on working until those are trained again too.
 
-use std::convert::Infallible;
 use std::time::{Duration, Instant};
 
 use code_model::{KeyClasses, KeyCounter, KeySurvey, Trait};
@@ -82,14 +81,11 @@ fn unlisted_share(classes: &KeyClasses, referenced: &Side) -> f64 {
     };
     let mut keys = KeyReader::new(referenced.columns.iter().enumerate(), &referenced.columns);
     let (mut unlisted, mut all) = (0.0, 0.0_f64);
-    let Ok(()) = referenced
-        .reader(&referenced.columns, wanted)
-        .scan(|_, _, tuple| {
-            if let Some(key) = keys.read(tuple) {
-                (unlisted, all) = (unlisted + f64::from(!classes.lists(key)), all + 1.0);
-            }
-            Ok::<_, Infallible>(())
-        });
+    referenced.scan(&referenced.columns, wanted, |tuple, _| {
+        if let Some(key) = keys.read(tuple) {
+            (unlisted, all) = (unlisted + f64::from(!classes.lists(key)), all + 1.0);
+        }
+    });
     unlisted / all.max(1.0)
 }
 
@@ -253,7 +249,7 @@ impl Classifier<'_> {
             spread: 2.0,
             // A model that read the very same rows would find none in the class of the keys that were missed.
             seed: u32::MAX,
-            unknown_size: UnknownSize::ReadAll,
+            unknown_size: UnknownSize::ReadFirst,
         };
         let mut is_whole = false;
         for (position, side) in sides.iter().enumerate().rev() {
@@ -262,10 +258,10 @@ impl Classifier<'_> {
                 .columns
                 .iter()
                 .chain(traits.iter().map(|modelled| &modelled.attribute));
-            let reader = side.reader(&Vec::from_iter(attributes.cloned()), wanted);
+            let attributes: Vec<Attribute> = attributes.cloned().collect();
             let mut keys = KeyReader::new(side.columns.iter().enumerate(), key);
-            let (mut numbers, mut done, expected) = (Vec::new(), 0, reader.expected_rows());
-            let Ok(()) = reader.scan(|_, _, tuple| {
+            let (mut numbers, mut done) = (Vec::new(), 0);
+            is_whole = side.scan(&attributes, wanted, |tuple, expected| {
                 self.progress
                     .count_row(Phase::Surveying, &mut done, expected);
                 numbers.clear();
@@ -276,9 +272,7 @@ impl Classifier<'_> {
                 );
                 keys.read(tuple)
                     .inspect(|&key| survey.add(position, key, &numbers));
-                Ok::<_, Infallible>(())
             });
-            is_whole = reader.has_read_all();
         }
         let classes = resources::or_raise(survey.finish(is_whole, &PendingInterrupts));
         let survey = Survey {

@@ -246,6 +246,7 @@ impl Reader {
             } else {
                 self.share
             };
+            let rows_before = rows;
             let visit = |tuple: &Tuple| {
                 rows = rows.wrapping_add(1);
                 if share == 1.0 || self.lot(rows, 0) < share {
@@ -258,7 +259,11 @@ impl Reader {
                 Kind::Stored => scan::table(table, attributes, visit),
                 _ if is_first_rows => {
                     let limit = self.wanted.rows.div_ceil(self.members.len() as u64);
-                    scan_query(table, &format!("LIMIT {limit}"), attributes, visit)
+                    let scanned = scan_query(table, &format!("LIMIT {limit}"), attributes, visit);
+                    if u64::from(rows.wrapping_sub(rows_before)) == limit {
+                        self.has_passed_over.set(true);
+                    }
+                    scanned
                 }
                 _ if member.samples_remotely => {
                     let (mask, below) = (

@@ -1,12 +1,16 @@
 //! The tables that a key's classes are learned from.
 
+use std::convert::Infallible;
+
 use super::reader::{self, Reader, Wanted};
 use crate::catalog::{Note, Remark};
+use crate::error;
 use crate::links::{Domain, Link, Links};
 use crate::pg::attribute::Attribute;
 use crate::pg::memory::Scratch;
 use crate::pg::relation::{Kind, Lock, Relation};
-use crate::pg::{Oid, inheritance, interrupts, relation};
+use crate::pg::scan::Tuple;
+use crate::pg::{Oid, compat, inheritance, interrupts, relation, subtransaction};
 
 /// The most tables that a survey reads beside the referenced one. Each adds a dimension in which
 /// keys differ, and 256 classes can follow only a few. The other tables use the same classes.
@@ -24,34 +28,68 @@ pub struct Side {
     pub rows: f64,
     /// The tables that hold those rows.
     members: Vec<Oid>,
+    has_foreign_member: bool,
 }
 
 impl Side {
     /// `None` if that would mean waiting for a lock.
-    pub fn measure(table: Oid, columns: Vec<Attribute>) -> Option<Self> {
-        let (mut rows, mut members) = (0.0, Vec::new());
+    fn measure(table: Oid, columns: Vec<Attribute>, user: Oid) -> Option<Self> {
+        let mut side = Self {
+            table,
+            columns,
+            rows: 0.0,
+            members: Vec::new(),
+            has_foreign_member: false,
+        };
         let descendants = inheritance::with_descendants(table).into_iter();
         for oid in descendants.take(reader::MAX_MEMBERS) {
             interrupts::check();
             let member = Relation::peek(oid, Lock::Read)?;
-            if reader::has_rows(&member) && member.kind() == Kind::Stored {
-                let size = member.size();
-                if size.pages > 0 {
-                    rows += size.rows;
-                }
-                members.push(oid);
+            let is_foreign = member.kind() == Kind::Foreign;
+            // A foreign table is read with its owner's user mapping, which SELECT gives no right to.
+            if !reader::has_rows(&member) || (is_foreign && !compat::may_analyze(oid, user)) {
+                continue;
             }
+            let size = member.size();
+            if size.pages > 0 {
+                side.rows += size.rows;
+            }
+            side.members.push(oid);
+            side.has_foreign_member |= is_foreign;
         }
-        Some(Self {
-            table,
-            columns,
-            rows,
-            members,
-        })
+        Some(side)
     }
 
-    pub fn reader(&self, attributes: &[Attribute], wanted: Wanted) -> Reader {
-        Reader::new(self.members.iter().copied(), attributes, wanted)
+    /// `visit` gets each row, and how many are expected. Returns whether it got all that there are.
+    pub fn scan(
+        &self,
+        attributes: &[Attribute],
+        wanted: Wanted,
+        mut visit: impl FnMut(&Tuple, u64),
+    ) -> bool {
+        let mut scan = || {
+            let reader = Reader::new(self.members.iter().copied(), attributes, wanted);
+            let expected = reader.expected_rows();
+            let Ok(()) = reader.scan(|_, _, tuple| {
+                visit(tuple, expected);
+                Ok::<_, Infallible>(())
+            });
+            reader.has_read_all()
+        };
+        if !self.has_foreign_member {
+            return scan();
+        }
+        // Another table's server may be down, and that must not fail this training.
+        subtransaction::attempt(scan).unwrap_or_else(|cause| {
+            error::notice(
+                format!(
+                    "could not read the keys of {}: {cause}",
+                    relation::visible_name(self.table)
+                ),
+                "Joins to it may be estimated less well.",
+            );
+            false
+        })
     }
 }
 
@@ -89,7 +127,7 @@ pub fn choose(
             if is_first_survey {
                 return counted_rows(link.relation);
             }
-            Side::measure(link.relation, Vec::new()).map_or(0.0, |side| side.rows)
+            Side::measure(link.relation, Vec::new(), user).map_or(0.0, |side| side.rows)
         };
         let scratch = Scratch::new();
         links.sort_by_cached_key(|link| {
@@ -105,11 +143,11 @@ pub fn choose(
     }
     let Some(referenced) = domain
         .attributes()
-        .and_then(|key| Side::measure(domain.table, key))
+        .and_then(|key| Side::measure(domain.table, key, user))
     else {
         return Vec::new();
     };
-    let measure = |link: &Link| Side::measure(link.relation, link.attributes()?);
+    let measure = |link: &Link| Side::measure(link.relation, link.attributes()?, user);
     let referring = permitted.filter_map(measure).take(MAX_REFERRING);
     std::iter::once(referenced).chain(referring).collect()
 }
