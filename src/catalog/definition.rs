@@ -58,6 +58,9 @@ pub struct Baseline {
     pub counted_rows: f32,
     /// The fraction of rows that had changed when only the weights were refreshed.
     pub absorbed: f64,
+    /// `pg_class.relfilenode` at the time. Releases before 0.3.0 left it out.
+    #[serde(default)]
+    pub file: Option<u32>,
 }
 
 /// Tells the transactions that the baselines include from later ones.

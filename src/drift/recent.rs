@@ -90,6 +90,14 @@ fn newer_verdict(binding: &Binding, earlier: Option<&Drift>) -> Option<Verdict> 
         shared => shared.map(|(verdict, _)| verdict.drift),
     };
     // An unreadable page is the executor's to report, if the query ever gets to it.
-    let judge = || Verdict::reach(&binding.loaded, member, &table, shared.as_ref().or(earlier));
+    let judge = || {
+        Verdict::reach(
+            &binding.loaded,
+            member,
+            &table,
+            shared.as_ref().or(earlier),
+            None,
+        )
+    };
     subtransaction::attempt_within(&TimeAllowance::new(MAX_TIME), judge).ok()
 }

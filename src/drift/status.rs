@@ -5,7 +5,7 @@ use super::verdict::Verdict;
 use crate::cache::LoadedModel;
 use crate::pg::predicate::Predicate;
 use crate::pg::relation::{Kind, Lock, Relation};
-use crate::pg::{inheritance, subtransaction};
+use crate::pg::{inheritance, storage, subtransaction};
 use crate::settings;
 
 #[derive(Debug, Clone, Default)]
@@ -34,14 +34,23 @@ pub fn of_model(loaded: &LoadedModel) -> Option<Status> {
     let mut parts = Vec::new();
     for oid in inheritance::with_descendants(record.relation) {
         let table = Relation::peek(oid, Lock::Read)?;
+        let has_rows_elsewhere = storage::has_rows_elsewhere(&table);
         if let Some(member) = unmatched.remove(&oid) {
             let earlier = Verdict::shared(loaded, &table).map(|(verdict, _)| verdict.drift);
-            let drift = Verdict::reach(loaded, member, &table, earlier.as_ref()).drift;
+            let drift = Verdict::reach(
+                loaded,
+                member,
+                &table,
+                earlier.as_ref(),
+                Some(has_rows_elsewhere),
+            )
+            .drift;
             let weight = drift.rows.max(record.definition.baselines[member].rows);
             status.is_opaque |= !table.is_heap();
             status.needs_training |= drift.is_stale(loaded) && weight * drift.changed > threshold;
+            status.needs_training |= has_rows_elsewhere;
             parts.push((weight, drift));
-        } else if table.is_readable() {
+        } else if table.is_readable() && !has_rows_elsewhere {
             let size = table.size();
             let rows = if size.pages == 0 && table.kind() != Kind::Foreign {
                 0.0

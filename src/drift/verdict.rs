@@ -7,7 +7,7 @@ use super::{page_sample, table};
 use crate::cache::LoadedModel;
 use crate::catalog::shared_file::{Companion, verdict_suffix};
 use crate::pg::relation::Relation;
-use crate::pg::transaction;
+use crate::pg::{storage, transaction};
 
 /// How long a verdict is relied on, in microseconds, and how much longer for each of the model's members.
 const VALID_FOR: i64 = 10_000_000;
@@ -15,6 +15,8 @@ const VALID_FOR_EACH_MEMBER: i64 = 20_000;
 const PROVISIONALLY_VALID_FOR: i64 = 1_000_000;
 /// An unchanged table of so few pages is judged again in less time than a file is read.
 const FEW_PAGES: u32 = 4;
+/// Once all the trained rows have left a heap, at least this share of it has changed.
+const REPLACED: f64 = 0.5;
 
 /// What can be had of a table without reading it. A verdict is void once this differs.
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
@@ -38,7 +40,7 @@ impl Outline {
         let size = table.size();
         Self {
             pages: size.pages,
-            file: table.file(),
+            file: size.file,
             counted_rows: size.counted_rows,
             analysis: table::analysis(loaded, table.oid()).map(|write| write.xid),
         }
@@ -74,15 +76,26 @@ impl Verdict {
         Some((verdict, holds))
     }
 
-    /// Judges the table now, and tells the others.
+    /// Judges the table now, and tells the others. `has_rows_elsewhere` is the caller's answer to
+    /// [`storage::has_rows_elsewhere`]. With none, the planner is asked only if the heap looks as if
+    /// its rows had been moved out, since that would slow down every connection's first plan.
     pub fn reach(
         loaded: &LoadedModel,
         member: usize,
         table: &Relation,
         earlier: Option<&Drift>,
+        has_rows_elsewhere: Option<bool>,
     ) -> Self {
         let outline = Outline::of(loaded, table);
-        let drift = table::of_member(loaded, member, table, earlier);
+        let mut drift = table::of_member(loaded, member, table, earlier);
+        let trained_file = loaded.record.definition.baselines[member].file;
+        let looks_moved =
+            drift.changed >= REPLACED || trained_file.is_some_and(|file| file != outline.file);
+        if has_rows_elsewhere
+            .unwrap_or_else(|| looks_moved && storage::ask_planner_for_rows_elsewhere(table))
+        {
+            drift = Drift::unknown(drift.rows);
+        }
         let members = loaded.record.members.len();
         let valid_for = if drift.is_provisional {
             PROVISIONALLY_VALID_FOR
@@ -97,6 +110,7 @@ impl Verdict {
             until: at + valid_for + VALID_FOR_EACH_MEMBER * members as i64,
         };
         let is_cheap = verdict.drift.changed == 0.0
+            && !looks_moved
             && page_sample::budget(&loaded.record).min(outline.pages) <= FEW_PAGES;
         if !is_cheap
             && !verdict.drift.is_provisional

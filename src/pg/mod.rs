@@ -42,6 +42,7 @@ pub mod session;
 pub mod snapshot;
 pub mod spi;
 pub mod statistics;
+pub mod storage;
 pub mod subtransaction;
 pub mod switch;
 pub mod sys_scan;

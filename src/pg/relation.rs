@@ -46,6 +46,8 @@ pub struct Size {
     pub rows: f64,
     /// Negative if nothing has counted them.
     pub counted_rows: f32,
+    /// Changes when the rows are rewritten or truncated.
+    pub file: u32,
 }
 
 /// An open relation.
@@ -167,11 +169,6 @@ impl Relation {
         }
     }
 
-    /// Changes when the rows are rewritten or truncated.
-    pub fn file(&self) -> u32 {
-        self.class().relfilenode.to_u32()
-    }
-
     pub fn toast_table(&self) -> Option<Oid> {
         valid(self.class().reltoastrelid)
     }
@@ -204,6 +201,7 @@ impl Relation {
             pages,
             rows: rows.max(0.0),
             counted_rows: self.class().reltuples,
+            file: self.class().relfilenode.to_u32(),
         }
     }
 }

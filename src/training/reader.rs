@@ -10,7 +10,7 @@ use crate::pg::attribute::Attribute;
 use crate::pg::relation::{Kind, Lock, Relation, Size};
 use crate::pg::scan::{self, Tuple, Visibility};
 use crate::pg::value::Value;
-use crate::pg::{Oid, inheritance, security, spi, subtransaction};
+use crate::pg::{Oid, inheritance, security, spi, storage, subtransaction};
 
 pub const MAX_MEMBERS: usize = 30_000;
 /// A smaller sample might miss every row.
@@ -60,7 +60,8 @@ pub struct Reader {
     stride: u64,
 }
 
-/// The tables that hold the relation's rows: itself, and its partitions or children.
+/// The tables that hold the relation's rows: itself, and its partitions or children. One whose rows
+/// cannot all be read is left out, so that no model is taken to know it.
 pub fn members(relation: &Relation) -> Vec<Relation> {
     let descendants = inheritance::with_descendants(relation.oid());
     if descendants.len() > MAX_MEMBERS {
@@ -76,7 +77,9 @@ pub fn members(relation: &Relation) -> Vec<Relation> {
     let opened = descendants
         .into_iter()
         .filter_map(|oid| Relation::open(oid, Lock::Read));
-    opened.filter(has_rows).collect()
+    opened
+        .filter(|table| has_rows(table) && !storage::has_rows_elsewhere(table))
+        .collect()
 }
 
 pub fn has_rows(table: &Relation) -> bool {

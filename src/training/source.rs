@@ -195,6 +195,7 @@ impl<'a> Source<'a> {
             pages: size.pages,
             counted_rows: size.counted_rows,
             absorbed: 0.0,
+            file: Some(size.file),
         };
         self.reader
             .sizes()
