@@ -174,7 +174,8 @@ ALTER EVENT TRIGGER code_forget_dropped ENABLE ALWAYS;
 CREATE FUNCTION code_catalog.model_rows() RETURNS TABLE (
     relation regclass, columns int, blocks int, size_bytes bigint, trained_rows bigint,
     trained_at timestamptz, train_seconds float8, changed_fraction float8, state text,
-    sample_rows bigint, under_row_security boolean, drift float8, drifted_columns text[])
+    sample_rows bigint, under_row_security boolean, drift float8, drifted_columns text[],
+    reason text)
     LANGUAGE c ROWS 10 AS 'MODULE_PATHNAME', 'code_model_rows';
 CREATE VIEW code_models AS SELECT * FROM code_catalog.model_rows();
 

@@ -5,6 +5,7 @@
 //! model still predicts them. Unlike the cumulative statistics, both survive a crash and a reset,
 //! and are the same on a standby.
 
+mod gap;
 mod observation;
 mod page_order;
 mod page_sample;

@@ -1,5 +1,6 @@
 //! How much a whole model has changed: its members, its columns and its view.
 
+use super::gap::{Cause, Gap};
 use super::table::{Drift, Staleness};
 use super::verdict::Verdict;
 use crate::cache::LoadedModel;
@@ -18,6 +19,10 @@ pub struct Status {
     pub is_opaque: bool,
     /// None of it is used.
     pub is_stale: bool,
+    /// The tables that it does not serve, in the order of their causes.
+    pub gaps: Vec<Gap>,
+    /// It serves some table that has rows.
+    pub serves_rows: bool,
 }
 
 /// `None` if that would mean waiting for a lock.
@@ -35,6 +40,7 @@ pub fn of_model(loaded: &LoadedModel) -> Option<Status> {
     for oid in inheritance::with_descendants(record.relation) {
         let table = Relation::peek(oid, Lock::Read)?;
         let has_rows_elsewhere = storage::has_rows_elsewhere(&table);
+        let mut cause = has_rows_elsewhere.then_some(Cause::RowsElsewhere);
         if let Some(member) = unmatched.remove(&oid) {
             let earlier = Verdict::shared(loaded, &table).map(|(verdict, _)| verdict.drift);
             let drift = Verdict::reach(
@@ -49,6 +55,8 @@ pub fn of_model(loaded: &LoadedModel) -> Option<Status> {
             status.is_opaque |= !table.is_heap();
             status.needs_training |= drift.is_stale(loaded) && weight * drift.changed > threshold;
             status.needs_training |= has_rows_elsewhere;
+            cause = cause.or_else(|| Cause::of_member(loaded, member, &table, &drift));
+            status.serves_rows |= cause.is_none() && drift.rows > 0.0;
             parts.push((weight, drift));
         } else if table.is_readable() && !has_rows_elsewhere {
             let size = table.size();
@@ -58,9 +66,14 @@ pub fn of_model(loaded: &LoadedModel) -> Option<Status> {
                 size.rows
             };
             status.needs_training |= rows > threshold;
+            cause = (table.kind() != Kind::Partitioned).then_some(Cause::NotTrained);
             parts.push((rows, Drift::unknown(rows)));
         }
+        status
+            .gaps
+            .extend(cause.map(|cause| Gap { table: oid, cause }));
     }
+    status.gaps.sort_by_key(|gap| gap.cause);
     let detached = unmatched
         .into_values()
         .map(|member| record.definition.baselines[member].rows);

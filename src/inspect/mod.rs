@@ -8,6 +8,7 @@ pub mod input;
 mod inspection;
 pub mod query;
 pub mod sample;
+mod service;
 pub mod views;
 
 pub use compare::compare;

@@ -3,16 +3,16 @@
 use code_model::{Dictionary, Kind};
 
 use super::input;
+use super::service::{self, LinkJudge, Service, State};
 use crate::cache::{self, LoadedModel};
 use crate::catalog::Catalog;
 use crate::columns::{ColumnType, Derivation, Derived, Input};
-use crate::drift::Staleness;
-use crate::links::{End, Link, Links};
+use crate::drift::{self, Staleness};
+use crate::links::{Link, Links};
 use crate::pg::attribute::{self, Attribute};
 use crate::pg::relation::{self, Lock, Relation};
 use crate::pg::value::{Value, rounded, row};
 use crate::pg::{Attno, Oid, interrupts, security};
-use crate::{drift, links};
 
 /// What the current user may learn of a relation.
 struct Viewer {
@@ -88,7 +88,8 @@ pub fn models() -> Vec<Vec<Value>> {
 }
 
 pub fn model_row(catalog: &Catalog, relation: Oid) -> Option<Vec<Value>> {
-    let loaded = cache::model(catalog, relation)?.ok();
+    let opened = cache::model(catalog, relation)?;
+    let loaded = opened.clone().ok();
     let record = loaded
         .as_ref()
         .map(|loaded| loaded.record.clone())
@@ -96,10 +97,18 @@ pub fn model_row(catalog: &Catalog, relation: Oid) -> Option<Vec<Value>> {
     let (loaded, record) = (loaded.as_deref(), record.as_ref());
     let status = loaded.and_then(drift::of_model);
     let share = |share: f64| (share * 1e4).ceil() / 1e4;
-    let state = match (loaded, &status) {
-        (None, _) => "invalid",
-        (_, Some(status)) if status.is_stale => "stale",
-        _ => "ready",
+    let Service { state, reason } = match &opened {
+        Ok(loaded) => service::of_model(loaded, status.as_ref()),
+        Err(fault) => {
+            // An error's message can hold a value.
+            let user = security::current_user();
+            let may_know =
+                security::may_select(relation, user) && !security::has_row_security(relation, user);
+            Service {
+                state: State::Invalid,
+                reason: Some(if may_know { fault } else { "it cannot be read" }.to_owned()),
+            }
+        }
     };
     Some(row![
         relation,
@@ -110,7 +119,7 @@ pub fn model_row(catalog: &Catalog, relation: Oid) -> Option<Vec<Value>> {
         record.map(|record| record.trained_at),
         record.map(|record| rounded(record.definition.train_seconds, 1e3)),
         status.as_ref().map(|status| share(status.drift.changed)),
-        state,
+        state.name(),
         loaded.and_then(|loaded| loaded.model().sample_rows()),
         record.map(|record| record.definition.under_row_security),
         status.as_ref().map(|status| share(status.drift.joint)),
@@ -120,6 +129,7 @@ pub fn model_row(catalog: &Catalog, relation: Oid) -> Option<Vec<Value>> {
                 .filter(|&(column, _)| status.drift.has_drifted(column));
             Vec::from_iter(drifted.map(|(_, modelled)| modelled.attribute.name()))
         }),
+        reason,
     ])
 }
 
@@ -239,24 +249,10 @@ pub fn links() -> Vec<Vec<Value>> {
     let names = |attributes: Option<Vec<Attribute>>| {
         Vec::from_iter(attributes.unwrap_or_default().iter().map(Attribute::name))
     };
-    let why_idle = |(table, end): (Oid, End)| {
-        let name = relation::visible_name(table);
-        let Ok(loaded) = cache::model(&catalog, table)? else {
-            return Some(format!("the model of {name} is invalid"));
-        };
-        let status = drift::of_model(&loaded)?;
-        let has_drifted = end
-            .columns
-            .iter()
-            .filter_map(|&number| loaded.record.position_of(number))
-            .any(|column| status.drift.has_drifted(column));
-        (status.is_stale || has_drifted)
-            .then(|| format!("the model of {name} is stale, or its key has drifted"))
-    };
+    let mut judge = LinkJudge::new(&catalog);
     let row = |link: &Link| {
         interrupts::check();
-        let reason = links::why_unused(&catalog, link)
-            .or_else(|| link.ends().into_iter().find_map(why_idle));
+        let Service { state, reason } = judge.service(link);
         row![
             link.relation,
             names(link.attributes()),
@@ -267,7 +263,7 @@ pub fn links() -> Vec<Vec<Value>> {
             } else {
                 "foreign key"
             },
-            if reason.is_some() { "unused" } else { "ready" },
+            state.name(),
             reason,
         ]
     };

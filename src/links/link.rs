@@ -10,7 +10,7 @@ use crate::pg::value::Value;
 use crate::pg::{Attno, Oid, compat, security, spi, types};
 
 /// The most keys of one table that get a class.
-const MAX_ENDS: usize = 32;
+pub(super) const MAX_ENDS: usize = 32;
 
 /// A referenced key, which all the links to it share.
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]

@@ -4,4 +4,4 @@ mod link;
 mod state;
 
 pub use link::{Domain, End, Link, Links};
-pub use state::{generations, is_unlearned, why_unused};
+pub use state::{generations, is_unlearned, why_without_classes};

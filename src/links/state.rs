@@ -1,8 +1,9 @@
 //! Whether the models at the two ends of a link can be joined.
 
-use super::link::{End, Link, Links};
+use super::link::{End, Links, MAX_ENDS};
 use crate::catalog::{Catalog, Record};
-use crate::pg::{Oid, relation};
+use crate::columns::{Derivation, Input, StoredColumn};
+use crate::pg::{Attno, Oid};
 
 /// The generations of classes that a model holds for one of its keys, newest first.
 pub fn generations(record: &Record, end: &End) -> Vec<i64> {
@@ -12,26 +13,33 @@ pub fn generations(record: &Record, end: &End) -> Vec<i64> {
     generations
 }
 
-pub fn why_unused(catalog: &Catalog, link: &Link) -> Option<String> {
-    if let Some(flaw) = link.flaw() {
-        return Some(flaw);
+/// Why a model holds no classes for one of its table's keys, as the rest of a sentence about it.
+pub fn why_without_classes(record: &Record, end: &End) -> String {
+    let has_changed = |input: &Input| {
+        input
+            .number
+            .is_some_and(|number| end.columns.contains(&number))
+            && input.resolve(record.relation).is_none()
+    };
+    let classes = || {
+        record
+            .columns
+            .iter()
+            .filter(|column| matches!(column.derivation(), Some(Derivation::KeyClass(_))))
+    };
+    let is_left_out =
+        |chosen: Vec<Attno>| !end.columns.iter().all(|column| chosen.contains(column));
+    if classes().flat_map(StoredColumn::inputs).any(has_changed) {
+        "was trained before the key's type or collation changed".to_owned()
+    } else if record.chosen_columns().is_some_and(is_left_out) {
+        "was trained without it, since its columns do not include the key".to_owned()
+    } else if record.definition.has_skipped_links {
+        "was trained without it, since max_size or code.train_memory left no room".to_owned()
+    } else if classes().count() >= MAX_ENDS {
+        format!("was trained without it, and holds at most {MAX_ENDS} keys")
+    } else {
+        "was trained without it".to_owned()
     }
-    let mut held = Vec::new();
-    for (table, end) in link.ends() {
-        let name = relation::visible_name(table);
-        let Some(record) = catalog.record(table) else {
-            return Some(format!("{name} has no model"));
-        };
-        held.push(generations(&record, &end));
-        if held.last().is_some_and(Vec::is_empty) {
-            return Some(format!("the model of {name} was trained without it"));
-        }
-    }
-    let is_shared = held[0]
-        .iter()
-        .any(|generation| held[1].contains(generation));
-    (!is_shared)
-        .then(|| "the two models have different key classes, so one needs a refresh".to_owned())
 }
 
 /// Whether a refresh by `user` would bring one of the table's links into use.

@@ -148,6 +148,23 @@ impl Relation {
         self.data().rd_tableam == unsafe { pg_sys::GetHeapamTableAmRoutine() }
     }
 
+    /// Whether its foreign server is asked for estimates, which then are not ours to replace.
+    pub fn uses_remote_estimate(&self) -> bool {
+        // SAFETY: a foreign table has a server, and their options are lists of DefElem.
+        self.kind() == Kind::Foreign
+            && unsafe {
+                let table = &*pg_sys::GetForeignTable(self.oid());
+                let server = &*pg_sys::GetForeignServer(table.serverid);
+                let mut options = [table.options, server.options]
+                    .into_iter()
+                    .flat_map(|options| list::pointers::<pg_sys::DefElem>(options));
+                let option = options.find(|&option| {
+                    std::ffi::CStr::from_ptr((*option).defname) == c"use_remote_estimate"
+                });
+                option.is_some_and(|option| pg_sys::defGetBoolean(option))
+            }
+    }
+
     pub(super) fn descriptor(&self) -> pg_sys::TupleDesc {
         self.data().rd_att
     }

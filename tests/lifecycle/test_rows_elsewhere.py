@@ -47,8 +47,19 @@ def is_believed(db, table):
 def test_a_table_that_is_moved_out_before_training(db):
     db.create_twins(train=False)
     move_out(db, "twins", emptying="DELETE FROM {} WHERE id > 5000")
-    db.run("SELECT code_train('twins')")
+    [(state, reason)] = db.rows("SELECT state, reason FROM code_train('twins')")
     assert not is_believed(db, "twins")
+    assert state == "unused" and "keeps rows of twins" in reason
+
+
+def test_a_table_that_leaves_a_copy_in_its_heap_after_training(db):
+    db.create_twins()
+    db.create_twins("more", train=False)
+    db.run("SELECT code_link('more', '{a}', 'twins', '{id}')", "CALL code_train_all()")
+    move_out(db, "twins", emptying="SELECT")
+    for view in ["code_links", "code_models WHERE relation::text = 'twins'"]:
+        [(state, reason)] = db.rows(f"SELECT state, reason FROM {view}")
+        assert state == "unused" and "keeps rows of twins" in reason
 
 
 @pytest.mark.parametrize("emptying", ["TRUNCATE {}", "DELETE FROM {}"])
@@ -76,7 +87,9 @@ def test_the_worker_follows_a_partition_out_and_back_and_then_rests(db):
         let_worker_pass(db)
     assert db.value("SELECT count(*) FROM code_activity") == 1
     assert (db.model("trained_rows"), is_believed(db, "old")) == (10000, False)
+    assert db.model("state") == "partial" and "keeps rows of old" in db.model("reason")
     db.run("DROP VIEW old_all; INSERT INTO old TABLE old_moved; ANALYZE old")
     for _ in range(2):
         let_worker_pass(db)
     assert (db.model("trained_rows"), is_believed(db, "old")) == (24000, True)
+    assert (db.model("state"), db.model("reason")) == ("ready", None)
