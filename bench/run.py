@@ -11,6 +11,7 @@ import databases
 import generated
 import groups
 import joins
+import many_tables
 import overhead
 import plans
 import plot
@@ -30,7 +31,7 @@ from workloads import Workload
 
 PARTS = [
     *("accuracy", "joins", "groups", "plans", "races", "generated", "studies"),
-    *("updates", "scale", "sampling", "short", "overhead", "busy", "soak"),
+    *("updates", "scale", "many", "sampling", "short", "overhead", "busy", "soak"),
 ]
 # Nothing may run behind a measurement's back, and compiling thousands of filters does not pay.
 QUIET = {"autovacuum": "off", "jit": "off", "max_wal_size": "8GB"}
@@ -68,6 +69,7 @@ def parse_arguments() -> argparse.Namespace:
     add("--soak", type=int, default=300, metavar="SECONDS", help="length of the soak")
     add("--minutes", type=float, default=10, help="how long the busy tables are written")
     add("--seeds", type=int, default=10, help="schemas in the part 'generated'")
+    add("--tables", type=int, default=5000, help="the most tables in the part 'many'")
     add("--plot", type=Path, metavar="FILE", help="draw error against latency")
     add("--into", type=Path, metavar="PAGE", help="also put the tables into docs/benchmarks.md")
     add("--server", required=True, help=argparse.SUPPRESS)
@@ -175,6 +177,8 @@ def run_part(part: str, db: Client, options: argparse.Namespace) -> None:
             updates.report(db, options.queries)
         case "scale":
             scale.report(db, options.rows)
+        case "many":
+            many_tables.report(db, options.tables)
         case "overhead":
             overhead.report(db)
         case "soak":
