@@ -84,11 +84,11 @@ impl LoadedModel {
                     || relation::is_temporary(record.relation);
                 let shared = (!is_private)
                     .then(|| SharedModel::publish(record.relation, entry.version, bytes));
-                let bytes = match shared.flatten() {
-                    Some(shared) => Bytes::Shared(shared),
-                    None => Bytes::private(bytes)?,
-                };
-                reopen(bytes).map_err(|error| error.to_string())
+                match shared.flatten().map(|file| reopen(Bytes::Shared(file))) {
+                    Some(Ok(opened)) => Ok(opened),
+                    // The model has just been checked, so a failure was the file's.
+                    _ => reopen(Bytes::private(bytes)?).map_err(|error| error.to_string()),
+                }
             })?,
         };
         Ok(Self {

@@ -20,7 +20,7 @@ use rustc_hash::FxHashSet;
 use super::seal::{self, Stamp};
 use super::trailer::{self, Origin};
 use crate::error;
-use crate::pg::mapping::{self, Mmap};
+use crate::pg::mapping::{self, Mapping};
 use crate::pg::sys_scan::Version;
 use crate::pg::{Oid, session, transaction};
 
@@ -66,7 +66,7 @@ fn replace(path: &Path, content: &[u8], origin: Origin) -> std::io::Result<File>
 
 /// A model's bytes, mapped from its file.
 pub struct SharedModel {
-    mapping: Mmap,
+    mapping: Mapping,
     path: PathBuf,
     origin: Origin,
     /// The file as it was when it was last found to be right, and when that was.
@@ -104,13 +104,14 @@ impl SharedModel {
         let (path, origin) = (model_path(relation), Origin { relation, version });
         let file = replace(&path, model, origin).ok()?;
         seal::apply(&file);
-        Self::of_file(&file, path, origin)
+        let model = Self::of_file(&file, path, origin)?;
+        trailer::names(&model.mapping, origin).then_some(model)
     }
 
     fn of_file(file: &File, path: PathBuf, origin: Origin) -> Option<Self> {
         Some(Self {
             stamp: Cell::new(Stamp::of(&file.metadata().ok()?)),
-            mapping: mapping::map_immutable(file).ok()?,
+            mapping: Mapping::of(file).ok()?,
             looked_at: Cell::new(transaction::now()),
             path,
             origin,
@@ -123,8 +124,11 @@ impl SharedModel {
     }
 
     /// False once the file is damaged, removed or replaced. It must not be read then: a mapping
-    /// shows every write to its file, and reading past a truncated one's end kills the process.
+    /// shows every write to its file.
     pub fn is_intact(&self) -> bool {
+        if self.mapping.is_lost() {
+            return false;
+        }
         let (now, looked_at) = (transaction::now(), self.looked_at.get());
         if looked_at > transaction::statement_start()
             && (0..LOOK_EVERY_MICROSECONDS).contains(&(now - looked_at))

@@ -1,19 +1,127 @@
 //! Read-only mappings of files in the data directory.
+//!
+//! Reading a page that has been cut off its file, or that the disk cannot deliver, raises SIGBUS,
+//! and the postmaster answers that by restarting the cluster. So a handler puts zeros in place of
+//! such a mapping, and the read goes on. That can spoil one statement's estimates, or fail it.
 
+use std::ffi::{c_int, c_void};
 use std::fs::File;
+use std::ops::Range;
 use std::path::Path;
+use std::ptr::null_mut;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, Mutex, OnceLock};
 
-pub use memmap2::Mmap;
+use memmap2::Mmap;
 
-/// Maps a file that is written once, before it gets its name, and afterwards only unlinked.
-pub fn map_immutable(file: &File) -> std::io::Result<Mmap> {
-    // SAFETY: only the server's own user can write in the data directory, and it never changes
-    // such a file.
-    let mapping = unsafe { Mmap::map(file) }?;
-    // Estimates read all over it, so address translation is much of their time. Only a hint.
-    #[cfg(target_os = "linux")]
-    let _ = mapping.advise(memmap2::Advice::HugePage);
-    Ok(mapping)
+pub struct Mapping {
+    bytes: Mmap,
+    watched: Arc<Watched>,
+}
+
+/// What the handler knows of a mapping.
+struct Watched {
+    addresses: Range<usize>,
+    is_lost: AtomicBool,
+}
+
+/// Never locked while a mapping is read, so the handler cannot wait for its own thread.
+static WATCHED: Mutex<Vec<Arc<Watched>>> = Mutex::new(Vec::new());
+static EARLIER_ACTION: OnceLock<libc::sigaction> = OnceLock::new();
+
+impl Mapping {
+    /// For a file that is written once, before it gets its name, and afterwards only unlinked.
+    pub fn of(file: &File) -> std::io::Result<Self> {
+        // SAFETY: only the server's own user can write in the data directory, and the server never
+        // changes such a file.
+        let bytes = unsafe { Mmap::map(file) }?;
+        // Estimates read all over it, so address translation is much of their time. Only a hint.
+        #[cfg(target_os = "linux")]
+        let _ = bytes.advise(memmap2::Advice::HugePage);
+        EARLIER_ACTION.get_or_init(install_handler);
+        let start = bytes.as_ptr().addr();
+        let watched = Arc::new(Watched {
+            addresses: start..start + bytes.len(),
+            is_lost: AtomicBool::new(false),
+        });
+        if let Ok(mut all) = WATCHED.lock() {
+            all.push(watched.clone());
+        }
+        Ok(Self { bytes, watched })
+    }
+
+    /// Whether it has turned to zeros.
+    pub fn is_lost(&self) -> bool {
+        self.watched.is_lost.load(Relaxed)
+    }
+}
+
+impl std::ops::Deref for Mapping {
+    type Target = [u8];
+
+    fn deref(&self) -> &[u8] {
+        &self.bytes
+    }
+}
+
+impl Drop for Mapping {
+    fn drop(&mut self) {
+        if let Ok(mut all) = WATCHED.lock() {
+            all.retain(|other| !Arc::ptr_eq(other, &self.watched));
+        }
+    }
+}
+
+/// Returns the action that it replaces.
+fn install_handler() -> libc::sigaction {
+    // SAFETY: all zeros is a valid action, and the handler has the signature that SA_SIGINFO asks for.
+    unsafe {
+        let [mut action, mut earlier]: [libc::sigaction; 2] = std::mem::zeroed();
+        action.sa_sigaction = on_bus_error as *const () as libc::sighandler_t;
+        action.sa_flags = libc::SA_SIGINFO;
+        libc::sigaction(libc::SIGBUS, &action, &mut earlier);
+        earlier
+    }
+}
+
+unsafe extern "C" fn on_bus_error(_: c_int, cause: *mut libc::siginfo_t, _: *mut c_void) {
+    // SAFETY: the kernel passes the cause, which has an address if the kernel raised the signal.
+    let address = unsafe { ((*cause).si_code > 0).then(|| (*cause).si_addr().addr()) };
+    if address.is_some_and(replace_with_zeros) {
+        return;
+    }
+    // It is not ours, so it does what it would have done without this library.
+    if let Some(earlier) = EARLIER_ACTION.get() {
+        // SAFETY: both may be called in a handler. A fault happens again by itself on return.
+        unsafe {
+            libc::sigaction(libc::SIGBUS, earlier, null_mut());
+            if address.is_none() {
+                libc::raise(libc::SIGBUS);
+            }
+        }
+    }
+}
+
+/// Returns whether `address` is in one of our mappings, and can be read now.
+fn replace_with_zeros(address: usize) -> bool {
+    let Ok(all) = WATCHED.lock() else {
+        return false;
+    };
+    let Some(watched) = all
+        .iter()
+        .find(|watched| watched.addresses.contains(&address))
+    else {
+        return false;
+    };
+    watched.is_lost.store(true, Relaxed);
+    let (start, length) = (
+        watched.addresses.start as *mut c_void,
+        watched.addresses.len(),
+    );
+    let flags = libc::MAP_FIXED | libc::MAP_PRIVATE | libc::MAP_ANONYMOUS;
+    // SAFETY: these addresses are one live mapping's, which unmaps whatever is there when dropped.
+    unsafe { libc::mmap(start, length, libc::PROT_READ, flags, -1, 0) != libc::MAP_FAILED }
 }
 
 /// Creates a file with the permissions of the data directory's other files, through the umask

@@ -2,8 +2,12 @@
 
 import os
 import re
+import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 
+import psycopg
 import pytest
 
 from support import standby_of
@@ -111,3 +115,25 @@ def test_a_damaged_verdict_is_reached_again(db, damage):
     reader = db.connect()
     assert (reader.planned(), reader.notices) == (500, [])
     assert verdict.read_bytes() != damaged
+
+
+def test_a_file_is_truncated_again_and_again_under_load(start):
+    db = start()
+    file, is_over = create(db, "twins", FILLERS["large"]), threading.Event()
+    values = ", ".join(f"'{number}'" for number in range(300))
+
+    def plan(reader):
+        while not is_over.is_set():
+            # Only the statement that is being planned at that very moment may fail.
+            with suppress(psycopg.errors.InternalError_):
+                reader.planned(f"a < 9 AND b > 2 AND c NOT IN ({values})")
+
+    readers = [db.connect(), db.connect()]
+    with ThreadPoolExecutor() as pool:
+        running = [pool.submit(plan, reader) for reader in readers]
+        for _ in range(300):
+            os.truncate(file, 0)
+            time.sleep(0.01)
+        is_over.set()
+    assert [each.exception() for each in running] == [None, None]
+    assert [(reader.planned(), reader.warnings()) for reader in readers] == [(500, [])] * 2
