@@ -27,8 +27,10 @@ use crate::pg::{Oid, session, transaction};
 const PREFIX: &str = "code.";
 /// A file up to this size is summed in some microseconds, so its seal is not relied on.
 const ALWAYS_SUMMED_BYTES: u64 = 128 << 10;
-/// A mapped file is looked at once in each statement, and this often within a long one.
-const LOOK_EVERY_MICROSECONDS: i64 = 1000;
+/// A look at a mapped file's times takes a tenth as long as a short plan. So a connection earns one
+/// look in this time, and can save up so many. Only a busy one then uses the file without a look.
+const MICROSECONDS_PER_LOOK: i64 = 10_000;
+const SAVED_LOOKS: i64 = 64;
 
 /// The suffix of the [`Companion`] that lists the drifted columns that queries ask about.
 pub const WANTED_SUFFIX: &str = "wanted";
@@ -69,9 +71,10 @@ pub struct SharedModel {
     mapping: Mapping,
     path: PathBuf,
     origin: Origin,
-    /// The file as it was when it was last found to be right, and when that was.
+    /// The file as it was when it was last found to be right.
     stamp: Cell<Stamp>,
-    looked_at: Cell<i64>,
+    /// The looks that were earned before this time are spent.
+    spent_until: Cell<i64>,
 }
 
 impl SharedModel {
@@ -112,7 +115,7 @@ impl SharedModel {
         Some(Self {
             stamp: Cell::new(Stamp::of(&file.metadata().ok()?)),
             mapping: Mapping::of(file).ok()?,
-            looked_at: Cell::new(transaction::now()),
+            spent_until: Cell::new(0),
             path,
             origin,
         })
@@ -126,13 +129,12 @@ impl SharedModel {
     /// False once the file is damaged, removed or replaced. It must not be read then: a mapping
     /// shows every write to its file.
     pub fn is_intact(&self) -> bool {
-        if self.mapping.is_lost() {
+        // Reading the trailer costs nothing, and shows at once a file that was cut or overwritten,
+        // and a mapping that has turned to zeros.
+        if !trailer::names(&self.mapping, self.origin) {
             return false;
         }
-        let (now, looked_at) = (transaction::now(), self.looked_at.get());
-        if looked_at > transaction::statement_start()
-            && (0..LOOK_EVERY_MICROSECONDS).contains(&(now - looked_at))
-        {
+        if !self.spend_look() {
             return true;
         }
         let Ok(metadata) = std::fs::metadata(&self.path) else {
@@ -143,9 +145,21 @@ impl SharedModel {
         let is_intact = stamp == known || (is_same_file && self.is_right(stamp));
         if is_intact {
             self.stamp.set(stamp);
-            self.looked_at.set(now);
         }
         is_intact
+    }
+
+    /// Returns whether there was one to spend.
+    fn spend_look(&self) -> bool {
+        let now = transaction::now();
+        let spent_until = self
+            .spent_until
+            .get()
+            .clamp(now - SAVED_LOOKS * MICROSECONDS_PER_LOOK, now);
+        let has_look = now - spent_until >= MICROSECONDS_PER_LOOK;
+        let cost = if has_look { MICROSECONDS_PER_LOOK } else { 0 };
+        self.spent_until.set(spent_until + cost);
+        has_look
     }
 }
 

@@ -9,25 +9,15 @@ use std::fs::File;
 use std::ops::Range;
 use std::path::Path;
 use std::ptr::null_mut;
-use std::sync::atomic::AtomicBool;
-use std::sync::atomic::Ordering::Relaxed;
-use std::sync::{Arc, Mutex, OnceLock};
+use std::sync::{Mutex, OnceLock};
 
 use memmap2::Mmap;
 
-pub struct Mapping {
-    bytes: Mmap,
-    watched: Arc<Watched>,
-}
+pub struct Mapping(Mmap);
 
-/// What the handler knows of a mapping.
-struct Watched {
-    addresses: Range<usize>,
-    is_lost: AtomicBool,
-}
-
-/// Never locked while a mapping is read, so the handler cannot wait for its own thread.
-static WATCHED: Mutex<Vec<Arc<Watched>>> = Mutex::new(Vec::new());
+/// The addresses of every mapping. It is never locked while one is read, so the handler cannot wait
+/// for its own thread.
+static MAPPED: Mutex<Vec<Range<usize>>> = Mutex::new(Vec::new());
 static EARLIER_ACTION: OnceLock<libc::sigaction> = OnceLock::new();
 
 impl Mapping {
@@ -40,20 +30,16 @@ impl Mapping {
         #[cfg(target_os = "linux")]
         let _ = bytes.advise(memmap2::Advice::HugePage);
         EARLIER_ACTION.get_or_init(install_handler);
-        let start = bytes.as_ptr().addr();
-        let watched = Arc::new(Watched {
-            addresses: start..start + bytes.len(),
-            is_lost: AtomicBool::new(false),
-        });
-        if let Ok(mut all) = WATCHED.lock() {
-            all.push(watched.clone());
+        let mapping = Self(bytes);
+        if let Ok(mut all) = MAPPED.lock() {
+            all.push(mapping.addresses());
         }
-        Ok(Self { bytes, watched })
+        Ok(mapping)
     }
 
-    /// Whether it has turned to zeros.
-    pub fn is_lost(&self) -> bool {
-        self.watched.is_lost.load(Relaxed)
+    fn addresses(&self) -> Range<usize> {
+        let start = self.0.as_ptr().addr();
+        start..start + self.0.len()
     }
 }
 
@@ -61,14 +47,14 @@ impl std::ops::Deref for Mapping {
     type Target = [u8];
 
     fn deref(&self) -> &[u8] {
-        &self.bytes
+        &self.0
     }
 }
 
 impl Drop for Mapping {
     fn drop(&mut self) {
-        if let Ok(mut all) = WATCHED.lock() {
-            all.retain(|other| !Arc::ptr_eq(other, &self.watched));
+        if let Ok(mut all) = MAPPED.lock() {
+            all.retain(|other| *other != self.addresses());
         }
     }
 }
@@ -105,20 +91,13 @@ unsafe extern "C" fn on_bus_error(_: c_int, cause: *mut libc::siginfo_t, _: *mut
 
 /// Returns whether `address` is in one of our mappings, and can be read now.
 fn replace_with_zeros(address: usize) -> bool {
-    let Ok(all) = WATCHED.lock() else {
+    let Ok(all) = MAPPED.lock() else {
         return false;
     };
-    let Some(watched) = all
-        .iter()
-        .find(|watched| watched.addresses.contains(&address))
-    else {
+    let Some(addresses) = all.iter().find(|addresses| addresses.contains(&address)) else {
         return false;
     };
-    watched.is_lost.store(true, Relaxed);
-    let (start, length) = (
-        watched.addresses.start as *mut c_void,
-        watched.addresses.len(),
-    );
+    let (start, length) = (addresses.start as *mut c_void, addresses.len());
     let flags = libc::MAP_FIXED | libc::MAP_PRIVATE | libc::MAP_ANONYMOUS;
     // SAFETY: these addresses are one live mapping's, which unmaps whatever is there when dropped.
     unsafe { libc::mmap(start, length, libc::PROT_READ, flags, -1, 0) != libc::MAP_FAILED }

@@ -49,12 +49,6 @@ pub fn now() -> i64 {
     unsafe { infallible::GetCurrentTimestamp() }
 }
 
-/// When the client's present command arrived, on the clock of [`now`].
-pub fn statement_start() -> i64 {
-    // SAFETY: it reads backend-local state.
-    unsafe { infallible::GetCurrentStatementStartTimestamp() }
-}
-
 /// Makes this transaction's changes so far visible to it.
 pub fn advance() {
     // SAFETY: callers have checked that they may write.
