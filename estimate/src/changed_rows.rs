@@ -51,7 +51,8 @@ pub(crate) fn selectivity(scan: &Scan, clauses: &mut Clauses, prior: Prior) -> (
 
     let mut gained = shown_growth.min(drift.unlearned);
     if learned == 0.0 {
-        // A combination that was empty at training holds at most the rows that the model does not know.
+        // A combination that was empty at training holds at most the rows that the model does not
+        // know.
         let absorbed = drift.unlearned - drift.changed;
         let unnoticed = UNNOTICED * drift.changed.max(MIN_CHANGED);
         let unknown = (mispredicted + drift.grown + absorbed + unnoticed).min(drift.unlearned);
@@ -92,8 +93,9 @@ fn only_bare_column(condition: &Condition) -> Option<usize> {
     }
 }
 
-/// Gives up a column if PostgreSQL's newer statistics contradict the model. Returns the least growth
-/// in selectivity among the other columns, which new rows that pass every clause would explain.
+/// Gives up a column if PostgreSQL's newer statistics contradict the model. Returns the least
+/// growth in selectivity among the other columns, which new rows that pass every clause would
+/// explain.
 fn check_against_statistics(scan: &Scan, clauses: &mut Clauses, prior: Prior) -> f64 {
     let mut columns: Vec<usize> = clauses
         .modelled()

@@ -21,7 +21,8 @@ pub struct Condition {
     pub is_on_bare_columns: bool,
 }
 
-/// PostgreSQL does not multiply the selectivities of `x > 1` and `x < 9`, but takes them as a range.
+/// PostgreSQL does not multiply the selectivities of `x > 1` and `x < 9`, but takes them as a
+/// range.
 #[derive(Debug, Clone, Copy)]
 pub struct Bound {
     /// The same for all of a filter's bounds on one expression.

@@ -22,8 +22,8 @@ pub struct Drift {
     pub has_newer_statistics: bool,
     /// It rests on writes that are not committed yet.
     pub is_provisional: bool,
-    /// An ANALYZE by its transaction, and for each column the share that only its statistics show to
-    /// have changed.
+    /// An ANALYZE by its transaction, and for each column the share that only its statistics show
+    /// to have changed.
     pub revealed: Option<(u32, Vec<f64>)>,
 }
 

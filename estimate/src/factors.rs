@@ -1,4 +1,5 @@
-//! Shares a joint selectivity among its clauses, so that PostgreSQL's product of them gives it back.
+//! Shares a joint selectivity among its clauses, so that PostgreSQL's product of them gives it
+//! back.
 
 use smallvec::{SmallVec, smallvec};
 
@@ -15,9 +16,9 @@ struct Term {
 }
 
 impl Filter {
-    /// A selectivity for each modelled clause from position `first` on, after its position. Together
-    /// they give `joint`. Each takes a part in proportion to its own selectivity, which keeps the
-    /// product of any subset sensible.
+    /// A selectivity for each modelled clause from position `first` on, after its position.
+    /// Together they give `joint`. Each takes a part in proportion to its own selectivity, which
+    /// keeps the product of any subset sensible.
     ///
     /// `null_fraction` is PostgreSQL's, for the operand of the bound at a position.
     pub fn factors(
@@ -43,7 +44,8 @@ impl Filter {
                         .is_some_and(|bound| bound.is_lower == is_lower)
                 })
             };
-            // PostgreSQL keeps the least bound on each side, and adds them as lower + upper - 1 + nulls.
+            // PostgreSQL keeps the least bound on each side, and adds them as lower + upper - 1 +
+            // nulls.
             if has_side(true) && has_side(false) {
                 factor = (1.0 + factor - null_fraction(positions[0])) / 2.0;
             }
@@ -64,7 +66,8 @@ impl Filter {
             let weight = if is_alone {
                 1.0
             } else {
-                // A clause on several columns has no marginal at hand. Any weight gives the product.
+                // A clause on several columns has no marginal at hand. Any weight gives the
+                // product.
                 let marginal = self.scan.marginal(&condition.region).unwrap_or(0.5);
                 libm::log(marginal.clamp(MARGIN, 1.0 - MARGIN))
             };

@@ -22,8 +22,8 @@
 //! | [`Relation::distinct`] | The groups that some columns of one of its tables make |
 //! | [`Relation::walk`] | How far a scan of one of its tables reads before a `LIMIT` is full |
 //!
-//! The last two, and joins, rest on a *spread*: how the rows that pass a filter are shared among the
-//! bins of one column. A join weights that spread by the partners that each row finds.
+//! The last two, and joins, rest on a *spread*: how the rows that pass a filter are shared among
+//! the bins of one column. A join weights that spread by the partners that each row finds.
 //!
 //! What the crate needs from the database comes in through traits and callbacks: a [`Table`] lends
 //! its model, and PostgreSQL's own selectivities stand in where a model cannot know.

@@ -80,7 +80,8 @@ impl Relation {
         }
     }
 
-    /// This relation as a side of a join. `tables` are the places in the range table that it covers.
+    /// This relation as a side of a join. `tables` are the places in the range table that it
+    /// covers.
     pub fn as_side<'a>(&self, tables: &'a IndexSet) -> JoinSide<'a> {
         JoinSide {
             tables,

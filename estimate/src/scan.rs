@@ -189,7 +189,8 @@ impl Scan {
         Some(self.dictionary(column).selectivity(values))
     }
 
-    /// For each bin of `column`, the weighted share of the table's rows that lie in it and in `region`.
+    /// For each bin of `column`, the weighted share of the table's rows that lie in it and in
+    /// `region`.
     pub(crate) fn spread(&self, region: &Region, weights: &[Weights], column: usize) -> Spread {
         let mut shares = vec![0.0; self.dictionary(column).bins()];
         let precision = self.ask(region, |estimator, model, region| {
@@ -240,7 +241,8 @@ impl Scan {
         self.distinct_now(trained)
     }
 
-    /// Of one of the table's columns. A partition may hold few of its model's values, so it has none.
+    /// Of one of the table's columns. A partition may hold few of its model's values, so it has
+    /// none.
     pub fn counts(&self, number: ColumnNumber) -> Option<ColumnCounts> {
         let dictionary = self.dictionary(self.usable_column(number)?);
         if self.share < 1.0 || dictionary.rows() == 0 {
@@ -252,7 +254,8 @@ impl Scan {
         })
     }
 
-    /// Like an identifier, a column of many values gains more as the table grows. Others keep theirs.
+    /// Like an identifier, a column of many values gains more as the table grows. Others keep
+    /// theirs.
     fn distinct_now(&self, at_training: f64) -> f64 {
         if at_training > GROWS_WITH_TABLE * self.trained_rows() {
             at_training * self.growth()

@@ -26,7 +26,8 @@ pub trait Table {
     /// The model's column for one of the table's.
     fn column(&self, number: ColumnNumber) -> Option<usize>;
 
-    /// Whether the user may learn about a column's values, beyond what the query's own clauses show.
+    /// Whether the user may learn about a column's values, beyond what the query's own clauses
+    /// show.
     fn may_read(&self, column: usize) -> bool;
 
     fn keys(&self) -> Vec<KeyColumn>;
@@ -34,8 +35,8 @@ pub trait Table {
     /// Whether the user could count the rows of the table that a key column refers to.
     fn may_count_target(&self, column: usize) -> bool;
 
-    /// The distinct combinations of sets of columns. It lasts as long as the model does, since joins
-    /// ask for the same counts in every plan.
+    /// The distinct combinations of sets of columns. It lasts as long as the model does, since
+    /// joins ask for the same counts in every plan.
     fn distinct_counts(&self) -> &Memo<Vec<usize>, f64>;
 
     /// A query has asked about a column that the model no longer knows, so a refresh would help.

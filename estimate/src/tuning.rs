@@ -18,7 +18,8 @@ pub const ANALYZED_ROWS: f64 = 30_000.0;
 /// Doubled, a change to a rare value is noticed later.
 pub const ANALYZE_NOISE: f64 = 3.0;
 /// Newer statistics overrule the model on a column if they differ from it by this factor. Below it,
-/// the model's knowledge of the other columns is worth more. Doubled, a stale model is believed longer.
+/// the model's knowledge of the other columns is worth more. Doubled, a stale model is believed
+/// longer.
 pub const DRIFT_RATIO: f64 = 1.5;
 /// They must also differ by this share of the rows, since PostgreSQL's guess for a rare value is
 /// often off by any factor. Doubled, updates in place are noticed later.
@@ -32,12 +33,12 @@ pub const UNNOTICED: f64 = 0.004;
 /// The changed share is itself sampled, so it is taken to be at least this. Doubled, so are those
 /// estimates on a table that has hardly changed.
 pub const MIN_CHANGED: f64 = 0.025;
-/// The share of a table's new rows that is taken to refer to keys at random, unless more is seen to.
-/// Doubled, joins of a growing table move twice as fast towards PostgreSQL's estimate.
+/// The share of a table's new rows that is taken to refer to keys at random, unless more is seen
+/// to. Doubled, joins of a growing table move twice as fast towards PostgreSQL's estimate.
 pub const STRAYING: f64 = 0.25;
-/// A sampled column's values are taken to fill whole pages if the sample met under this share of them,
-/// and yet met under [`CLUSTERED_SINGLETONS`] of those only once. Raising either gives an absent
-/// value an average value's rows in more columns.
+/// A sampled column's values are taken to fill whole pages if the sample met under this share of
+/// them, and yet met under [`CLUSTERED_SINGLETONS`] of those only once. Raising either gives an
+/// absent value an average value's rows in more columns.
 pub const CLUSTERED_DISTINCT: f64 = 0.9;
 pub const CLUSTERED_SINGLETONS: f64 = 0.25;
 
@@ -51,8 +52,8 @@ pub const MAX_COMPUTED_ROWS: usize = 1024;
 
 // Joins
 
-/// Partners per row that vary by less than this share among a table's rows are applied as their mean,
-/// which saves a weighted spread. Doubled, planning is quicker and errs by up to 2% a link.
+/// Partners per row that vary by less than this share among a table's rows are applied as their
+/// mean, which saves a weighted spread. Doubled, planning is quicker and errs by up to 2% a link.
 pub const FLAT: f64 = 0.01;
 /// To bound planning time, only some joins account for correlation between a table's keys. A query
 /// starts with so many weighted spreads for each key. Doubled, its first joins take longer to plan.
@@ -63,14 +64,14 @@ pub const SPREADS_PER_JOIN: f64 = 0.25;
 /// No estimate is sure enough to say that a smaller share of the rows has no match. Doubled, so is
 /// the size of an anti join that is expected to be empty.
 pub const LEAST_UNMATCHED: f64 = 1e-4;
-/// A key decides another column if that adds fewer combinations than this factor, which allows for the
-/// error of two sampled counts. Doubled, equalities that do filter are ignored.
+/// A key decides another column if that adds fewer combinations than this factor, which allows for
+/// the error of two sampled counts. Doubled, equalities that do filter are ignored.
 pub const MAX_IMPLIED: f64 = 1.5;
 /// A referenced key with distinct values for this share of its rows is taken to be unique, since a
 /// sampled count is rough. Raised, sampled models know less about their heavy keys.
 pub const NEARLY_UNIQUE: f64 = 0.8;
-/// Along no link, so many of each side's values are looked up in the other. Doubled, such joins take
-/// twice as long to estimate, and overlaps half as large are seen.
+/// Along no link, so many of each side's values are looked up in the other. Doubled, such joins
+/// take twice as long to estimate, and overlaps half as large are seen.
 pub const LOOKUPS: usize = 64;
 /// A column with at most so many codes has them all looked up, which is exact. Doubled, more joins
 /// are exact and slow to estimate.
@@ -89,13 +90,13 @@ pub const RECOST_FACTOR_IN_TRIAL: f64 = 3.0;
 // Index probes
 
 /// A table is taken to stay in `shared_buffers` if it fills at most this share of them, and in the
-/// system's cache up to [`SYSTEM_CACHE_SHARE`] of `effective_cache_size`. The rest is for indexes and
-/// other tables. Doubled, probes into larger tables are discounted.
+/// system's cache up to [`SYSTEM_CACHE_SHARE`] of `effective_cache_size`. The rest is for indexes
+/// and other tables. Doubled, probes into larger tables are discounted.
 pub const SHARED_BUFFERS_SHARE: f64 = 0.5;
 pub const SYSTEM_CACHE_SHARE: f64 = 0.25;
-/// What a probe pays for a page in `shared_buffers`, and in the system's cache, as a share of the page
-/// costs. With the default costs, fetching a row then costs as much as scanning 4 and 16 narrow rows.
-/// Doubled, a nested loop gives way to a hash join at fewer probes.
+/// What a probe pays for a page in `shared_buffers`, and in the system's cache, as a share of the
+/// page costs. With the default costs, fetching a row then costs as much as scanning 4 and 16
+/// narrow rows. Doubled, a nested loop gives way to a hash join at fewer probes.
 pub const BUFFERED_PAGE_COST: f64 = 0.0125;
 pub const CACHED_PAGE_COST: f64 = 0.07;
 
@@ -133,17 +134,18 @@ pub const RISK_OF_GUESSED_JOIN: f64 = 0.02;
 pub const RISK_OF_MOVED: f64 = 0.5;
 /// The chance that none of the new rows match.
 pub const RISK_OF_NEW: f64 = 0.1;
-/// What each row that a walk reads in vain adds, in `cpu_tuple_cost`s. PostgreSQL's costs favour a walk,
-/// whose pages it takes to be read in order, over fetching a few rows that it takes to be on disk.
-/// Doubled, more queries fetch and sort.
+/// What each row that a walk reads in vain adds, in `cpu_tuple_cost`s. PostgreSQL's costs favour a
+/// walk, whose pages it takes to be read in order, over fetching a few rows that it takes to be on
+/// disk. Doubled, more queries fetch and sort.
 pub const WASTED_ROW: f64 = 12.0;
-/// Risk and waste raise a walk's cost no further than to this share of a sequential scan's. Beyond that,
-/// the rival reads so much that its loss is not bounded either. Doubled, they can rule out any walk.
+/// Risk and waste raise a walk's cost no further than to this share of a sequential scan's. Beyond
+/// that, the rival reads so much that its loss is not bounded either. Doubled, they can rule out
+/// any walk.
 pub const MAX_CAUTION: f64 = 0.5;
 /// That cap does not hold against a rival whose index finds at most this share of the rows.
 pub const NARROW_RIVAL: f64 = 0.05;
-/// If fetching and sorting costs less than this, a dearer walk is not looked into. Doubled, more short
-/// queries plan quickly, and each may miss a plan that saves up to that much.
+/// If fetching and sorting costs less than this, a dearer walk is not looked into. Doubled, more
+/// short queries plan quickly, and each may miss a plan that saves up to that much.
 pub const CHEAP_SORT: f64 = 150.0;
 /// Paths that had lost to a walk get another look if its cost has doubled, and risen by this much.
 /// Doubled, more short queries are spared that look.
@@ -160,15 +162,15 @@ pub const SAFE_FACTOR: f64 = 2.0;
 
 // Generic plans
 
-/// A statement stays on custom plans if its generic plan would cost some value this many times its own
-/// best plan, and [`NEGLIGIBLE_REGRET`] more, which planning each run would eat up. Doubling either
-/// lets more statements go generic.
+/// A statement stays on custom plans if its generic plan would cost some value this many times its
+/// own best plan, and [`NEGLIGIBLE_REGRET`] more, which planning each run would eat up. Doubling
+/// either lets more statements go generic.
 pub const MAX_REGRET: f64 = 2.0;
 pub const NEGLIGIBLE_REGRET: f64 = 50.0;
-/// The extreme selectivities of a bound, a pattern or a document that is a parameter. Any values that
-/// rule an index out, and in, would do.
+/// The extreme selectivities of a bound, a pattern or a document that is a parameter. Any values
+/// that rule an index out, and in, would do.
 pub const MOST_PASSING: f64 = 0.8;
 pub const LEAST_PASSING: f64 = 1e-9;
-/// A value with fewer sampled rows than this starts late by chance, and the rarest value covers that
-/// case. Doubled, the late value that is tried is a more common one.
+/// A value with fewer sampled rows than this starts late by chance, and the rarest value covers
+/// that case. Doubled, the late value that is tried is a more common one.
 pub const LATE_BY_CHANCE: f64 = 8.0;

@@ -1,4 +1,5 @@
-//! How far a scan reads before it has found the rows that a `LIMIT` wants. That stretch is its *walk*.
+//! How far a scan reads before it has found the rows that a `LIMIT` wants. That stretch is its
+//! *walk*.
 //!
 //! The spread of the matches over the sort column shows where the last wanted one lies. The spread
 //! of all the rows that the scan reads shows how many come before that place.
@@ -23,7 +24,8 @@ pub struct WalkQuestion<'a> {
     pub order: &'a [OrderKey],
     /// The rows that the `LIMIT` wants.
     pub wanted: f64,
-    /// Whether an index applies the filter's clause at a position, so that rows which fail it are not read.
+    /// Whether an index applies the filter's clause at a position, so that rows which fail it are
+    /// not read.
     pub is_applied_by_index: &'a dyn Fn(usize) -> bool,
     /// Describes the clause at a position, which is one that is left to PostgreSQL.
     pub guess: &'a dyn Fn(usize) -> Guess,
@@ -80,7 +82,8 @@ enum Goal {
 }
 
 impl Locator<'_> {
-    /// The share of the rows in `read` that come before the goal, among those in `matching`, is met.
+    /// The share of the rows in `read` that come before the goal, among those in `matching`, is
+    /// met.
     fn locate(&mut self, keys: &[OrderKey], matching: &Region, read: &Region, goal: Goal) -> f64 {
         /// Keeps rounding from pushing the last wanted row into the next bin.
         const ROUNDING: f64 = 1e-6;

@@ -176,7 +176,8 @@ impl Notes {
         transaction::advance();
     }
 
-    /// Returns whether there were any. The caller holds a lock that keeps others from removing them.
+    /// Returns whether there were any. The caller holds a lock that keeps others from removing
+    /// them.
     pub fn remove(&self, relation: Oid, is_unwanted: impl Fn(&Note) -> bool) -> bool {
         self.remove_rows(relation, |tuple| {
             Note::parse(tuple).is_some_and(|note| is_unwanted(&note))

@@ -1,4 +1,5 @@
-//! The last bytes of each shared file: a checksum, and the row of the catalog that it was made from.
+//! The last bytes of each shared file: a checksum, and the row of the catalog that it was made
+//! from.
 
 use xxhash_rust::xxh3::xxh3_64;
 

@@ -85,7 +85,8 @@ impl<'a> Contents<'a> {
         })
     }
 
-    /// Whether the model stores every value of the column itself, so that any operator can be tried on them.
+    /// Whether the model stores every value of the column itself, so that any operator can be tried
+    /// on them.
     pub fn is_verbatim(&self) -> bool {
         self.columns
             .binding
@@ -250,7 +251,8 @@ impl<'a> Contents<'a> {
         self.finish(place, holds)
     }
 
-    /// A path that has no column, as text, is one of `constants`. With none, it is anything but NULL.
+    /// A path that has no column, as text, is one of `constants`. With none, it is anything but
+    /// NULL.
     pub fn of_rare_path(
         mut self,
         path: DocumentPath,

@@ -209,7 +209,8 @@ impl<'a> Columns<'a> {
         ))
     }
 
-    /// The largest parts of `expr` that read the table: those that the model has, or else bare columns.
+    /// The largest parts of `expr` that read the table: those that the model has, or else bare
+    /// columns.
     pub fn leaves(self, expr: Expr, found: &mut Vec<Option<usize>>) {
         interrupts::check_stack_depth();
         match self.leaf(expr) {

@@ -1,8 +1,9 @@
 //! Finds where `f(column)` passes a constant, without knowing `f` or trying every value.
 //!
 //! Most functions in a filter rise or fall with the column, at least in long stretches: `::date`,
-//! `date_trunc`, `abs`, `coalesce`. So `f` is probed at a few values, and bisected wherever its side
-//! of the constant or its direction changes. If it turns too often, the probes serve as a sample.
+//! `date_trunc`, `abs`, `coalesce`. So `f` is probed at a few values, and bisected wherever its
+//! side of the constant or its direction changes. If it turns too often, the probes serve as a
+//! sample.
 
 use std::cmp::Ordering;
 
@@ -128,7 +129,8 @@ impl<'a> Prober<'a> {
         sides
     }
 
-    /// The values whose side of some constant passes `is_wanted`. With no constants, only `known` counts.
+    /// The values whose side of some constant passes `is_wanted`. With no constants, only `known`
+    /// counts.
     pub fn matches(
         &mut self,
         constants: &[Constant],

@@ -41,7 +41,8 @@ pub enum StoredColumn {
 /// A model's column as it relates to the relation now.
 pub enum ModelColumn {
     Attribute(ModelledAttribute),
-    /// It reads an attribute that was dropped, or whose type has changed. Its values must not be read.
+    /// It reads an attribute that was dropped, or whose type has changed. Its values must not be
+    /// read.
     Lost,
     /// Which of the model's member tables holds the row, as a position among them.
     Partition,
@@ -184,7 +185,8 @@ impl Derived {
         }
     }
 
-    /// Its expression, with the columns' present names. It raises an error if that is no longer valid.
+    /// Its expression, with the columns' present names. It raises an error if that is no longer
+    /// valid.
     pub fn parse(&self, relation: &Relation, purpose: Purpose) -> Option<OwnedExpr> {
         let Derivation::Expression(expression) = &self.derivation else {
             return None;

@@ -9,7 +9,8 @@ use crate::catalog::shared_file::{Companion, verdict_suffix};
 use crate::pg::relation::Relation;
 use crate::pg::{storage, transaction};
 
-/// How long a verdict is relied on, in microseconds, and how much longer for each of the model's members.
+/// How long a verdict is relied on, in microseconds, and how much longer for each of the model's
+/// members.
 const VALID_FOR: i64 = 10_000_000;
 const VALID_FOR_EACH_MEMBER: i64 = 20_000;
 const PROVISIONALLY_VALID_FOR: i64 = 1_000_000;
@@ -77,8 +78,8 @@ impl Verdict {
     }
 
     /// Judges the table now, and tells the others. `has_rows_elsewhere` is the caller's answer to
-    /// [`storage::has_rows_elsewhere`]. With none, the planner is asked only if the heap looks as if
-    /// its rows had been moved out, since that would slow down every connection's first plan.
+    /// [`storage::has_rows_elsewhere`]. With none, the planner is asked only if the heap looks as
+    /// if its rows had been moved out, since that would slow down every connection's first plan.
     pub fn reach(
         loaded: &LoadedModel,
         member: usize,

@@ -28,7 +28,8 @@ pub fn note_wanted(loaded: &LoadedModel, column: usize) {
     if is_new && let Some(file) = loaded.companion(WANTED_SUFFIX) {
         let mut columns = wanted_columns(loaded);
         if !columns.contains(&column) {
-            // If two backends do this at once, one column is lost, and the other brings the refresh.
+            // If two backends do this at once, one column is lost, and the other brings the
+            // refresh.
             columns.push(column);
             file.write(&serde_json::to_vec(&columns).expect("they are numbers"));
         }

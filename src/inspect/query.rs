@@ -9,8 +9,8 @@ use crate::pg::{relation, text};
 use crate::planner::{Decision, Grouping, Request, ScanOutcome, ShortQueries, WalkDecision};
 use crate::{error, preload, settings};
 
-/// The planned rows, and what was decided on the way. Raises the executor's error if the user may not run
-/// the query.
+/// The planned rows, and what was decided on the way. Raises the executor's error if the user may
+/// not run the query.
 fn plan(text: &str) -> (f64, Vec<Decision>) {
     let statement = input::parse_statement(text);
     let Some(query) = statement.rewrite() else {

@@ -16,20 +16,22 @@ use super::{compat, list};
 
 /// What the extension does at each step of planning, in the order of those steps.
 pub struct PlannerHandlers {
-    /// A statement is about to be planned. The result goes to `has_open_parameters`. Neither of the two
-    /// may call PostgreSQL, since every statement passes through them.
+    /// A statement is about to be planned. The result goes to `has_open_parameters`. Neither of the
+    /// two may call PostgreSQL, since every statement passes through them.
     pub planning_begins: fn() -> u64,
     pub table_opened: fn(Rel, Oid),
-    /// Core is about to size a table. Called only if no other extension's path hook runs before ours.
+    /// Core is about to size a table. Called only if no other extension's path hook runs before
+    /// ours.
     pub sizing_begins: fn(StatisticsRead),
     /// Called if no other extension has statistics for the column.
     pub distinct_values: fn(StatisticsRead) -> Option<Counts>,
-    /// Core has built a relation's paths. The hooks of extensions that were loaded earlier run next.
+    /// Core has built a relation's paths. The hooks of extensions that were loaded earlier run
+    /// next.
     pub scans_built: fn(&mut Paths),
     /// Whether `join_built` has anything to do in this query level. It may not call PostgreSQL.
     pub sizes_joins: fn(Root) -> bool,
-    /// Core has built one way's paths for a join. Returns whether it had them built again, in which case
-    /// the earlier extensions' hooks have already run.
+    /// Core has built one way's paths for a join. Returns whether it had them built again, in which
+    /// case the earlier extensions' hooks have already run.
     pub join_built: fn(&mut Join) -> bool,
     /// Core has built the paths that group a query level's rows, and then its final ones.
     pub groups_built: fn(&Paths),
@@ -145,8 +147,8 @@ unsafe extern "C-unwind" fn relation_stats(
         relation_stats,
         ..
     } = installed();
-    // SAFETY: the arguments are the planner's. Some callers leave `variable` uninitialised, so its node
-    // is read as any bits, and never followed.
+    // SAFETY: the arguments are the planner's. Some callers leave `variable` uninitialised, so its
+    // node is read as any bits, and never followed.
     unsafe {
         let read = StatisticsRead {
             root: Root::new(root),
@@ -194,8 +196,9 @@ fn is_first_for_joins() -> bool {
 }
 
 /// Before 17, core keeps a join that has a one-time filter from all extensions, since a foreign or
-/// custom path would lose that filter. We add no such path. So where we are the only ones to be called,
-/// core's flag for such filters is cleared during the search, in which nothing else reads it.
+/// custom path would lose that filter. We add no such path. So where we are the only ones to be
+/// called, core's flag for such filters is cleared during the search, in which nothing else reads
+/// it.
 unsafe extern "C-unwind" fn join_search(
     root: *mut pg_sys::PlannerInfo,
     levels: c_int,
@@ -219,8 +222,8 @@ unsafe extern "C-unwind" fn join_search(
         join_search,
         ..
     } = installed();
-    // SAFETY: the arguments are core's, and this frame has nothing to drop. After an error the planner's
-    // state is discarded. The choice of search mirrors `make_rel_from_joinlist`.
+    // SAFETY: the arguments are core's, and this frame has nothing to drop. After an error the
+    // planner's state is discarded. The choice of search mirrors `make_rel_from_joinlist`.
     unsafe {
         let has_filters = (*root).hasPseudoConstantQuals;
         if compat::HIDES_GATED_JOINS
@@ -251,7 +254,8 @@ unsafe extern "C-unwind" fn join_pathlist(
     extra: *mut pg_sys::JoinPathExtraData,
 ) {
     let installed = installed();
-    // SAFETY: the arguments are core's, the list holds its clauses, and this frame has nothing to drop.
+    // SAFETY: the arguments are core's, the list holds its clauses, and this frame has nothing to
+    // drop.
     unsafe {
         let outermost_search = pg_sys::join_search_hook;
         let has_neighbour = installed.join_search.is_some()

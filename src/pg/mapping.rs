@@ -61,7 +61,8 @@ impl Drop for Mapping {
 
 /// Returns the action that it replaces.
 fn install_handler() -> libc::sigaction {
-    // SAFETY: all zeros is a valid action, and the handler has the signature that SA_SIGINFO asks for.
+    // SAFETY: all zeros is a valid action, and the handler has the signature that SA_SIGINFO asks
+    // for.
     unsafe {
         let [mut action, mut earlier]: [libc::sigaction; 2] = std::mem::zeroed();
         action.sa_sigaction = on_bus_error as *const () as libc::sighandler_t;

@@ -58,7 +58,8 @@ impl<'h> Prepared<'h> {
 
     /// Its query, unless rules have turned it into several.
     pub fn query(&self) -> Option<Unplanned<'h>> {
-        // SAFETY: core keeps the rewritten queries unchanged, and has locked their relations to plan them.
+        // SAFETY: core keeps the rewritten queries unchanged, and has locked their relations to
+        // plan them.
         unsafe {
             let source = &*self.source;
             let mut queries = list::pointers::<pg_sys::Query>(source.query_list);
@@ -79,8 +80,8 @@ impl<'h> Prepared<'h> {
 }
 
 fn find_ring() -> *mut dlist_node {
-    // SAFETY: this is how core saves an empty query. It goes to the end of the ring, before the head,
-    // which is a static variable.
+    // SAFETY: this is how core saves an empty query. It goes to the end of the ring, before the
+    // head, which is a static variable.
     unsafe {
         let source =
             pg_sys::CreateCachedPlan(null_mut(), c"".as_ptr(), pg_sys::CommandTag::CMDTAG_UNKNOWN);
@@ -119,14 +120,15 @@ pub(super) fn note_invalidation() {
     MAY_BE_OUTDATED.set(HAS_VETOED.get());
 }
 
-/// Core remembers a generic plan's cost even after that plan is invalid, so a veto would outlive the
-/// model or the setting that it rested on. This has such statements judged again.
+/// Core remembers a generic plan's cost even after that plan is invalid, so a veto would outlive
+/// the model or the setting that it rested on. This has such statements judged again.
 #[inline]
 pub(super) fn lift_outdated_vetoes() {
     if !MAY_BE_OUTDATED.replace(false) {
         return;
     }
-    // SAFETY: there was a veto, so the ring is found. Core takes a cost of -1 for one that is not known.
+    // SAFETY: there was a veto, so the ring is found. Core takes a cost of -1 for one that is not
+    // known.
     unsafe {
         for source in statements() {
             let is_outdated = (*source).gplan.as_ref().is_none_or(|plan| !plan.is_valid);

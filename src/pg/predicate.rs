@@ -157,7 +157,8 @@ impl Predicate {
     /// The simplified top-level clauses, and a planner state in which to fold their constants.
     /// For a view, whose own columns the planner never sees.
     pub fn clauses(&self) -> (Root<'_>, Vec<Expr<'_>>) {
-        // SAFETY: this is how core simplifies an expression outside planning, on a copy in our memory.
+        // SAFETY: this is how core simplifies an expression outside planning, on a copy in our
+        // memory.
         self.memory.run(|| unsafe {
             let root = Root::standalone(self.query);
             let copy = pg_sys::copyObjectImpl(self.clause().raw().cast());

@@ -58,7 +58,8 @@ pub struct Relation {
 }
 
 impl Relation {
-    /// Waits for `lock`, and keeps it until the transaction ends. `None` if there is no such relation.
+    /// Waits for `lock`, and keeps it until the transaction ends. `None` if there is no such
+    /// relation.
     pub fn open(oid: Oid, lock: Lock) -> Option<Self> {
         // SAFETY: it returns an open relation or null.
         let raw = NonNull::new(unsafe { pg_sys::try_relation_open(oid, lock as i32) })?;

@@ -44,7 +44,8 @@ pub fn ask_planner_for_rows_elsewhere(table: &Relation) -> bool {
 }
 
 fn is_read_by_plain_scan(table: &Relation) -> bool {
-    // ONLY is left out where it makes no difference, since an extension may take it to mean the heap.
+    // ONLY is left out where it makes no difference, since an extension may take it to mean the
+    // heap.
     let is_only = inheritance::with_descendants(table.oid()).len() > 1;
     // SAFETY: this follows transformSelectStmt for `SELECT FROM table`, which is open and locked.
     // The query is not rewritten, so no policy applies. A node's tag names its struct.

@@ -1,7 +1,7 @@
 //! Boolean settings that change how statements are planned, and that reach cached plans too.
 //!
-//! A reload or a plain `SET` has the connection's statements planned again. `SET LOCAL` and a function's
-//! `SET` clause affect only new plans, since they may flip a switch on every call.
+//! A reload or a plain `SET` has the connection's statements planned again. `SET LOCAL` and a
+//! function's `SET` clause affect only new plans, since they may flip a switch on every call.
 
 use std::ffi::{CStr, c_void};
 
@@ -66,7 +66,8 @@ unsafe extern "C-unwind" fn assign<S: Switch>(value: bool, _extra: *mut c_void) 
 
 /// Whether the client's statement is a `SET` or `RESET` for the whole session.
 fn is_running_plain_set() -> bool {
-    // SAFETY: a running portal's list holds planned statements, and the tag is checked before the cast.
+    // SAFETY: a running portal's list holds planned statements, and the tag is checked before the
+    // cast.
     unsafe {
         let Some(portal) = pg_sys::ActivePortal.as_ref() else {
             return false;

@@ -1,7 +1,7 @@
 //! What is known of one query level's relations.
 //!
-//! It is all plain data. Tables are known by their places in the range table, and nothing is borrowed
-//! across a call into PostgreSQL, which could come back to a hook.
+//! It is all plain data. Tables are known by their places in the range table, and nothing is
+//! borrowed across a call into PostgreSQL, which could come back to a hook.
 
 use std::cell::{Cell, OnceCell, RefCell};
 use std::rc::Rc;

@@ -7,7 +7,8 @@
 //! | `describe/` | Reads core's structures, and builds the `Relation`s that `code-estimate` knows |
 //! | `apply/` | The hooks themselves: the only code that writes to core |
 //!
-//! Take `SELECT u.city, count(*) FROM users u JOIN posts p ON p.user_id = u.id WHERE u.tier = 1 GROUP BY 1`.
+//! Take
+//! `SELECT u.city, count(*) FROM users u JOIN posts p ON p.user_id = u.id WHERE u.tier = 1 GROUP BY 1`.
 //! Core has no hook for an estimate, so each is put in at the first moment that a hook offers:
 //!
 //! | Core | Then we |
@@ -18,7 +19,8 @@
 //! | Sizes the join, and builds its first paths | Set its rows, and build those paths again |
 //! | Reads the statistics of `city` to count the groups | Give it the cities of the users that survive the join |
 //!
-//! Under a `LIMIT`, the paths of the last scan or join are also charged for how far they have to read.
+//! Under a `LIMIT`, the paths of the last scan or join are also charged for how far they have to
+//! read.
 
 mod apply;
 mod decision;

@@ -1,7 +1,7 @@
 //! All the state of one run of the planner.
 //!
-//! It is made when the first table that may have a model is opened, so other statements pay for none
-//! of it. It ends with the planner's memory, after an error too.
+//! It is made when the first table that may have a model is opened, so other statements pay for
+//! none of it. It ends with the planner's memory, after an error too.
 
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
@@ -45,7 +45,8 @@ impl Request {
         }
     }
 
-    /// Takes a prepared statement's parameters to have extreme values, and uses only `indexes` if given.
+    /// Takes a prepared statement's parameters to have extreme values, and uses only `indexes` if
+    /// given.
     pub(super) fn rehearse(scenario: Scenario, indexes: Option<&[Oid]>) -> Self {
         Self {
             policy: Policy {

@@ -236,7 +236,8 @@ impl Classifier<'_> {
             code_model::Kind::Continuous => Trait::Ordered,
             code_model::Kind::Categorical => Trait::Label,
         };
-        // Training holds the classes of all the table's keys at once, at about a twentieth of this each.
+        // Training holds the classes of all the table's keys at once, at about a twentieth of this
+        // each.
         let memory_bytes = (self.memory_bytes / 2).min(2 * self.memory_bytes / ends);
         let mut survey =
             KeySurvey::new(sides.len(), traits.iter().map(kind).collect(), memory_bytes);
@@ -247,7 +248,8 @@ impl Classifier<'_> {
                 .clamp(MIN_SURVEYED_ROWS, MAX_SURVEYED_ROWS)
                 .min(self.read_rows),
             spread: 2.0,
-            // A model that read the very same rows would find none in the class of the keys that were missed.
+            // A model that read the very same rows would find none in the class of the keys that
+            // were missed.
             seed: u32::MAX,
             unknown_size: UnknownSize::ReadFirst,
         };

@@ -46,7 +46,8 @@ impl Side {
             interrupts::check();
             let member = Relation::peek(oid, Lock::Read)?;
             let is_foreign = member.kind() == Kind::Foreign;
-            // A foreign table is read with its owner's user mapping, which SELECT gives no right to.
+            // A foreign table is read with its owner's user mapping, which SELECT gives no right
+            // to.
             if !reader::has_rows(&member) || (is_foreign && !compat::may_analyze(oid, user)) {
                 continue;
             }

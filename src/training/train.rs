@@ -20,7 +20,8 @@ use crate::pg::relation::{Kind, Lock, Relation};
 use crate::pg::{Attno, Oid, memory, security, snapshot, transaction};
 use crate::{drift, settings};
 
-/// A sample is drawn from this many times the pages that would hold it, since a page's rows are alike.
+/// A sample is drawn from this many times the pages that would hold it, since a page's rows are
+/// alike.
 const SAMPLE_SPREAD: f64 = 4.0;
 
 /// What to train.

@@ -55,7 +55,8 @@ pub(super) struct RowsByKeyClass {
     pub total: f64,
     /// The key that the junction's others were joined to.
     pub anchor: KeyId,
-    /// That key's table is on the nullable side of an outer join, whose other rows are not in `rows`.
+    /// That key's table is on the nullable side of an outer join, whose other rows are not in
+    /// `rows`.
     pub is_nullable: bool,
 }
 
@@ -286,8 +287,9 @@ fn distinct_keys(keys: &[Key]) -> ByClass {
     count
 }
 
-/// In `a.tenant = 1 AND (a.tenant, a.id) = (b.tenant, b.a)`, both tables are filtered by the constant,
-/// but a key passes or fails it only once. This is the share of each class's keys that pass.
+/// In `a.tenant = 1 AND (a.tenant, a.id) = (b.tenant, b.a)`, both tables are filtered by the
+/// constant, but a key passes or fails it only once. This is the share of each class's keys that
+/// pass.
 fn fixed_share(key: &Key, fixed_columns: &[usize]) -> ByClass {
     if fixed_columns.is_empty() {
         return ByClass::all(1.0);

@@ -118,8 +118,8 @@ impl Key {
         by_class
     }
 
-    /// A sample can miss a heavy key, which has a class to itself. But where each key is one row, the
-    /// key counts give each class's rows, and the sample need only give the share that passes.
+    /// A sample can miss a heavy key, which has a class to itself. But where each key is one row,
+    /// the key counts give each class's rows, and the sample need only give the share that passes.
     fn correct_for_sampling(&self, shares: &mut ByClass) {
         let (model, keys) = (self.scan().model(), &self.counts().own);
         let all_keys: f64 = keys.iter().copied().map(f64::from).sum();

@@ -7,8 +7,8 @@ use super::key::Key;
 use crate::filter::Filter;
 use crate::table::ColumnNumber;
 
-/// The selectivity of `column = (SELECT key FROM ...)` among the rows that pass the modelled clauses
-/// of `filter`. `None` if the two columns are along no link.
+/// The selectivity of `column = (SELECT key FROM ...)` among the rows that pass the modelled
+/// clauses of `filter`. `None` if the two columns are along no link.
 pub fn lookup_selectivity(
     filter: &Rc<Filter>,
     column: ColumnNumber,

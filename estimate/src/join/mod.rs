@@ -2,15 +2,15 @@
 //!
 //! # Along a link
 //!
-//! A join's size is a sum over its keys. Training has parted the keys of each link into classes that
-//! behave alike, so the sum runs over classes instead:
+//! A join's size is a sum over its keys. Training has parted the keys of each link into classes
+//! that behave alike, so the sum runs over classes instead:
 //!
 //! ```text
 //! rows = Σ  left rows in the class × right rows in the class ÷ keys in the class
 //! ```
 //!
-//! The tables whose keys the query makes equal meet at a *junction*. A table with two keys belongs to
-//! two junctions, so tables and junctions form a graph:
+//! The tables whose keys the query makes equal meet at a *junction*. A table with two keys belongs
+//! to two junctions, so tables and junctions form a graph:
 //!
 //! ```text
 //! users ─(user id)─ posts ─(post id)─ comments
@@ -19,9 +19,10 @@
 //! ```
 //!
 //! To join `users` with `posts ⋈ comments`, we need the rows of `posts ⋈ comments` by the class of
-//! their user. They come from the far end inwards: `comments` gives its rows by post class; divided by
-//! the posts in each class, that is each post's *fanout*; and the model of `posts` spreads its rows
-//! over user classes, with each row weighted by its fanout. A cycle is broken first, to leave a tree.
+//! their user. They come from the far end inwards: `comments` gives its rows by post class; divided
+//! by the posts in each class, that is each post's *fanout*; and the model of `posts` spreads its
+//! rows over user classes, with each row weighted by its fanout. A cycle is broken first, to leave
+//! a tree.
 //!
 //! | File | Holds |
 //! |---|---|

@@ -18,8 +18,8 @@ pub struct Probe {
 }
 
 impl JoinGraph {
-    /// For a scan of `table` that takes values from `outer`. Each of `clauses` is the outer column and
-    /// the scanned one, if it only equates those. `None` if they are along no link.
+    /// For a scan of `table` that takes values from `outer`. Each of `clauses` is the outer column
+    /// and the scanned one, if it only equates those. `None` if they are along no link.
     pub fn probe(
         &self,
         outer: &IndexSet,

@@ -288,8 +288,8 @@ impl JoinGraph {
         parts
     }
 
-    /// Whether in both tables the `key` decides `other`, as an order decides its tenant. The joined rows
-    /// are then taken to agree on it.
+    /// Whether in both tables the `key` decides `other`, as an order decides its tenant. The joined
+    /// rows are then taken to agree on it.
     fn implies(&self, key: &[Equated], other: &Equated) -> bool {
         let on_side = |side: usize| {
             let (filter, column) = self.usable_column(other.columns[side])?;
@@ -460,8 +460,8 @@ impl JoinGraph {
         let side_rows = step.sides.map(|side| side.rows.whole());
         let pairs = side_rows[0] * side_rows[1] * selectivity;
 
-        // Take the match rate from the most selective clause, and treat the rest as independent filters
-        // on each row's matches.
+        // Take the match rate from the most selective clause, and treat the rest as independent
+        // filters on each row's matches.
         let with_match = |near: usize, far: usize| {
             let match_rate = strictest.matched[near].min(1.0);
             let matches_each =
@@ -471,7 +471,8 @@ impl JoinGraph {
         };
         let unmatched = |near: usize, far: usize| side_rows[near] - with_match(near, far);
 
-        // `LEFT JOIN ... WHERE right.id IS NULL` is an anti join that PostgreSQL may not have recognised.
+        // `LEFT JOIN ... WHERE right.id IS NULL` is an anti join that PostgreSQL may not have
+        // recognised.
         let (mut kind, mut filters) = (step.kind, SmallVec::<[usize; 2]>::new());
         for (position, null_tested) in step.filters.iter().enumerate() {
             if step.kind == JoinKind::Left

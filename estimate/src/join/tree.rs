@@ -33,8 +33,8 @@ enum Measure {
 }
 
 impl<'a> Tree<'a> {
-    /// Junctions are taken in from the widest down, and `preferred` first among those as wide. A key
-    /// that would close a cycle is left out.
+    /// Junctions are taken in from the widest down, and `preferred` first among those as wide. A
+    /// key that would close a cycle is left out.
     fn new(graph: &'a JoinGraph, relations: &'a IndexSet, preferred: Option<&Junction>) -> Self {
         let wider = preferred.map_or(0, |preferred| {
             graph

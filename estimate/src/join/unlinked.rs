@@ -193,7 +193,8 @@ fn of_values(sides: [(&Filter, usize); 2], mut compare: Comparator) -> Option<Ov
                 chance = (to.dictionary.distinct() / from.dictionary.distinct()).min(1.0);
             }
             let (here, there) = (from.share(code), to.share(found));
-            // Each side's lookups find its own common values, so each counts a value by its part in it.
+            // Each side's lookups find its own common values, so each counts a value by its part in
+            // it.
             let part = listed.map_or(here / (here + there).max(f64::MIN_POSITIVE), |listed| {
                 f64::from(listed == near)
             });

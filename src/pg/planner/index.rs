@@ -130,7 +130,8 @@ impl<'p> IndexPath<'p> {
         let predicate = self.info().indpred;
         // SAFETY: the lists hold the planner's clauses, and the clause's cache is null or one too.
         unsafe {
-            // A join's equality may be spelt either way round. Both come from one equivalence class.
+            // A join's equality may be spelt either way round. Both come from one equivalence
+            // class.
             let class = clause
                 .info
                 .as_ref()
@@ -184,11 +185,12 @@ impl Rel<'_> {
         };
     }
 
-    /// Keeps core from building index paths until [`Rel::show_indexes`]. It does nothing before core has
-    /// matched the indexes with the scan's clauses, which it does only once. Calls nothing in PostgreSQL.
+    /// Keeps core from building index paths until [`Rel::show_indexes`]. It does nothing before
+    /// core has matched the indexes with the scan's clauses, which it does only once. Calls nothing
+    /// in PostgreSQL.
     pub fn hide_indexes(self) {
-        // SAFETY: a table may have no indexes. Only a subquery has `subplan_params`, so the list can wait
-        // there, where it lasts exactly as long as the relation does.
+        // SAFETY: a table may have no indexes. Only a subquery has `subplan_params`, so the list
+        // can wait there, where it lasts exactly as long as the relation does.
         unsafe {
             if self
                 .index_infos()
@@ -247,8 +249,9 @@ pub struct IndexCosting<'h> {
 }
 
 impl IndexCosting<'_> {
-    /// Runs the index's own function, which is among `functions`. With `of_predicate`, that does not see a
-    /// partial index's predicate, and the selectivity that it finds is multiplied by this instead.
+    /// Runs the index's own function, which is among `functions`. With `of_predicate`, that does
+    /// not see a partial index's predicate, and the selectivity that it finds is multiplied by this
+    /// instead.
     pub fn run(self, functions: &[CostFunction], of_predicate: Option<f64>) {
         let found = functions
             .iter()
@@ -256,8 +259,8 @@ impl IndexCosting<'_> {
         let function = found
             .and_then(|found| found.function)
             .expect("only these indexes are wrapped");
-        // SAFETY: the arguments are `cost_index`'s, and go unchanged to the function that it would have
-        // called. After an error the planner's state is discarded, so nothing needs restoring.
+        // SAFETY: the arguments are `cost_index`'s, and go unchanged to the function that it would
+        // have called. After an error the planner's state is discarded, so nothing needs restoring.
         unsafe {
             let index = self.path.data().indexinfo;
             let predicate = (*index).indpred;

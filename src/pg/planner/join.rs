@@ -168,8 +168,8 @@ impl<'h> Join<'h> {
         }
     }
 
-    /// Whether another extension has changed the size that core gave the join, as pg_hint_plan does for a
-    /// `Rows` hint. It can be told only for the first way to make the join.
+    /// Whether another extension has changed the size that core gave the join, as pg_hint_plan does
+    /// for a `Rows` hint. It can be told only for the first way to make the join.
     pub fn is_sized_by_another(&self) -> bool {
         if !self.has_neighbour {
             return false;
@@ -192,8 +192,8 @@ impl<'h> Join<'h> {
 
     /// Builds this way's paths again, which calls the whole chain of hooks once more.
     pub fn rebuild(&mut self) {
-        // A semi join is made both as such and as an inner join with one side made unique. Those ways
-        // have the same outer side, so the kind of join tells their paths apart.
+        // A semi join is made both as such and as an inner join with one side made unique. Those
+        // ways have the same outer side, so the kind of join tells their paths apart.
         let kind = match self.join_type {
             JoinType::JOIN_UNIQUE_INNER | JoinType::JOIN_UNIQUE_OUTER => JoinType::JOIN_INNER,
             other => other,

@@ -1,10 +1,11 @@
 //! The planner's structures as small handles.
 //!
-//! A hook's arguments become handles with a lifetime `'h`, which is that one call of the hook. So the
-//! compiler refuses to let one be kept, and state that outlasts a hook is plain data and identifiers.
+//! A hook's arguments become handles with a lifetime `'h`, which is that one call of the hook. So
+//! the compiler refuses to let one be kept, and state that outlasts a hook is plain data and
+//! identifiers.
 //!
-//! Paths can be freed even during a hook, by `add_path`. A [`Path`] therefore borrows from the hook's
-//! one [`Paths`], and whatever adds or drops a path needs that to be borrowed by nothing.
+//! Paths can be freed even during a hook, by `add_path`. A [`Path`] therefore borrows from the
+//! hook's one [`Paths`], and whatever adds or drops a path needs that to be borrowed by nothing.
 
 mod any_rel;
 mod clause;

@@ -149,8 +149,8 @@ impl<'p> Path<'p> {
     }
 
     pub fn kind(self) -> PathKind<'p> {
-        // SAFETY: the tag names the struct, and each kind of join path starts with a `JoinPath`. A path's
-        // inputs are never freed.
+        // SAFETY: the tag names the struct, and each kind of join path starts with a `JoinPath`. A
+        // path's inputs are never freed.
         unsafe {
             let join = |method| {
                 let join = &*self.0.cast::<pg_sys::JoinPath>();
@@ -197,7 +197,8 @@ impl<'p> Path<'p> {
     /// The paths of its own query level that it reads.
     pub fn inputs(self) -> Vec<Self> {
         use NodeTag::*;
-        // SAFETY: the tag names the struct. Each in the first group has its input right after the path.
+        // SAFETY: the tag names the struct. Each in the first group has its input right after the
+        // path.
         unsafe {
             let all = |paths| list::pointers(paths).map(|path| Self::new(path)).collect();
             match (self.data().type_, self.kind()) {

@@ -173,7 +173,8 @@ impl<'h> Root<'h> {
 
     /// The query level and the expression whose one value an executor parameter holds.
     pub fn scalar_subquery(self, parameter: i32) -> Option<(Self, Expr<'h>)> {
-        // SAFETY: an init plan's number is its place among the run's subroots, which outlive this level.
+        // SAFETY: an init plan's number is its place among the run's subroots, which outlive this
+        // level.
         unsafe {
             let mut plans =
                 list::pointers::<pg_sys::SubPlan>((*self.0).init_plans).map(|plan| &*plan);
@@ -227,7 +228,8 @@ impl<'h> Root<'h> {
 
     /// Resolves bound parameters and stable functions, as selectivity estimators do.
     pub fn fold(self, expr: Expr) -> OwnedExpr {
-        // SAFETY: it builds on the expression in the current context, and copies a parameter's value.
+        // SAFETY: it builds on the expression in the current context, and copies a parameter's
+        // value.
         unsafe {
             OwnedExpr::made_from(expr, |copy| pg_sys::estimate_expression_value(self.0, copy))
         }

@@ -83,7 +83,8 @@ impl<'h> Paths<'h> {
         let mut has_changed = false;
         for path in self.iter() {
             if path.data().type_ == NodeTag::T_BitmapHeapPath && path.data().param_info.is_null() {
-                // SAFETY: the tag names the struct, and these are `create_bitmap_heap_path`'s arguments.
+                // SAFETY: the tag names the struct, and these are `create_bitmap_heap_path`'s
+                // arguments.
                 unsafe {
                     let tree = (*path.raw().cast::<pg_sys::BitmapHeapPath>()).bitmapqual;
                     if correct_intersection(tree, &joint) {
@@ -105,8 +106,8 @@ impl<'h> Paths<'h> {
         }
     }
 
-    /// Builds the simple paths of a table again, also those that its present ones have beaten. Each is
-    /// given to `recost`, and then the best of all are kept.
+    /// Builds the simple paths of a table again, also those that its present ones have beaten. Each
+    /// is given to `recost`, and then the best of all are kept.
     pub fn reconsider(&mut self, recost: impl Fn(Path)) {
         let Some(rel) = self.table().filter(|rel| !rel.is_foreign()) else {
             return;
@@ -122,8 +123,8 @@ impl<'h> Paths<'h> {
         };
         self.add_sequential_paths(rel);
         gather(self.take());
-        // SAFETY: each index gets the call that core makes for all, and the list is put back. After an
-        // error the planner's state is discarded.
+        // SAFETY: each index gets the call that core makes for all, and the list is put back. After
+        // an error the planner's state is discarded.
         unsafe {
             let indexes = rel.info().indexlist;
             for index in list::pointers::<pg_sys::IndexOptInfo>(indexes) {

@@ -1,9 +1,9 @@
 //! Keeps a prepared statement on custom plans if, and only if, its parameters decide the plan.
 //!
-//! After five runs, the plan cache takes the generic plan if that costs less than the custom ones did on
-//! average. That cost supposes an average value. So whenever the generic plan is made, we *rehearse*: we plan
-//! the statement for the table's extreme values, freely and in the generic plan's shape. If one of them would
-//! suffer, the generic plan is vetoed.
+//! After five runs, the plan cache takes the generic plan if that costs less than the custom ones
+//! did on average. That cost supposes an average value. So whenever the generic plan is made, we
+//! *rehearse*: we plan the statement for the table's extreme values, freely and in the generic
+//! plan's shape. If one of them would suffer, the generic plan is vetoed.
 
 use code_estimate::Scenario;
 use code_estimate::tuning::{MAX_REGRET, NEGLIGIBLE_REGRET};
@@ -15,8 +15,8 @@ use crate::planner::level::OpenParameters;
 use crate::planner::statement::{self, Request};
 use crate::settings;
 
-/// Rehearsing plans the statement up to six more times. With more relations than this, which are as a rule
-/// partitions, that would stall the statement, so the choice is left to core.
+/// Rehearsing plans the statement up to six more times. With more relations than this, which are as
+/// a rule partitions, that would stall the statement, so the choice is left to core.
 const MAX_RELATIONS: usize = 64;
 
 struct Rehearsed {
@@ -66,7 +66,8 @@ pub fn judge(mark: u64, prepared: &Prepared, generic: Planned) {
         }
         is_always_best = false;
         let forced = rehearse_in_shape(&query, scenario, &shape);
-        // Core cannot be made to intersect indexes. It stops doing so when one of them finds too much.
+        // Core cannot be made to intersect indexes. It stops doing so when one of them finds too
+        // much.
         let loses_bitmap_and = scenario == Scenario::Commonest
             && shape.has_intersection
             && !forced.shape.has_intersection;
@@ -74,9 +75,9 @@ pub fn judge(mark: u64, prepared: &Prepared, generic: Planned) {
             return prepared.veto(generic);
         }
     }
-    // A run of rare values, whose custom plans are honestly cheap, would keep it custom for ever. But a
-    // rehearsal shows nothing of the joins' parameters, nor of the partitions that a value prunes or
-    // the indexes that it enables.
+    // A run of rare values, whose custom plans are honestly cheap, would keep it custom for ever.
+    // But a rehearsal shows nothing of the joins' parameters, nor of the partitions that a value
+    // prunes or the indexes that it enables.
     let is_one_scan =
         !(shape.has_nested_loop || shape.has_hash_join || shape.has_merge_join || shape.has_append);
     if is_always_best && is_one_scan && open == OpenParameters::Selecting {

@@ -1,10 +1,11 @@
 //! Gives core the models' counts of distinct values, through the statistics that it reads.
 //!
 //! No hook lets an extension count groups before their paths are chosen. But `estimate_num_groups`
-//! multiplies the counts of a table's grouped columns, so it is given factors whose product is the joint
-//! count. A factor is not its column's count, and nothing else may see it: an incremental sort, for one, is
-//! costed by the count of its first column alone. So a factor is given only when core asks about the very
-//! node that stands in the grouping. Every other question is about a copy, and gets the column's own count.
+//! multiplies the counts of a table's grouped columns, so it is given factors whose product is the
+//! joint count. A factor is not its column's count, and nothing else may see it: an incremental
+//! sort, for one, is costed by the count of its first column alone. So a factor is given only when
+//! core asks about the very node that stands in the grouping. Every other question is about a copy,
+//! and gets the column's own count.
 
 use std::rc::Rc;
 
@@ -59,8 +60,8 @@ fn grouping_that_asks(level: &Level, rel: Rel, node: NodeId) -> Option<Grouping>
         Stage::GroupBy => Grouping::GroupBy,
         Stage::Distinct => Grouping::Distinct,
     });
-    // A partition that is grouped by itself has copies of the nodes. At that stage, nothing else is asked
-    // about a partition, except for HAVING.
+    // A partition that is grouped by itself has copies of the nodes. At that stage, nothing else is
+    // asked about a partition, except for HAVING.
     if !rel.is_base() {
         return of_stage.filter(|&grouping| grouping == Grouping::GroupBy && !root.has_having());
     }

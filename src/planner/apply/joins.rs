@@ -1,7 +1,7 @@
 //! Gives joins the models' sizes.
 //!
-//! Core sizes a join and builds its first paths before any hook runs, so those paths are built again.
-//! The other ways to make the join come later, and find it corrected.
+//! Core sizes a join and builds its first paths before any hook runs, so those paths are built
+//! again. The other ways to make the join come later, and find it corrected.
 
 use code_estimate::tuning::{RECOST_FACTOR, RECOST_FACTOR_IN_TRIAL};
 use code_estimate::{Estimate, JoinEstimate, Reason};

@@ -1,7 +1,7 @@
 //! Costs a plan that stops early by where its rows lie.
 //!
-//! Core costs `LIMIT k` as the path's startup cost plus k ÷ rows of the rest, as if the matches were
-//! spread evenly. We move the startup cost so that this sum is the cost of the expected walk.
+//! Core costs `LIMIT k` as the path's startup cost plus k ÷ rows of the rest, as if the matches
+//! were spread evenly. We move the startup cost so that this sum is the cost of the expected walk.
 
 use code_estimate::tuning::{CHEAP_SORT, MAX_CAUTION, NARROW_RIVAL, NOTABLE_COST, WASTED_ROW};
 use code_estimate::{Guess, Relation, Walk, WalkQuestion};
@@ -39,7 +39,8 @@ fn wanted_of(level: &Level, top: AnyRel) -> Option<WantedRows> {
         .filter(|_| level.policy.costs_limits && top.is_top())
 }
 
-/// Whether the path can give its first rows before it has read all, though perhaps through an incremental sort.
+/// Whether the path can give its first rows before it has read all, though perhaps through an
+/// incremental sort.
 fn can_stop_early(path: Path, root: Root) -> bool {
     let order = path.sortedness(root);
     path.required_rels().is_empty() && (order.sorted_keys > 0 || order.wanted_keys == 0)

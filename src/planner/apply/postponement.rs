@@ -1,7 +1,9 @@
-//! Spares core the estimates that a model is about to replace, and the index paths that would rest on them.
+//! Spares core the estimates that a model is about to replace, and the index paths that would rest
+//! on them.
 //!
-//! Without this, planning a filter on one table takes 11% to 25% more instructions, and a first page 12%.
-//! Nothing that core derives from a placeholder is kept: the table is sized and given paths again.
+//! Without this, planning a filter on one table takes 11% to 25% more instructions, and a first
+//! page 12%. Nothing that core derives from a placeholder is kept: the table is sized and given
+//! paths again.
 
 use smallvec::SmallVec;
 
@@ -13,7 +15,8 @@ use crate::planner::statement;
 /// Any selectivity would do.
 const PLACEHOLDER: f64 = 0.9;
 
-/// Core reads statistics only once it has a table's clauses, and no other hook runs before it sizes it.
+/// Core reads statistics only once it has a table's clauses, and no other hook runs before it sizes
+/// it.
 pub fn begin(read: StatisticsRead) {
     let Some(level) = statement::level(read.root).filter(|level| !level.is_described()) else {
         return;

@@ -20,11 +20,12 @@ pub fn correct(level: &Level, paths: &Paths) {
     }
 }
 
-/// What a page of the table costs, as a share of the page costs. `None` if it is too large to stay in memory.
+/// What a page of the table costs, as a share of the page costs. `None` if it is too large to stay
+/// in memory.
 ///
-/// Core charges a probe for pages from disk. That did no harm while it expected too few probes. With their
-/// true number, it would sooner read the whole table than a hundredth of it: without this, 130 of 606 queries
-/// by Stack Exchange's users change their plans, and do twice the work.
+/// Core charges a probe for pages from disk. That did no harm while it expected too few probes.
+/// With their true number, it would sooner read the whole table than a hundredth of it: without
+/// this, 130 of 606 queries by Stack Exchange's users change their plans, and do twice the work.
 fn share_of_page_costs(rel: Rel) -> Option<f64> {
     let (settings, pages) = (session::cost_settings(), f64::from(rel.pages()));
     if pages <= SHARED_BUFFERS_SHARE * settings.shared_buffers.min(settings.effective_cache_size) {
@@ -61,7 +62,8 @@ fn correct_path(level: &Level, rel: Rel, path: Path, page_cost: Option<f64>) {
     };
     let rows_of = |selectivity: f64| (selectivity * rel.tuples()).max(1.0);
     let work = rows_of(probe.fetched) / rows_of(rel.probe_selectivity(&linked));
-    // The index's part is never lowered: other clauses may make it read many more entries than it returns.
+    // The index's part is never lowered: other clauses may make it read many more entries than it
+    // returns.
     let scaled = by_core.startup + work * (by_core.total - by_core.startup);
     let mut total = scaled.max(by_core.of_index);
     if let Some(cached) = page_cost.and_then(|share| path.costs_with_cheaper_pages(rel, share)) {

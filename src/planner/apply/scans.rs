@@ -24,7 +24,8 @@ struct Children {
     has_changed: bool,
 }
 
-/// Describes and resizes the level's relations that are new. Returns whether core's paths are outdated.
+/// Describes and resizes the level's relations that are new. Returns whether core's paths are
+/// outdated.
 pub fn resize_all(level: &Level, root: Root) -> bool {
     let (has_barrier, is_join) = (root.has_security_barrier(), root.base_rels().len() > 1);
     let (mut has_changed, mut families) = (false, FxHashMap::<usize, Children>::default());

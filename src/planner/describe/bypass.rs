@@ -11,7 +11,8 @@ use crate::pg::{Attno, session};
 pub enum Bypass {
     /// Unique keys find every table's row.
     UniqueLookup,
-    /// The query reads one table, and fixes this indexed column, none of whose values has many rows.
+    /// The query reads one table, and fixes this indexed column, none of whose values has many
+    /// rows.
     SmallIndexScan(Attno),
 }
 
@@ -49,8 +50,8 @@ fn column_of_few_rows(root: Root) -> Option<Attno> {
     })
 }
 
-/// Whether core, with no model, expects few rows too, and no other path comes close to fetching them
-/// by `column` and sorting them.
+/// Whether core, with no model, expects few rows too, and no other path comes close to fetching
+/// them by `column` and sorting them.
 fn is_sure_to_use(paths: &Paths, column: Attno) -> bool {
     let uses_column = |path: Path| {
         path.index()

@@ -17,7 +17,8 @@ pub struct TableGroups<'a> {
     pub booleans: i32,
 }
 
-/// `None` if the expressions read a column of the table that its model lacks, or none that core counts.
+/// `None` if the expressions read a column of the table that its model lacks, or none that core
+/// counts.
 pub fn of_table<'a>(
     level: &'a Level,
     table: &'a ModelledTable,
@@ -67,8 +68,8 @@ pub struct CountedColumn {
 }
 
 impl TableGroups<'_> {
-    /// As `scanned` numbers them, which is the table or one of its partitions. Those with most values
-    /// come first.
+    /// As `scanned` numbers them, which is the table or one of its partitions. Those with most
+    /// values come first.
     pub fn counted_columns(&self, scanned: &ModelledTable) -> Vec<CountedColumn> {
         let mut counted = Vec::new();
         for &column in &self.counted_columns {

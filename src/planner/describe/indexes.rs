@@ -38,8 +38,9 @@ impl<'h> Indexed<'_, 'h> {
             })
     }
 
-    /// A btree reads all the entries that match some leading columns. So each column's clauses get their
-    /// selectivity given the columns before, and any leading ones multiply to their joint selectivity.
+    /// A btree reads all the entries that match some leading columns. So each column's clauses get
+    /// their selectivity given the columns before, and any leading ones multiply to their joint
+    /// selectivity.
     pub fn of_index(&self, path: IndexPath<'h>) -> IndexEstimate<'h> {
         let mut leading = path.predicate();
         let mut predicate = None;

@@ -51,7 +51,8 @@ pub fn joined(level: &Level, relations: IndexSet, rows: Estimate) -> Relation {
     }
 }
 
-/// What is known of a table or a join that core has sized. Its rows are core's, whoever has set them.
+/// What is known of a table or a join that core has sized. Its rows are core's, whoever has set
+/// them.
 pub fn relation(level: &Level, rel: AnyRel, in_geqo_trial: bool) -> Relation {
     let known = match rel.as_base() {
         Some(base) => level.relation(base.range_index()),
@@ -164,7 +165,8 @@ fn null_tested(filter: Clause) -> Option<Column> {
     }
 }
 
-/// A join of partitions has the share of its parents' join that its largest table has of its own parent.
+/// A join of partitions has the share of its parents' join that its largest table has of its own
+/// parent.
 pub fn of_partitions(
     level: &Level,
     join: AnyRel,

@@ -52,7 +52,8 @@ pub fn table(
     filtered(level, rel, table)
 }
 
-/// All the children of a partitioned or inherited table together. `None` unless its model serves them all.
+/// All the children of a partitioned or inherited table together. `None` unless its model serves
+/// them all.
 pub fn pooled(
     level: &Level,
     rel: Rel,
@@ -102,7 +103,8 @@ fn filtered(level: &Level, rel: Rel, table: ModelledTable) -> Result<Filtered, R
     })
 }
 
-/// Core's selectivity for some of `clauses`, from its statistics and not from caches that we may have set.
+/// Core's selectivity for some of `clauses`, from its statistics and not from caches that we may
+/// have set.
 pub fn prior(rel: Rel, clauses: &[Clause]) -> impl Fn(&[usize]) -> f64 {
     move |positions| {
         rel.selectivity(
