@@ -101,7 +101,7 @@ pub struct Level {
     /// For each partition, the matches in those before it.
     pub matches_before: OnceCell<Vec<f64>>,
 
-    pub graph: OnceCell<Rc<JoinGraph>>,
+    graph: RefCell<Option<Rc<JoinGraph>>>,
     pub joins: RefCell<FxHashMap<JoinKey, SizedJoin>>,
     pub walks: Memo<WalkKey, Option<Walk>>,
     /// The nodes of the columns that core groups by at each stage, and makes unique in semi joins.
@@ -121,7 +121,7 @@ impl Level {
             open_parameters: Cell::new(OpenParameters::None),
             described: RefCell::default(),
             matches_before: OnceCell::new(),
-            graph: OnceCell::new(),
+            graph: RefCell::default(),
             joins: RefCell::default(),
             walks: Memo::default(),
             grouped_nodes: Memo::default(),
@@ -186,6 +186,19 @@ impl Level {
             all.resize_with(range_index + 1, Described::default);
         }
         change(&mut all[range_index]);
+    }
+
+    /// Whether it has several relations, and they are described.
+    pub fn has_joins(&self) -> bool {
+        self.graph.borrow().is_some()
+    }
+
+    pub fn graph(&self) -> Option<Rc<JoinGraph>> {
+        self.graph.borrow().clone()
+    }
+
+    pub fn set_graph(&self, graph: JoinGraph) {
+        self.graph.replace(Some(Rc::new(graph)));
     }
 
     /// A join that is no part of one of GEQO's trials.

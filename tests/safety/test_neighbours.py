@@ -3,7 +3,7 @@
 import pytest
 
 from client import q_error
-from support import nodes
+from support import PRELOADED, nodes, shop
 
 # A twentieth of the rows, which PostgreSQL takes for a four-hundredth.
 PAIR = "a = 1 AND b = 1"
@@ -177,3 +177,20 @@ def test_cores_own_search_for_the_nearest_keeps_its_index(db):
     query = "SELECT id FROM items WHERE {} ORDER BY spot <-> '(0, 0)' LIMIT 5"
     assert indexes(db, query.format("a < 15 AND b < 15")) == [("nearest", 7500)]
     assert indexes(db, query.format("a < 10 AND b >= 10")) == []
+
+
+@pytest.mark.parametrize("libraries", ["code,timescaledb", "timescaledb,code"])
+def test_a_hypertable_is_joined_along_its_link(installation, start, libraries):
+    """TimescaleDB adds the chunks only after the first table has got its paths."""
+    if not (installation.lib / "timescaledb.so").exists():
+        pytest.skip("this server has no timescaledb")
+    loaded = {"shared_preload_libraries": libraries, "timescaledb.telemetry_level": "off"}
+    db = start(PRELOADED | loaded)
+    shop.create_pair(
+        db,
+        "CREATE EXTENSION timescaledb",
+        "SELECT create_hypertable('orders', by_range('id', 4000), migrate_data => true)",
+    )
+    shop.train(db, "customers", "orders")
+    shop.assert_learned(db)
+    shop.assert_learned(db, "orders o JOIN customers c ON o.customer_id = c.id WHERE tier = 'gold'")

@@ -14,13 +14,12 @@ use crate::planner::level::{JoinKey, Level, SizedJoin};
 use crate::planner::statement;
 
 pub fn sizes_joins(root: Root) -> bool {
-    statement::level(root).is_some_and(|level| level.graph.get().is_some())
+    statement::level(root).is_some_and(|level| level.has_joins())
 }
 
 /// Returns whether this way's paths were built again, which has brought us here a second time.
 pub fn join_built(join: &mut Join) -> bool {
-    let Some(level) = statement::level(join.rel().root).filter(|level| level.graph.get().is_some())
-    else {
+    let Some(level) = statement::level(join.rel().root).filter(|level| level.has_joins()) else {
         return false;
     };
     let in_geqo_trial = join.is_in_geqo_trial();
@@ -109,7 +108,7 @@ fn record_joins<'p>(level: &Level, root: Root<'p>, path: Path<'p>) {
     if !is_join {
         return;
     }
-    let never_sized = match level.graph.get() {
+    let never_sized = match level.graph() {
         Some(_) => Reason::NotOffered,
         None => level
             .bypass(root)

@@ -11,7 +11,7 @@ use crate::planner::level::Level;
 
 /// Corrects each parameterized path along a link, for the least outer side that it needs.
 pub fn correct(level: &Level, paths: &Paths) {
-    let Some(rel) = paths.rel.as_base().filter(|_| level.graph.get().is_some()) else {
+    let Some(rel) = paths.rel.as_base().filter(|_| level.has_joins()) else {
         return;
     };
     let page_cost = share_of_page_costs(rel).filter(|_| level.policy.discounts_probes);

@@ -52,9 +52,8 @@ pub fn resize_all(level: &Level, root: Root) -> bool {
         }
     }
     if is_join {
-        level
-            .graph
-            .get_or_init(|| Rc::new(joins::graph(level, root)));
+        // It is made again if an extension has added children, as TimescaleDB does after the first paths.
+        level.set_graph(joins::graph(level, root));
     }
     has_changed
 }

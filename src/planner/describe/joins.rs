@@ -38,12 +38,8 @@ pub fn graph(level: &Level, root: Root) -> JoinGraph {
 
 /// The join of some relations, with rows that are known already.
 pub fn joined(level: &Level, relations: IndexSet, rows: Estimate) -> Relation {
-    match level.graph.get() {
-        Some(graph) => Relation::Join(Rc::new(code_estimate::Join::new(
-            graph.clone(),
-            relations,
-            rows,
-        ))),
+    match level.graph() {
+        Some(graph) => Relation::Join(Rc::new(code_estimate::Join::new(graph, relations, rows))),
         None => Relation::Opaque {
             rows: rows.value,
             reason: Reason::NoModel,
@@ -139,7 +135,7 @@ pub fn estimate<'h>(
         .map(|clause| clause.equated())
         .collect();
     let null_tested: SmallVec<[_; 2]> = clauses.filters.iter().copied().map(null_tested).collect();
-    level.graph.get()?.estimate(&JoinStep {
+    level.graph()?.estimate(&JoinStep {
         kind: join.kind(),
         sides: [0, 1]
             .map(|side| relation(level, sides[side], in_geqo_trial).as_side(&tables[side])),
@@ -207,7 +203,6 @@ pub fn probe(level: &Level, rel: Rel, outer: &IndexSet, clauses: &[Clause]) -> O
     };
     let equated: SmallVec<[_; 4]> = clauses.iter().map(outer_first).collect();
     level
-        .graph
-        .get()?
+        .graph()?
         .probe(outer, rel.top().range_index(), &equated)
 }
