@@ -5,7 +5,7 @@ import pytest
 from psycopg import errors
 from psycopg.rows import namedtuple_row
 
-from support import shop
+from support import nodes, shop
 from support.shop import GOLD, JOINED, planned, stock
 from work import STEADY
 
@@ -151,6 +151,30 @@ def test_explain_says_who_estimated_each_step(db):
         ("join", "c, o, p", "postgres", planned(db, source)),
         ("result", None, None, planned(db, source)),
     ]
+
+
+@pytest.mark.parametrize(
+    "source",
+    [
+        "customers WHERE id = 7 AND tier = 'plain'",
+        f"{JOINED} JOIN lines l ON l.order_id = o.id JOIN products p ON p.id = l.product_id",
+        f"{JOINED} LEFT JOIN reviews r ON r.customer_id = c.id WHERE size = 'large' AND stars = 5",
+        f"{GOLD} AND EXISTS (SELECT FROM lines WHERE order_id = o.id AND n = 5)",
+    ],
+)
+def test_explain_shows_the_rows_and_the_joins_of_the_plan(db, source):
+    db.run("SET enable_nestloop = off")
+    query = f"SELECT FROM {source}"
+    plan, found = list(nodes(db.plan(query))), steps(db, query)
+    scans = {node["Alias"]: node["Plan Rows"] for node in plan if "Alias" in node}
+    joins = [node["Plan Rows"] for node in plan if "Join Type" in node]
+    assert {alias: rows for kind, alias, _, rows in found if kind == "scan"} == scans
+    assert sorted(rows for kind, _, _, rows in found if kind == "join") == sorted(joins)
+
+
+def test_explain_says_that_a_lookup_gets_no_estimate(db):
+    [scan, _] = records(db, "SELECT * FROM code_explain('SELECT FROM orders WHERE id = 7')")
+    assert scan.estimator == "postgres" and "no estimate is needed" in scan.note
 
 
 def test_explain_gives_reasons(db):
