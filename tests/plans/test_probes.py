@@ -2,7 +2,7 @@
 
 import pytest
 
-from support import shop
+from support import nodes, shop
 from support.shop import find
 from work import STEADY, is_worse, settings, work
 
@@ -48,8 +48,40 @@ def test_a_tablespaces_own_page_costs_stand(db):
     assert by_tablespace == probe_cost(db, f"random_page_cost = 400; SET {NO_DISCOUNT}")
 
 
-def test_a_probe_pays_for_all_that_its_index_reads(db):
-    """The index cannot stop early at a row comparison, so each probe reads a whole shelf."""
+def test_a_probe_pays_for_the_join_clauses_that_it_tests(shop_db):
+    shop_db.run(
+        """CREATE FUNCTION pg_temp.dear(int, int) RETURNS bool LANGUAGE plpgsql STABLE COST 40000
+           AS 'BEGIN RETURN true; END'"""
+    )
+    query = PROBED.replace("= c.id", "= c.id AND pg_temp.dear(c.region_id, o.payer_id)")
+    [probe] = find(shop_db.plan(query), Index_Name="orders_customer_id_idx")
+    # Each call costs 100, and an average customer has several orders.
+    assert "dear" in probe["Filter"] and probe["Total Cost"] > 200
+
+
+def test_a_method_that_is_switched_off_gets_no_discount(shop_db):
+    shop_db.run("RESET ALL", "SET enable_indexscan = off", "SET enable_bitmapscan = off")
+    plan = shop_db.plan(PROBED.replace("BETWEEN 200 AND 260", "BETWEEN 200 AND 201"))
+    assert {node["Node Type"] for node in nodes(plan) if "Alias" in node} == {"Seq Scan"}
+
+
+@pytest.mark.parametrize("method", ["indexscan", "bitmapscan"])
+def test_a_heavy_key_pays_for_its_entries_even_if_few_rows_are_fetched(db, method):
+    shop.create_pair(
+        db,
+        "DROP INDEX orders_customer_id_idx",
+        "CREATE INDEX by_customer ON orders (customer_id, id, payer_id)",
+    )
+    shop.train(db, "customers", "orders")
+    db.run(f"SET {NESTED}", "SET enable_indexscan = off", f"SET enable_{method} = on")
+    query = """SELECT o.size FROM customers c LEFT JOIN orders o
+               ON o.customer_id = c.id AND o.payer_id = 1507 WHERE c.id <= 2"""
+    [probe] = find(db.plan(query), Relation_Name="orders")
+    entries = db.count("customer_id <= 2", "orders") / 2
+    assert probe["Total Cost"] > entries * float(db.value("SHOW cpu_index_tuple_cost"))
+
+
+def create_shelves(db):
     db.run(
         """CREATE TABLE boxes (shelf int, id int, kind int, PRIMARY KEY (shelf, id));
            INSERT INTO boxes SELECT i / 2000, i, i % 8 FROM generate_series(0, 19999) AS i
@@ -59,12 +91,19 @@ def test_a_probe_pays_for_all_that_its_index_reads(db):
            INSERT INTO parts SELECT shelf, id, n, md5(id::text)
            FROM boxes, generate_series(1, 5) AS n ORDER BY hashint4(5 * id + n)""",
         "VACUUM ANALYZE boxes, parts",
-        f"SET {STEADY}",
     )
     shop.train(db, "boxes", "parts")
-    query = """SELECT p.*, b.kind FROM parts p JOIN boxes b ON (b.shelf, b.id) = (p.shelf, p.box)
-               WHERE (p.shelf, p.box) >= (5, 11900) AND (p.shelf, p.box) < (6, 12100)
-               ORDER BY p.shelf, p.box, p.n"""
+
+
+@pytest.mark.parametrize("direction", ["ASC", "DESC"])
+@pytest.mark.parametrize("rest", ["ORDER BY {}", "AND kind = 3 ORDER BY {} LIMIT 50"])
+def test_a_probe_pays_for_reading_up_to_a_row_comparison(shared_database, rest, direction):
+    db = shared_database(create_shelves)
+    db.run(f"SET {STEADY}")
+    order = ", ".join(f"p.{column} {direction}" for column in ["shelf", "box", "n"])
+    query = f"""SELECT p.*, b.kind FROM parts p JOIN boxes b ON (b.shelf, b.id) = (p.shelf, p.box)
+                WHERE (p.shelf, p.box) >= (5, 11900) AND (p.shelf, p.box) < (6, 12100)
+                {rest.format(order)}"""
     with db.stock():
         stock = work(db, query)[0]
     assert not is_worse(work(db, query)[0], stock)

@@ -1,6 +1,6 @@
 //! Every difference between the PostgreSQL versions that the extension builds for.
 
-use std::ffi::c_void;
+use std::ffi::{CStr, c_void};
 
 use pgrx::pg_sys::{self, Oid};
 
@@ -11,6 +11,26 @@ pub(super) use explain::{install_explain_option, mark_as_modelled};
 
 /// Whether core skips `set_join_pathlist_hook` for a join that has a one-time filter.
 pub(super) const HIDES_GATED_JOINS: bool = cfg!(any(feature = "pg15", feature = "pg16"));
+
+/// Whether a btree scan that starts before a row comparison's bound reads on until it gets there.
+pub(super) const READS_UP_TO_ROW_BOUNDS: bool = cfg!(not(feature = "pg18"));
+
+/// The record of one of our own settings, once it is defined.
+pub(super) fn setting(name: &CStr) -> Option<*mut pg_sys::config_generic> {
+    // SAFETY: core's array has that many records, each with a name. The look-up raises no error.
+    unsafe {
+        #[cfg(feature = "pg15")]
+        {
+            let count = pg_sys::GetNumConfigOptions() as usize;
+            let all = std::slice::from_raw_parts(pg_sys::get_guc_variables(), count);
+            all.iter()
+                .copied()
+                .find(|&record| CStr::from_ptr((*record).name) == name)
+        }
+        #[cfg(not(feature = "pg15"))]
+        Some(pg_sys::find_option(name.as_ptr(), false, true, 0)).filter(|record| !record.is_null())
+    }
+}
 
 #[cfg(not(feature = "pg18"))]
 pub(super) fn install_explain_option() {}

@@ -1,7 +1,6 @@
 //! One way to produce a relation's rows.
 
 use std::marker::PhantomData;
-use std::ptr::null_mut;
 
 use code_estimate::IndexSet;
 use pgrx::pg_sys::{self, NodeTag};
@@ -9,7 +8,6 @@ use pgrx::pg_sys::{self, NodeTag};
 use super::any_rel::AnyRel;
 use super::clause::Clause;
 use super::index::IndexPath;
-use super::rel::Rel;
 use super::root::{Root, index_set};
 use crate::pg::{infallible, list};
 
@@ -228,79 +226,5 @@ impl<'p> Path<'p> {
                 _ => Vec::new(),
             }
         }
-    }
-
-    /// What one run of a scan through one index costs, if pages cost `share` of what the settings
-    /// say. A tablespace's own page costs stand as they are.
-    pub fn costs_with_cheaper_pages(self, rel: Rel, share: f64) -> Option<ProbeCosts> {
-        let index = self.index()?;
-        let _cheaper = PageCosts::scaled(share);
-        // SAFETY: only a copy is costed, as core would cost it for a single run.
-        unsafe {
-            let (mut scan, table) = (*index.raw(), &*rel.raw);
-            pg_sys::cost_index(&mut scan, rel.root.raw(), 1.0, false);
-            let mut page = 0.0;
-            pg_sys::get_tablespace_page_costs(table.reltablespace, &mut page, null_mut());
-            Some(ProbeCosts {
-                search: scan.indextotalcost,
-                each_row: page + pg_sys::cpu_tuple_cost + table.baserestrictcost.per_tuple,
-            })
-        }
-    }
-
-    /// Of a scan through one index.
-    pub fn costs(self) -> Option<Costs> {
-        // SAFETY: the index path lasts as long as this one.
-        let of_index = unsafe { (*self.index()?.raw()).indextotalcost };
-        Some(Costs {
-            startup: self.startup_cost(),
-            total: self.total_cost(),
-            of_index,
-        })
-    }
-}
-
-#[derive(Debug, Clone, Copy)]
-pub struct Costs {
-    pub startup: f64,
-    pub total: f64,
-    /// The part of the total that is spent in the index.
-    pub of_index: f64,
-}
-
-pub struct ProbeCosts {
-    /// For all that is read in the index.
-    pub search: f64,
-    /// For visiting a row's page, and testing the row.
-    pub each_row: f64,
-}
-
-/// Puts the page costs back when dropped, after an error too.
-struct PageCosts {
-    sequential: f64,
-    random: f64,
-}
-
-impl PageCosts {
-    fn scaled(factor: f64) -> Self {
-        // SAFETY: only this thread uses the variables.
-        unsafe {
-            let usual = Self {
-                sequential: pg_sys::seq_page_cost,
-                random: pg_sys::random_page_cost,
-            };
-            (pg_sys::seq_page_cost, pg_sys::random_page_cost) =
-                (factor * usual.sequential, factor * usual.random);
-            usual
-        }
-    }
-}
-
-impl Drop for PageCosts {
-    fn drop(&mut self) {
-        // SAFETY: as above.
-        unsafe {
-            (pg_sys::seq_page_cost, pg_sys::random_page_cost) = (self.sequential, self.random)
-        };
     }
 }

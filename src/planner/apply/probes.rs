@@ -4,7 +4,7 @@ use code_estimate::tuning::{
     BUFFERED_PAGE_COST, CACHED_PAGE_COST, SHARED_BUFFERS_SHARE, SYSTEM_CACHE_SHARE,
 };
 
-use crate::pg::planner::{Clause, IndexPath, Path, Paths, Rel};
+use crate::pg::planner::{Clause, Costs, IndexPath, Path, Paths, Rel};
 use crate::pg::session;
 use crate::planner::describe::joins;
 use crate::planner::level::Level;
@@ -62,12 +62,21 @@ fn correct_path(level: &Level, rel: Rel, path: Path, page_cost: Option<f64>) {
     };
     let rows_of = |selectivity: f64| (selectivity * rel.tuples()).max(1.0);
     let work = rows_of(probe.fetched) / rows_of(rel.probe_selectivity(&linked));
-    // The index's part is never lowered: other clauses may make it read many more entries than it
-    // returns.
-    let scaled = by_core.startup + work * (by_core.total - by_core.startup);
-    let mut total = scaled.max(by_core.of_index);
-    if let Some(cached) = page_cost.and_then(|share| path.costs_with_cheaper_pages(rel, share)) {
-        total = total.min(cached.search + cached.each_row * rows_of(index.selectivity()) * work);
+    let mut total = scaled(by_core, work);
+    let settings = session::cost_settings();
+    if let Some(share) = page_cost
+        && let Some(without_pages) = path.costs_without_pages(rel)
+    {
+        // One page of the index, and one for each row.
+        let pages = 1.0 + work * rows_of(index.selectivity());
+        total = total.min(scaled(without_pages, work) + pages * share * settings.random_page_cost);
     }
-    path.set_costs(by_core.startup.min(total), total);
+    total += index.share_read_in_vain(rel) * rel.tuples() * settings.cpu_index_tuple_cost;
+    path.set_costs(path.startup_cost().min(total), total);
+}
+
+/// The total cost for a key with `work` times the rows. The index's part is never lowered: other
+/// clauses may make it read many more entries than it returns.
+fn scaled(costs: Costs, work: f64) -> f64 {
+    costs.fixed + work.max(1.0) * costs.in_index + work * costs.in_table
 }

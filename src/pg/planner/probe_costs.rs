@@ -1,0 +1,143 @@
+//! The parts of what it costs to scan through one index.
+
+use pgrx::pg_sys::{self, NodeTag};
+
+use super::index::{IndexClause, IndexPath};
+use super::path::Path;
+use super::rel::Rel;
+use crate::pg::compat;
+
+/// They add up to the path's total cost.
+#[derive(Debug, Clone, Copy)]
+pub struct Costs {
+    /// What does not depend on the rows: the descent, and the penalty of a disabled method.
+    pub fixed: f64,
+    /// For reading the index's entries.
+    pub in_index: f64,
+    /// For fetching the rows and testing them.
+    pub in_table: f64,
+}
+
+impl Costs {
+    /// `whole` is `scan` itself, or a bitmap heap scan over it.
+    fn of(whole: &pg_sys::Path, scan: &pg_sys::IndexPath) -> Self {
+        let in_index = (scan.indextotalcost - scan.path.startup_cost).max(0.0);
+        let mut fixed = whole.startup_cost;
+        if whole.type_ == NodeTag::T_BitmapHeapPath {
+            // A bitmap is complete before the first row is fetched.
+            fixed -= in_index;
+        }
+        Self {
+            fixed,
+            in_index,
+            in_table: whole.total_cost - fixed - in_index,
+        }
+    }
+}
+
+impl Path<'_> {
+    /// `None` unless it scans through one index.
+    pub fn costs(self) -> Option<Costs> {
+        let index = self.index()?;
+        // SAFETY: the index path lasts as long as this one.
+        Some(unsafe { Costs::of(&*self.raw(), &*index.raw()) })
+    }
+
+    /// The same for a single run, if pages were free. A tablespace's own page costs still count.
+    pub fn costs_without_pages(self, rel: Rel) -> Option<Costs> {
+        let index = self.index()?;
+        let _free = FreePages::new();
+        // SAFETY: only copies are costed, with the arguments that core gave for the paths.
+        unsafe {
+            let (root, mut scan) = (rel.root.raw(), *index.raw());
+            pg_sys::cost_index(&mut scan, root, 1.0, false);
+            if (*self.raw()).type_ != NodeTag::T_BitmapHeapPath {
+                return Some(Costs::of(&scan.path, &scan));
+            }
+            let mut whole = *self.raw();
+            let (parameters, bitmap) = (whole.param_info, (&raw mut scan).cast());
+            pg_sys::cost_bitmap_heap_scan(&mut whole, root, rel.raw, parameters, bitmap, 1.0);
+            Some(Costs::of(&whole, &scan))
+        }
+    }
+}
+
+impl IndexPath<'_> {
+    /// The share of the index that an average search reads beyond its own entries.
+    ///
+    /// Take `a = outer.a AND (a, b) > (5, 7)`. Before PostgreSQL 18, a btree tests the row first, and a
+    /// row that fails never ends the scan. So a search for `a = 1` reads on until `(5, 7)`. Core's
+    /// costs know nothing of that.
+    pub fn share_read_in_vain(self, rel: Rel) -> f64 {
+        if !compat::READS_UP_TO_ROW_BOUNDS {
+            return 0.0;
+        }
+        let clauses = self.clauses();
+        let shares_column = |position: usize| {
+            clauses
+                .iter()
+                .filter(|other| other.position == position)
+                .any(|other| other.clause.equated().is_some())
+        };
+        let Some(bound) = clauses
+            .iter()
+            .find(|tested| self.starts_scan(**tested) && shares_column(tested.position))
+        else {
+            return 0.0;
+        };
+        let on_earlier_columns: Vec<_> = clauses
+            .iter()
+            .filter(|other| other.position < bound.position)
+            .map(|other| other.clause)
+            .collect();
+        // This share of the searches starts before the bound, and on average halfway to it.
+        let before_bound = 1.0 - rel.probe_selectivity(&[bound.clause]);
+        rel.probe_selectivity(&on_earlier_columns) * before_bound * before_bound / 2.0
+    }
+
+    /// Whether it is a row comparison that fails on the entries which the scan meets first.
+    fn starts_scan(self, tested: IndexClause) -> bool {
+        let node = tested.clause.expr.raw();
+        // SAFETY: the tag names the struct, which has an operator and a family for each column. In
+        // an index's clause, the index's columns are on the left.
+        let strategy = unsafe {
+            if (*node).type_ != NodeTag::T_RowCompareExpr {
+                return false;
+            }
+            let row = &*node.cast::<pg_sys::RowCompareExpr>();
+            let first = |oids| (*pg_sys::list_nth_cell(oids, 0)).oid_value;
+            pg_sys::get_op_opfamily_strategy(first(row.opnos), first(row.opfamilies))
+        };
+        let is_lower_bound = strategy as u32 >= pg_sys::BTGreaterEqualStrategyNumber;
+        self.keys()
+            .get(tested.position)
+            .is_some_and(|key| key.is_descending != is_lower_bound)
+    }
+}
+
+/// Puts the page costs back when dropped, after an error too.
+struct FreePages {
+    sequential: f64,
+    random: f64,
+}
+
+impl FreePages {
+    fn new() -> Self {
+        // SAFETY: only this thread uses the variables.
+        unsafe {
+            Self {
+                sequential: (&raw mut pg_sys::seq_page_cost).replace(0.0),
+                random: (&raw mut pg_sys::random_page_cost).replace(0.0),
+            }
+        }
+    }
+}
+
+impl Drop for FreePages {
+    fn drop(&mut self) {
+        // SAFETY: as above.
+        unsafe {
+            (pg_sys::seq_page_cost, pg_sys::random_page_cost) = (self.sequential, self.random)
+        };
+    }
+}
