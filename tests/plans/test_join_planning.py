@@ -70,6 +70,17 @@ def test_the_order_of_the_from_list_does_not_matter(db):
         assert q_error(planned(db, f"{', '.join(order)} WHERE {where}"), truth) <= 1.25, order
 
 
+@pytest.mark.parametrize("tier", ["gold", "plain", "new"])
+def test_the_order_of_the_from_list_changes_no_cost(db, tier):
+    costs = {
+        db.plan(f"SELECT * FROM {tables} WHERE o.customer_id = c.id AND tier = '{tier}'")[
+            "Total Cost"
+        ]
+        for tables in ["customers c, orders o", "orders o, customers c"]
+    }
+    assert len(costs) == 1
+
+
 def test_a_clause_beyond_the_link_has_postgresqls_selectivity(db):
     assert planned(db, f"{GOLD} AND o.id + c.id > 5") == pytest.approx(counted(db) / 3, rel=0.05)
 

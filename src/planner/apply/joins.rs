@@ -4,7 +4,7 @@
 //! again. The other ways to make the join come later, and find it corrected.
 
 use code_estimate::tuning::{RECOST_FACTOR, RECOST_FACTOR_IN_TRIAL};
-use code_estimate::{Estimate, JoinEstimate, Reason};
+use code_estimate::{Estimate, JoinEstimate, JoinKind, Reason};
 
 use super::limits;
 use crate::pg::planner::{Join, Path, PathKind, Paths, Rel, Root};
@@ -81,7 +81,10 @@ fn estimate(level: &Level, join: &Join, in_geqo_trial: bool) -> Result<JoinEstim
     for shares in &estimate.shares {
         let clause = clauses.matching[shares.position];
         clause.replace_selectivity(shares.of_pairs);
-        clause.set_outer_selectivity(shares.of_left_rows);
+        clause.set_outer_selectivity(match join.kind() {
+            JoinKind::Semi | JoinKind::Anti => shares.of_left_rows,
+            JoinKind::Inner | JoinKind::Left | JoinKind::Full => shares.of_pairs,
+        });
     }
     Ok(estimate)
 }
