@@ -356,3 +356,15 @@ def test_expressions_survive_a_dump(sales):
     assert_estimates(copy, "sales", *predicates)
     copy.run("SELECT code_refresh('sales', 'full')")
     assert_estimates(copy, "sales", *predicates)
+
+
+def test_an_arm_of_an_or_that_is_left_to_postgres_keeps_its_indexs_statistics(empty_database):
+    db = empty_database
+    db.run(
+        """CREATE FUNCTION parity(int) RETURNS int LANGUAGE plpgsql IMMUTABLE
+               AS 'BEGIN RETURN $1 % 2; END';
+           CREATE TABLE halves AS SELECT i % 1000 AS a, i AS b FROM generate_series(1, 20000) AS i;
+           CREATE INDEX ON halves (parity(b)); ANALYZE halves""",
+        "SELECT code_train('halves')",
+    )
+    assert_estimates(db, "halves", "a = 1 OR parity(b) = (SELECT 1)")

@@ -3,8 +3,7 @@
 use pgrx::pg_sys;
 
 use crate::pg::expr::{Expr, Form, NodeId};
-use crate::pg::infallible;
-use crate::pg::types;
+use crate::pg::{infallible, interrupts, list, types};
 
 const UNESTIMATED: f64 = -1.0;
 
@@ -13,6 +12,28 @@ const UNESTIMATED: f64 = -1.0;
 pub struct Clause<'h> {
     pub expr: Expr<'h>,
     pub(super) info: *mut pg_sys::RestrictInfo,
+}
+
+/// # Safety
+/// `node` is null, a `RestrictInfo`, or an `AND` or `OR` of such nodes.
+unsafe fn forget_within(node: *mut pg_sys::Node) {
+    // SAFETY: the tag names the struct.
+    unsafe {
+        match node.as_ref().map(|node| node.type_) {
+            Some(pg_sys::NodeTag::T_RestrictInfo) => {
+                let info = node.cast::<pg_sys::RestrictInfo>();
+                (*info).norm_selec = UNESTIMATED;
+                forget_within((*info).orclause.cast());
+            }
+            Some(pg_sys::NodeTag::T_BoolExpr) => {
+                interrupts::check_stack_depth();
+                for arm in list::pointers((*node.cast::<pg_sys::BoolExpr>()).args) {
+                    forget_within(arm);
+                }
+            }
+            _ => {}
+        }
+    }
 }
 
 /// Of a clause that core pairs with the opposite bound on the same operand.
@@ -67,8 +88,10 @@ impl<'h> Clause<'h> {
         unsafe { self.info.as_ref() }.is_some_and(|info| info.norm_selec < 0.0)
     }
 
+    /// That of each arm of an `OR` too, since those have caches of their own.
     pub fn forget_selectivity(self) {
-        self.replace_selectivity(UNESTIMATED);
+        // SAFETY: it is null or the planner's.
+        unsafe { forget_within(self.info.cast()) }
     }
 
     /// Sets what core will take as its selectivity, and returns what was cached before.
@@ -80,7 +103,8 @@ impl<'h> Clause<'h> {
         })
     }
 
-    /// Sets what core takes as the share of outer rows with a match, in a semi or anti join.
+    /// Sets core's other cached selectivity. In a semi or anti join, that is the share of the left
+    /// side's rows with a match. In any other, it is the share of all pairs.
     pub fn set_outer_selectivity(self, selectivity: f64) {
         // SAFETY: the pointer is null or the planner's.
         unsafe { self.info.as_mut() }
