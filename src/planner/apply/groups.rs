@@ -11,11 +11,10 @@ use std::rc::Rc;
 
 use code_estimate::{Estimate, Relation, before_filter};
 
-use crate::pg::Attno;
 use crate::pg::expr::{Expr, NodeId};
 use crate::pg::planner::{AnyRel, Counts, Paths, Rel, Root, Stage, StatisticsRead};
 use crate::planner::decision::{Decision, Grouping};
-use crate::planner::describe::groups::{self, CountedColumn};
+use crate::planner::describe::groups::{self, CountedColumn, Equated};
 use crate::planner::describe::joins;
 use crate::planner::level::{GroupFactors, Level};
 use crate::planner::statement;
@@ -56,10 +55,13 @@ fn factor(level: &Level, rel: Rel, read: StatisticsRead) -> Option<f64> {
 
 fn grouping_that_asks(level: &Level, rel: Rel, node: NodeId) -> Option<Grouping> {
     let root = rel.root;
-    let of_stage = root.stage().map(|stage| match stage {
-        Stage::GroupBy => Grouping::GroupBy,
-        Stage::Distinct => Grouping::Distinct,
-    });
+    let of_stage = match root.stage() {
+        // Each set takes only some of the columns, so no factors could be right for all the sets.
+        Some(Stage::GroupBy) if root.has_grouping_sets() => None,
+        Some(Stage::GroupBy) => Some(Grouping::GroupBy),
+        Some(Stage::Distinct) => Some(Grouping::Distinct),
+        None => None,
+    };
     // A partition that is grouped by itself has copies of the nodes. At that stage, nothing else is
     // asked about a partition, except for HAVING.
     if !rel.is_base() {
@@ -121,7 +123,8 @@ fn factors(level: &Level, rel: Rel, grouping: Grouping) -> Option<GroupFactors> 
     if !Rc::ptr_eq(&scanned.binding().loaded, &named.binding().loaded) {
         return None;
     }
-    let mut described = groups::of_table(level, &named, &expressions(rel.root, grouping))?;
+    let expressions = expressions(rel.root, grouping);
+    let mut described = groups::of_table(level, &named, &expressions)?;
     described.key.table = rel.range_index();
     let groups = input(level, rel, grouping)?.distinct(&described.key)?;
     level.record.add(|| Decision::Groups {
@@ -133,40 +136,53 @@ fn factors(level: &Level, rel: Rel, grouping: Grouping) -> Option<GroupFactors> 
     // Core doubles the product for each boolean, and lowers it for the table's clauses.
     let wanted = (groups / 2_f64.powi(described.booleans)).max(1.0);
     let product = before_filter(wanted, rel.tuples(), rel.rows());
-    let columns = described.counted_columns(&scanned);
-    Some(
-        if grouping == Grouping::GroupBy && rel.root.has_grouping_sets() {
-            shared_among(&columns, product)
+    let columns = described.counted_columns(&scanned).into_iter();
+    let with_standing =
+        |column: CountedColumn| (groups::equated(rel, column.number, &expressions), column);
+    Some(split(product, columns.map(with_standing).collect()))
+}
+
+/// One column gets the whole product, since core caps the product of several at a tenth of the table.
+///
+/// But of two tables' columns that are equal, core keeps only the one with fewer values. So the larger
+/// table puts its product on another column if it can. The smaller table's column gets its own count,
+/// which core then drops, and its other columns get what is left.
+fn split(product: f64, mut columns: Vec<(Equated, CountedColumn)>) -> GroupFactors {
+    columns.sort_by_key(|&(equated, _)| equated);
+    let (mut left, mut factors) = (product, Vec::new());
+    for (equated, column) in columns {
+        let factor = if equated == Equated::WithLarger {
+            column.distinct.min(left).max(1.0)
         } else {
-            let factor = |(position, column): (usize, &CountedColumn)| {
-                (column.number, if position == 0 { product } else { 1.0 })
-            };
-            columns.iter().enumerate().map(factor).collect()
-        },
-    )
+            left
+        };
+        factors.push((column.number, factor));
+        left /= factor;
+    }
+    factors.into()
 }
 
-/// Each grouping set takes some of the columns, so there each column keeps a part of the product.
-fn shared_among(columns: &[CountedColumn], product: f64) -> Rc<[(Attno, f64)]> {
-    let independent: f64 = columns
-        .iter()
-        .map(|column| column.distinct.max(1.0).ln())
-        .sum();
-    let exponent = (product.ln() / independent.max(f64::MIN_POSITIVE)).min(1.0);
-    columns
-        .iter()
-        .map(|column| (column.number, column.distinct.max(1.0).powf(exponent)))
-        .collect()
-}
-
-/// Core counts each grouping set with the same factors, so their sum is set afterwards.
+/// Core multiplies the columns' own counts for each grouping set, so their sum is set afterwards.
 pub fn groups_built(paths: &Paths) {
     let root = paths.rel.root;
     if root.has_grouping_sets()
         && let Some(level) = statement::level(root).filter(|level| level.policy.counts_groups)
         && let Some(sets) = union_of_sets(&level, root)
     {
-        paths.resize_grouping_sets(sets.rows().value);
+        let groups = sets.rows().value;
+        paths.resize_grouping_sets(groups);
+        level.record.add(|| {
+            let aliases: Vec<_> = root
+                .rels()
+                .filter(|rel| rel.is_base())
+                .map(Rel::alias)
+                .collect();
+            Decision::Groups {
+                alias: aliases.join(", "),
+                groups,
+                grouping: Grouping::GroupBy,
+            }
+        });
     }
 }
 

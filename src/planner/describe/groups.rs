@@ -1,11 +1,12 @@
 //! Describes what a query groups by, one table at a time.
 
-use code_estimate::{GroupKey, Relation};
+use code_estimate::{Column, GroupKey, Relation};
 use pgrx::pg_sys as oids;
 
 use super::table::ModelledTable;
 use crate::pg::Attno;
 use crate::pg::expr::Expr;
+use crate::pg::planner::Rel;
 use crate::planner::level::Level;
 
 /// The part of some grouped expressions that reads one table.
@@ -95,6 +96,51 @@ impl TableGroups<'_> {
         });
         counted
     }
+}
+
+/// How a table's grouped column stands to the grouped columns of other tables.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Equated {
+    /// The query equates it with one of a larger table.
+    WithLarger,
+    WithNone,
+    WithSmaller,
+}
+
+pub fn equated(rel: Rel, number: Attno, expressions: &[Expr]) -> Equated {
+    let column = Column {
+        table: rel.range_index(),
+        number,
+    };
+    let grouped = expressions
+        .iter()
+        .flat_map(|expr| expr.columns())
+        .filter_map(Expr::as_column);
+    let of_others: Vec<Column> = grouped
+        .filter(|other| other.table != column.table)
+        .collect();
+    if of_others.is_empty() {
+        return Equated::WithNone;
+    }
+    let size = |rel: Rel| (rel.tuples(), rel.range_index());
+    let equalities = rel
+        .root
+        .equalities()
+        .filter(|equality| equality.columns.contains(&column));
+    let partners = equalities
+        .flat_map(|equality| equality.columns)
+        .filter(|other| of_others.contains(other));
+    partners
+        .filter_map(|other| rel.root.rel(other.table))
+        .map(|other| {
+            if size(other) > size(rel) {
+                Equated::WithLarger
+            } else {
+                Equated::WithSmaller
+            }
+        })
+        .min()
+        .unwrap_or(Equated::WithNone)
 }
 
 /// `input`, grouped by `expressions`. `None` unless the models know all the tables that those read.
