@@ -5,12 +5,15 @@
 
 use std::ffi::{CStr, c_void};
 
+use pgrx::pg_sys::GucStackState::{GUC_SET, GUC_SET_LOCAL};
 use pgrx::{GucContext, GucFlags, GucRegistry, GucSetting, pg_sys};
 
-use super::{list, plan_cache};
+use super::{compat, plan_cache};
 
 /// A type for each setting, since PostgreSQL does not tell a hook which setting it is called for.
 pub trait Switch {
+    const NAME: &'static CStr;
+
     fn setting() -> &'static GucSetting<bool>;
 }
 
@@ -19,20 +22,22 @@ macro_rules! define_switch {
     ($setting:path, $name:expr, $description:expr, $detail:expr $(,)?) => {{
         struct This;
         impl $crate::pg::switch::Switch for This {
+            const NAME: &'static std::ffi::CStr = $name;
+
             fn setting() -> &'static pgrx::GucSetting<bool> {
                 &$setting
             }
         }
-        $crate::pg::switch::define::<This>($name, $description, $detail)
+        $crate::pg::switch::define::<This>($description, $detail)
     }};
 }
 pub(crate) use define_switch;
 
-pub fn define<S: Switch>(name: &'static CStr, description: &'static CStr, detail: &'static CStr) {
+pub fn define<S: Switch>(description: &'static CStr, detail: &'static CStr) {
     // SAFETY: neither hook raises an error or unwinds.
     unsafe {
         GucRegistry::define_bool_guc_with_hooks(
-            name,
+            S::NAME,
             description,
             detail,
             S::setting(),
@@ -45,39 +50,40 @@ pub fn define<S: Switch>(name: &'static CStr, description: &'static CStr, detail
     }
 }
 
-/// Only this hook is told that a value comes from the configuration file, or is no longer there.
+/// A reload changes no value that `SET LOCAL` hides, so only this hook hears of it.
 unsafe extern "C-unwind" fn check<S: Switch>(
     value: *mut bool,
     _extra: *mut *mut c_void,
     source: pg_sys::GucSource::Type,
 ) -> bool {
-    // SAFETY: core passes the proposed value.
-    if source <= pg_sys::GucSource::PGC_S_FILE && unsafe { *value } != S::setting().get() {
-        plan_cache::invalidate_all();
+    if source <= pg_sys::GucSource::PGC_S_FILE
+        && let Some(record) = compat::setting(S::NAME)
+    {
+        // SAFETY: core passes the proposed value. Until the setting is defined, its record may be a
+        // placeholder of another type.
+        let is_changed = unsafe {
+            (*record).vartype == pg_sys::config_type::PGC_BOOL
+                && (*record.cast::<pg_sys::config_bool>()).reset_val != *value
+        };
+        if is_changed {
+            plan_cache::invalidate_all();
+        }
     }
     true
 }
 
 unsafe extern "C-unwind" fn assign<S: Switch>(value: bool, _extra: *mut c_void) {
-    if value != S::setting().get() && is_running_plain_set() {
+    if value != S::setting().get() && is_for_session(S::NAME) {
         plan_cache::invalidate_all();
     }
 }
 
-/// Whether the client's statement is a `SET` or `RESET` for the whole session.
-fn is_running_plain_set() -> bool {
-    // SAFETY: a running portal's list holds planned statements, and the tag is checked before the
-    // cast.
-    unsafe {
-        let Some(portal) = pg_sys::ActivePortal.as_ref() else {
-            return false;
-        };
-        list::pointers::<pg_sys::PlannedStmt>(portal.stmts).any(|planned| {
-            let utility = (*planned).utilityStmt;
-            utility
-                .as_ref()
-                .is_some_and(|node| node.type_ == pg_sys::NodeTag::T_VariableSetStmt)
-                && !(*utility.cast::<pg_sys::VariableSetStmt>()).is_local
-        })
-    }
+/// Whether the change that is being made, or rolled back, is meant to outlast its transaction.
+fn is_for_session(name: &CStr) -> bool {
+    // SAFETY: core pushes an entry before it assigns a value, and pops that after it restores one.
+    // A reload pushes none.
+    compat::setting(name).is_some_and(|record| unsafe {
+        let change = (*record).stack.as_ref();
+        change.is_none_or(|change| matches!(change.state, GUC_SET | GUC_SET_LOCAL))
+    })
 }

@@ -72,11 +72,21 @@ def test_a_reload_reaches_the_plans_of_other_connections(start):
         assert cached_rows(client) == rows
 
 
-def test_set_reaches_the_connections_own_plans(db):
+@pytest.mark.parametrize(
+    "change",
+    [
+        "SET code.enable = off",
+        "SELECT set_config('code.enable', 'off', false)",
+        "DO $$ BEGIN SET code.enable = off; END $$",
+    ],
+)
+@pytest.mark.parametrize("undo", ["RESET code.enable", "RESET ALL", "ROLLBACK"])
+def test_set_reaches_the_connections_own_plans(db, change, undo):
     db.create_twins()
     prepare_pair(db)
-    with db.stock():
-        assert cached_rows(db) == 25
+    db.run("BEGIN", change)
+    assert cached_rows(db) == 25
+    db.run(undo)
     assert cached_rows(db) == 500
 
 
