@@ -22,7 +22,7 @@ fn plan(text: &str) -> (f64, Vec<Decision>) {
     };
     query.is_permitted(true);
     let request = Request::explain(ShortQueries::Bypass);
-    (query.planned_rows(Some(&request)), request.decisions())
+    (query.explained_rows(&request), request.decisions())
 }
 
 pub fn estimate(text: &str) -> f64 {
@@ -32,9 +32,11 @@ pub fn estimate(text: &str) -> f64 {
 pub fn explain(text: &str) -> Vec<Vec<Value>> {
     let (rows, decisions) = plan(text);
     let mut steps = Vec::new();
-    for step in decisions.into_iter().map(step) {
+    for decision in decisions {
         // A walk is decided again for each way to make a join.
-        if !steps.contains(&step) {
+        let is_walk = matches!(decision, Decision::Walk(_));
+        let step = step(decision);
+        if !is_walk || !steps.contains(&step) {
             steps.push(step);
         }
     }

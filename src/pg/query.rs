@@ -140,10 +140,19 @@ impl<'a> Rewritten<'a> {
     /// The rows that the planner expects, without parallelism so that they are the total.
     /// The hooks find `attachment` through [`Root::attachment`].
     pub fn planned_rows(self, attachment: Option<&dyn Any>) -> f64 {
+        self.plan(0, attachment)
+    }
+
+    /// The same, planned exactly as `EXPLAIN` plans it.
+    pub fn explained_rows(self, attachment: &dyn Any) -> f64 {
+        self.plan(pg_sys::CURSOR_OPT_PARALLEL_OK as i32, Some(attachment))
+    }
+
+    fn plan(self, options: i32, attachment: Option<&dyn Any>) -> f64 {
         // SAFETY: the query is rewritten, and `self` gives it up to the planner, which returns a
         // plan tree for a SELECT. The attachment outlives that call.
         self.memory.run(|| unsafe {
-            let plan = planner::plan(self.query, self.text.as_ptr(), 0, attachment);
+            let plan = planner::plan(self.query, self.text.as_ptr(), options, attachment);
             // Inlining a function brings in tables that the query does not name.
             compat::check_plan_permissions(plan);
             (*(*plan).planTree).plan_rows

@@ -172,6 +172,17 @@ def test_explain_shows_the_rows_and_the_joins_of_the_plan(db, source):
     assert sorted(rows for kind, _, _, rows in found if kind == "join") == sorted(joins)
 
 
+def test_explain_shows_each_of_several_equal_partitions(empty_database):
+    db = empty_database
+    db.run(
+        "CREATE TABLE parts (part int, a int) PARTITION BY LIST (part)",
+        *(f"CREATE TABLE part_{n} PARTITION OF parts FOR VALUES IN ({n})" for n in range(3)),
+        "INSERT INTO parts SELECT i % 3, i % 10 FROM generate_series(1, 3000) AS i",
+        "SELECT code_train('parts')",
+    )
+    assert [step[3] for step in steps(db, "SELECT FROM parts WHERE a = 1")] == [100, 100, 100, 300]
+
+
 def test_explain_says_that_a_lookup_gets_no_estimate(db):
     [scan, _] = records(db, "SELECT * FROM code_explain('SELECT FROM orders WHERE id = 7')")
     assert scan.estimator == "postgres" and "no estimate is needed" in scan.note
