@@ -151,19 +151,7 @@ impl Relation {
 
     /// Whether its foreign server is asked for estimates, which then are not ours to replace.
     pub fn uses_remote_estimate(&self) -> bool {
-        // SAFETY: a foreign table has a server, and their options are lists of DefElem.
-        self.kind() == Kind::Foreign
-            && unsafe {
-                let table = &*pg_sys::GetForeignTable(self.oid());
-                let server = &*pg_sys::GetForeignServer(table.serverid);
-                let mut options = [table.options, server.options]
-                    .into_iter()
-                    .flat_map(|options| list::pointers::<pg_sys::DefElem>(options));
-                let option = options.find(|&option| {
-                    std::ffi::CStr::from_ptr((*option).defname) == c"use_remote_estimate"
-                });
-                option.is_some_and(|option| pg_sys::defGetBoolean(option))
-            }
+        self.kind() == Kind::Foreign && uses_remote_estimate(self.oid())
     }
 
     pub(super) fn descriptor(&self) -> pg_sys::TupleDesc {
@@ -363,4 +351,19 @@ pub fn invalidate(relation: Oid) {
 pub fn invalidate_all() {
     // SAFETY: it only queues a message.
     unsafe { pg_sys::CacheInvalidateRelcacheAll() };
+}
+
+/// Of a foreign table, whose own option overrules its server's. Any other relation is an error.
+pub(super) fn uses_remote_estimate(foreign_table: Oid) -> bool {
+    // SAFETY: a foreign table has a server, and their options are lists of DefElem.
+    unsafe {
+        let table = &*pg_sys::GetForeignTable(foreign_table);
+        let server = &*pg_sys::GetForeignServer(table.serverid);
+        let mut options = [table.options, server.options]
+            .into_iter()
+            .flat_map(|options| list::pointers::<pg_sys::DefElem>(options));
+        let option = options
+            .find(|&option| std::ffi::CStr::from_ptr((*option).defname) == c"use_remote_estimate");
+        option.is_some_and(|option| pg_sys::defGetBoolean(option))
+    }
 }

@@ -9,7 +9,7 @@ use super::clause::Clause;
 use super::root::Root;
 use crate::pg::expr::{Expr, NodeId};
 use crate::pg::relation::Kind;
-use crate::pg::{Attno, compat, infallible, list, security, text, types};
+use crate::pg::{Attno, compat, infallible, list, relation, security, text, types};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Rel<'h> {
@@ -190,18 +190,7 @@ impl<'h> Rel<'h> {
 
     /// Whether its foreign server is asked for estimates, which then are not ours to replace.
     pub fn uses_remote_estimate(self) -> bool {
-        // SAFETY: a foreign table has a server, and their options are lists of DefElem.
-        self.is_foreign()
-            && unsafe {
-                let table = &*pg_sys::GetForeignTable(self.entry().relid);
-                let server = &*pg_sys::GetForeignServer(table.serverid);
-                let mut options = [table.options, server.options]
-                    .into_iter()
-                    .flat_map(|o| list::pointers::<pg_sys::DefElem>(o));
-                let option = options
-                    .find(|&o| std::ffi::CStr::from_ptr((*o).defname) == c"use_remote_estimate");
-                option.is_some_and(|option| pg_sys::defGetBoolean(option))
-            }
+        self.is_foreign() && relation::uses_remote_estimate(self.entry().relid)
     }
 
     fn append_info(&self) -> Option<&pg_sys::AppendRelInfo> {
