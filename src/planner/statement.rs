@@ -76,13 +76,15 @@ fn policy_of_settings() -> Policy {
     }
 }
 
+type LevelOfRoot = (NodeId, Rc<Level>);
+
 struct Statement {
     planning: NodeId,
     /// Later statements have greater numbers.
     number: u64,
     policy: Policy,
     record: Record,
-    levels: RefCell<SmallVec<[(NodeId, Rc<Level>); 2]>>,
+    levels: RefCell<SmallVec<[LevelOfRoot; 2]>>,
 }
 
 backend_local! {
