@@ -3,11 +3,12 @@
 use std::ffi::c_int;
 use std::ptr::null_mut;
 
-use pgrx::pg_sys::{self, Oid};
+use pgrx::pg_sys::{self, Oid, SysCacheIdentifier};
 
 use super::list;
 use super::relation::Relation;
 use super::sys_scan::SysScan;
+use super::types::cached;
 
 // From pg_inherits_d.h, which pgrx does not bind.
 const PG_INHERITS: u32 = 2611;
@@ -45,6 +46,12 @@ pub fn with_descendants(relation: Oid) -> Vec<Oid> {
             lock: c_int,
             counts: *mut *mut pg_sys::List,
         ) -> *mut pg_sys::List;
+    }
+    // Core sets up a hash table before it looks at this flag.
+    let read = |row: &pg_sys::FormData_pg_class| row.relhassubclass;
+    // SAFETY: the key and the struct are this cache's.
+    if unsafe { cached(SysCacheIdentifier::RELOID, [relation.into()], read) } != Some(true) {
+        return vec![relation];
     }
     // SAFETY: this is its declaration in pg_inherits.h, it returns a list of OIDs, and the guard
     // turns an error into a panic.
