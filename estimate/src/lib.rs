@@ -57,7 +57,8 @@ pub use group::{Computed, GroupKey, before_filter};
 pub use index_set::IndexSet;
 pub use join::{
     ClauseShares, Column, Comparator, Effort, Equalities, Equality, Join, JoinEstimate, JoinGraph,
-    JoinKind, JoinMethod, JoinSide, JoinStep, Probe, SpecialJoin, Surroundings, lookup_selectivity,
+    JoinKind, JoinMethod, JoinSide, JoinStep, Probe, SpecialJoin, Surroundings,
+    has_bin_for_each_class, lookup_selectivity,
 };
 pub use memo::Memo;
 pub use order::{Order, OrderKey};

@@ -2,6 +2,7 @@
 
 use std::rc::Rc;
 
+use code_estimate::has_bin_for_each_class;
 use rustc_hash::FxHashMap;
 
 use crate::cache::{self, LoadedModel};
@@ -62,7 +63,7 @@ pub fn of_model(loaded: &LoadedModel, status: Option<&Status>) -> Service {
     let definition = &loaded.record.definition;
     let is_view = definition.view_fingerprint.is_some();
     let has_merged_classes = (loaded.derived()).any(|(column, derived)| {
-        derived.key_class().is_some() && !has_bin_for_each_class(loaded, column)
+        derived.key_class().is_some() && !has_bin_for_each_class(loaded.model(), column)
     });
     let other_reason = if state == State::Stale {
         Some("its columns, its partitions or its query are no longer those that were trained")
@@ -200,7 +201,7 @@ fn usable_generations(judged: &Judged, end: &End) -> Result<Vec<i64>, String> {
         if has_drifted(column) {
             return Err("is stale, or its key has drifted".to_owned());
         }
-        if has_bin_for_each_class(loaded, column) {
+        if has_bin_for_each_class(loaded.model(), column) {
             usable.push(class.generation);
         }
     }
@@ -210,11 +211,4 @@ fn usable_generations(judged: &Judged, end: &End) -> Result<Vec<i64>, String> {
         );
     }
     Ok(usable)
-}
-
-fn has_bin_for_each_class(loaded: &LoadedModel, column: usize) -> bool {
-    let dictionary = &loaded.model().columns()[column];
-    dictionary.is_complete()
-        && !dictionary.is_binned()
-        && loaded.model().key_counts(column).is_some()
 }

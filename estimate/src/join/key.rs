@@ -3,7 +3,7 @@
 use std::cell::OnceCell;
 use std::rc::Rc;
 
-use code_model::{CLASSES, KeyCounts, Region, Weights};
+use code_model::{CLASSES, KeyCounts, Model, Region, Weights};
 use smallvec::SmallVec;
 
 use super::by_class::ByClass;
@@ -29,6 +29,15 @@ pub struct ScaledWeights {
     pub scale: f64,
 }
 
+/// Whether each bin of a key's column is one class, whose number is its one byte. Joins need that.
+pub fn has_bin_for_each_class(model: &Model, column: usize) -> bool {
+    let dictionary = &model.columns()[column];
+    dictionary.is_complete()
+        && !dictionary.is_binned()
+        && dictionary.value_bytes().len() == dictionary.values().len()
+        && model.key_counts(column).is_some()
+}
+
 impl Key {
     /// The table's keys that pass `is_wanted`, and that the query may use.
     pub fn all_of(
@@ -37,13 +46,8 @@ impl Key {
     ) -> impl Iterator<Item = Self> {
         let scan = &filter.scan;
         let is_usable = move |key: &KeyColumn| {
-            let dictionary = scan.dictionary(key.column);
-            // Each bin must be one class, whose number is its one byte.
             is_wanted(&key.numbers)
-                && dictionary.is_complete()
-                && !dictionary.is_binned()
-                && dictionary.value_bytes().len() == dictionary.values().len()
-                && scan.model().key_counts(key.column).is_some()
+                && has_bin_for_each_class(scan.model(), key.column)
                 && scan.is_usable(key.column)
         };
         scan.table

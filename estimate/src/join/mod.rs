@@ -48,6 +48,7 @@ mod tree;
 mod unlinked;
 
 pub use graph::JoinGraph;
+pub use key::has_bin_for_each_class;
 pub use lookup::lookup_selectivity;
 pub use probe::Probe;
 pub use shape::{Column, Equalities, Equality, JoinKind, SpecialJoin};

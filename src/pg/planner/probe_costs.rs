@@ -65,9 +65,9 @@ impl Path<'_> {
 impl IndexPath<'_> {
     /// The share of the index that an average search reads beyond its own entries.
     ///
-    /// Take `a = outer.a AND (a, b) > (5, 7)`. Before PostgreSQL 18, a btree tests the row first, and a
-    /// row that fails never ends the scan. So a search for `a = 1` reads on until `(5, 7)`. Core's
-    /// costs know nothing of that.
+    /// Take `a = outer.a AND (a, b) > (5, 7)`. Before PostgreSQL 18, a btree tests the row first,
+    /// and a row that fails never ends the scan. So a search for `a = 1` reads on until `(5, 7)`.
+    /// Core's costs know nothing of that.
     pub fn share_read_in_vain(self, rel: Rel) -> f64 {
         if !compat::READS_UP_TO_ROW_BOUNDS {
             return 0.0;

@@ -142,11 +142,12 @@ fn factors(level: &Level, rel: Rel, grouping: Grouping) -> Option<GroupFactors> 
     Some(split(product, columns.map(with_standing).collect()))
 }
 
-/// One column gets the whole product, since core caps the product of several at a tenth of the table.
+/// One column gets the whole product, since core caps the product of several at a tenth of the
+/// table.
 ///
-/// But of two tables' columns that are equal, core keeps only the one with fewer values. So the larger
-/// table puts its product on another column if it can. The smaller table's column gets its own count,
-/// which core then drops, and its other columns get what is left.
+/// But of two tables' columns that are equal, core keeps only the one with fewer values. So the
+/// larger table puts its product on another column if it can. The smaller table's column gets its
+/// own count, which core then drops, and its other columns get what is left.
 fn split(product: f64, mut columns: Vec<(Equated, CountedColumn)>) -> GroupFactors {
     columns.sort_by_key(|&(equated, _)| equated);
     let (mut left, mut factors) = (product, Vec::new());
