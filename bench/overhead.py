@@ -49,4 +49,21 @@ def with_partitions(db: Client) -> list[Row]:
         predicates = [f"{pruning}a = {n} AND b < {n + 5} AND word LIKE '%1'" for n in range(20)]
         times = Workload("parts", "", predicates, []).planning_with_and_without(db)
         rows.append(row(f"{PARTITIONS:,} partitions, {case}", *times))
-    return rows
+    return [*rows, sixth_run(db)]
+
+
+def sixth_run(db: Client) -> Row:
+    """That run of a prepared statement makes the generic plan, which prunes no partition."""
+
+    def planning_microseconds() -> float:
+        db.run("DEALLOCATE ALL", "PREPARE q AS SELECT * FROM parts WHERE k = $1 AND a = $2")
+        times = [db.explain(f"EXECUTE q({n}, {n})")["Planning Time"] for n in range(6)]
+        return 1000 * float(times[-1])
+
+    ours, stock = [], []
+    for _ in range(ROUNDS):
+        ours.append(planning_microseconds())
+        with db.stock():
+            stock.append(planning_microseconds())
+    case = f"{PARTITIONS:,} partitions, a prepared statement's sixth run"
+    return row(case, statistics.median(ours), statistics.median(stock))

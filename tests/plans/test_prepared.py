@@ -200,6 +200,27 @@ def test_it_stays_custom_when_the_plans_are_dropped(db, change):
     assert generic_plans(db) == 0 and work(db, "EXECUTE q(0)")[0] < 200
 
 
+@pytest.mark.parametrize(("partitions", "is_rehearsed"), [(4, True), (80, False)])
+def test_a_statement_on_many_partitions_is_not_planned_again(
+    empty_database, partitions, is_rehearsed
+):
+    db = empty_database
+    db.run(
+        "CREATE TABLE days (day int, a int) PARTITION BY LIST (day)",
+        *(f"CREATE TABLE d{n} PARTITION OF days FOR VALUES IN ({n})" for n in range(partitions)),
+        f"INSERT INTO days SELECT i % {partitions}, i % 7 FROM generate_series(1, 8000) AS i",
+        "SELECT code_train('days')",
+        # Each planning folds the call.
+        """CREATE FUNCTION planned() RETURNS int IMMUTABLE LANGUAGE plpgsql
+           AS $$ BEGIN RAISE NOTICE 'planned'; RETURN 1; END $$""",
+    )
+    call(db, "SELECT planned() FROM days WHERE a = $1", range(5))
+    db.notices.clear()
+    db.run("EXECUTE q(5)")
+    # Core makes the generic plan, and a custom one if it prefers that.
+    assert (len(db.notices) > 2) == is_rehearsed
+
+
 def test_enable_limits_leaves_the_choice_to_postgresql(db):
     db.run("SET code.enable_limits = off")
     call(db, RECENT, MIDDLING)
