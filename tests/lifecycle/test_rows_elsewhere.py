@@ -1,11 +1,10 @@
 """No model is believed of a table that keeps rows outside its heap, as a compressed one does."""
 
-import subprocess
 from pathlib import Path
 
 import pytest
 
-from support import TWINS, WATCHED, let_worker_pass
+from support import TWINS, WATCHED, compile_library, let_worker_pass
 
 PARTS = """
     CREATE TABLE twins (id int, a int, b int) PARTITION BY RANGE (id);
@@ -19,12 +18,7 @@ ARRIVALS = "INSERT INTO old SELECT i, i % 20, i % 20 FROM generate_series(1, 400
 @pytest.fixture(params=["elsewhere,code", "code,elsewhere"])
 def db(request, installation, start):
     """A cluster that has loaded elsewhere.c too."""
-    headers = subprocess.check_output([installation.pg_config, "--includedir-server"], text=True)
-    library, source = installation.lib / "elsewhere.so", Path(__file__).with_name("elsewhere.c")
-    # conda-forge's servers keep ICU's headers two folders up.
-    includes = [f"-I{headers.strip()}", f"-idirafter{Path(headers.strip()).parent}"]
-    subprocess.run(["cc", "-shared", "-fPIC", *includes, "-o", library, source], check=True)
-    library.chmod(0o755)
+    compile_library(installation, Path(__file__).with_name("elsewhere.c"))
     return start(WATCHED | {"shared_preload_libraries": request.param})
 
 

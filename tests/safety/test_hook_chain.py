@@ -1,22 +1,16 @@
 """Every plan that the extension makes passes through other extensions' hooks."""
 
-import subprocess
 from pathlib import Path
 
 import pytest
 
-from support import WATCHED, let_worker_pass, shop
+from support import WATCHED, compile_library, let_worker_pass, shop
 
 
 @pytest.fixture(params=["neighbour,code", "code,neighbour"])
 def beside(request, installation, start):
     """A cluster that has loaded neighbour.c too."""
-    headers = subprocess.check_output([installation.pg_config, "--includedir-server"], text=True)
-    library, source = installation.lib / "neighbour.so", Path(__file__).with_name("neighbour.c")
-    # conda-forge's servers keep ICU's headers two folders up.
-    includes = [f"-I{headers.strip()}", f"-idirafter{Path(headers.strip()).parent}"]
-    subprocess.run(["cc", "-shared", "-fPIC", *includes, "-o", library, source], check=True)
-    library.chmod(0o755)
+    compile_library(installation, Path(__file__).with_name("neighbour.c"))
     db = start(WATCHED | {"shared_preload_libraries": request.param})
     shop.create_pair(db)
     shop.train(db, "customers", "orders")

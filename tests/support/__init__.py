@@ -109,6 +109,16 @@ def nodes(plan):
         yield from nodes(child)
 
 
+def compile_library(installation, source):
+    """Builds a C file into the installation, as a library of the same name."""
+    headers = subprocess.check_output([installation.pg_config, "--includedir-server"], text=True)
+    library = installation.lib / f"{source.stem}.so"
+    # conda-forge's servers keep ICU's headers two folders up.
+    includes = [f"-I{headers.strip()}", f"-idirafter{Path(headers.strip()).parent}"]
+    subprocess.run(["cc", "-shared", "-fPIC", *includes, "-o", library, source], check=True)
+    library.chmod(0o755)
+
+
 def wait_until(condition):
     """The deadline only keeps a broken test from hanging."""
     deadline, pause = time.monotonic() + 120, 0.001
