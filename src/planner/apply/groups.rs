@@ -14,7 +14,7 @@ use code_estimate::{Estimate, Relation, before_filter};
 use crate::pg::expr::{Expr, NodeId};
 use crate::pg::planner::{AnyRel, Counts, Paths, Rel, Root, Stage, StatisticsRead};
 use crate::planner::decision::{Decision, Grouping};
-use crate::planner::describe::groups::{self, CountedColumn, Equated};
+use crate::planner::describe::groups::{self, CountedColumn, EqualColumn};
 use crate::planner::describe::joins;
 use crate::planner::level::{GroupFactors, Level};
 use crate::planner::statement;
@@ -137,9 +137,13 @@ fn factors(level: &Level, rel: Rel, grouping: Grouping) -> Option<GroupFactors> 
     let wanted = (groups / 2_f64.powi(described.booleans)).max(1.0);
     let product = before_filter(wanted, rel.tuples(), rel.rows());
     let columns = described.counted_columns(&scanned).into_iter();
-    let with_standing =
-        |column: CountedColumn| (groups::equated(rel, column.number, &expressions), column);
-    Some(split(product, columns.map(with_standing).collect()))
+    let with_equal = |column: CountedColumn| {
+        (
+            groups::equal_column(rel, column.number, &expressions),
+            column,
+        )
+    };
+    Some(split(product, columns.map(with_equal).collect()))
 }
 
 /// One column gets the whole product, since core caps the product of several at a tenth of the
@@ -148,11 +152,11 @@ fn factors(level: &Level, rel: Rel, grouping: Grouping) -> Option<GroupFactors> 
 /// But of two tables' columns that are equal, core keeps only the one with fewer values. So the
 /// larger table puts its product on another column if it can. The smaller table's column gets its
 /// own count, which core then drops, and its other columns get what is left.
-fn split(product: f64, mut columns: Vec<(Equated, CountedColumn)>) -> GroupFactors {
+fn split(product: f64, mut columns: Vec<(EqualColumn, CountedColumn)>) -> GroupFactors {
     columns.sort_by_key(|&(equated, _)| equated);
     let (mut left, mut factors) = (product, Vec::new());
     for (equated, column) in columns {
-        let factor = if equated == Equated::WithLarger {
+        let factor = if equated == EqualColumn::InLargerTable {
             column.distinct.min(left).max(1.0)
         } else {
             left

@@ -98,16 +98,15 @@ impl TableGroups<'_> {
     }
 }
 
-/// How a table's grouped column stands to the grouped columns of other tables.
+/// Where another grouped column is that the query equates with a given one.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Equated {
-    /// The query equates it with one of a larger table.
-    WithLarger,
-    WithNone,
-    WithSmaller,
+pub enum EqualColumn {
+    InLargerTable,
+    None,
+    InSmallerTable,
 }
 
-pub fn equated(rel: Rel, number: Attno, expressions: &[Expr]) -> Equated {
+pub fn equal_column(rel: Rel, number: Attno, expressions: &[Expr]) -> EqualColumn {
     let column = Column {
         table: rel.range_index(),
         number,
@@ -120,7 +119,7 @@ pub fn equated(rel: Rel, number: Attno, expressions: &[Expr]) -> Equated {
         .filter(|other| other.table != column.table)
         .collect();
     if of_others.is_empty() {
-        return Equated::WithNone;
+        return EqualColumn::None;
     }
     let size = |rel: Rel| (rel.tuples(), rel.range_index());
     let equalities = rel
@@ -134,13 +133,13 @@ pub fn equated(rel: Rel, number: Attno, expressions: &[Expr]) -> Equated {
         .filter_map(|other| rel.root.rel(other.table))
         .map(|other| {
             if size(other) > size(rel) {
-                Equated::WithLarger
+                EqualColumn::InLargerTable
             } else {
-                Equated::WithSmaller
+                EqualColumn::InSmallerTable
             }
         })
         .min()
-        .unwrap_or(Equated::WithNone)
+        .unwrap_or(EqualColumn::None)
 }
 
 /// `input`, grouped by `expressions`. `None` unless the models know all the tables that those read.
