@@ -15,6 +15,9 @@ pub(super) const HIDES_GATED_JOINS: bool = cfg!(any(feature = "pg15", feature = 
 /// Whether a btree scan that starts before a row comparison's bound reads on until it gets there.
 pub(super) const READS_UP_TO_ROW_BOUNDS: bool = cfg!(not(feature = "pg18"));
 
+/// Whether `create_unique_path` counts the groups of a copy of a semi join's expressions.
+pub(super) const COPIES_UNIQUE_EXPRESSIONS: bool = cfg!(feature = "pg18");
+
 /// The record of one of our own settings, once it is defined.
 pub(super) fn setting(name: &CStr) -> Option<*mut pg_sys::config_generic> {
     // SAFETY: core's array has that many records, each with a name. The look-up raises no error.

@@ -10,7 +10,7 @@ use super::clause::Clause;
 use super::path::{Path, PathKind};
 use super::paths::Paths;
 use super::root::{Root, index_set};
-use crate::pg::{infallible, list};
+use crate::pg::{compat, infallible, list};
 
 pub struct Join<'h> {
     pub paths: Paths<'h>,
@@ -187,6 +187,34 @@ impl<'h> Join<'h> {
                 self.clauses,
             );
             (&raw mut (*rel.raw).rows).replace(rows) != rows
+        }
+    }
+
+    /// If this way makes one side unique, and core has counted its groups by a copy of the
+    /// expressions, counts them again by the expressions themselves. Returns whether that differs.
+    pub fn recount_unique_side(&self) -> bool {
+        let side = match self.join_type {
+            JoinType::JOIN_UNIQUE_OUTER => self.outer,
+            JoinType::JOIN_UNIQUE_INNER => self.inner,
+            _ => return false,
+        };
+        // A partition's expressions are copies in any case.
+        if !compat::COPIES_UNIQUE_EXPRESSIONS || self.rel().parent_rels().is_some() {
+            return false;
+        }
+        // SAFETY: the path is null or a `UniquePath`, and the call is `create_unique_path`'s own.
+        unsafe {
+            let unique = side
+                .info()
+                .cheapest_unique_path
+                .cast::<pg_sys::UniquePath>();
+            if unique.is_null() || (*unique).umethod == pg_sys::UniquePathMethod::UNIQUE_PATH_NOOP {
+                return false;
+            }
+            let (root, expressions) = (side.root.raw(), self.special().semi_rhs_exprs);
+            let groups =
+                pg_sys::estimate_num_groups(root, expressions, side.rows(), null_mut(), null_mut());
+            (&raw mut (*unique).path.rows).replace(groups) != groups
         }
     }
 

@@ -34,6 +34,7 @@ pub fn join_built(join: &mut Join) -> bool {
         sized
     });
 
+    let mut is_outdated = level.policy.counts_groups && join.recount_unique_side();
     let (rows, before) = (sized.relation.rows().whole(), join.rel().rows());
     if sized.method.is_ok() && rows != before {
         join.paths.resize(rows);
@@ -42,10 +43,11 @@ pub fn join_built(join: &mut Join) -> bool {
         } else {
             RECOST_FACTOR
         };
-        if rows.max(before) > tolerance * rows.min(before) {
-            join.rebuild();
-            return true;
-        }
+        is_outdated |= rows.max(before) > tolerance * rows.min(before);
+    }
+    if is_outdated {
+        join.rebuild();
+        return true;
     }
     limits::correct_join(&level, &join.paths, &sized.relation);
     false
