@@ -5,9 +5,9 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+import throwaway
 from client import Client
 from report import Row, print_table
-from throwaway import Cluster
 
 SIBLINGS = (50, 250, 1000)
 TIMED_TRAININGS = 9
@@ -105,13 +105,8 @@ def opening_times(db: Client, siblings: int) -> list[float]:
 
 @contextmanager
 def standby_of(primary: Client) -> Iterator[Client]:
-    cluster = Cluster(primary.cluster.installation)
-    try:
-        source = primary.cluster.address()
-        cluster.installation.run("pg_basebackup", "-NR", "-cfast", "-d", source, "-D", cluster.data)
-        cluster.configure({})
-        cluster.control("start")
-        with Client(cluster, primary.name) as standby:
-            yield standby
-    finally:
-        cluster.remove()
+    with (
+        throwaway.standby_of(primary.cluster) as cluster,
+        Client(cluster, primary.name) as standby,
+    ):
+        yield standby

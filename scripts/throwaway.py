@@ -149,6 +149,20 @@ def installed(pg_config: Path, package: Path) -> Iterator[Installation]:
 
 
 @contextmanager
+def standby_of(primary: Cluster) -> Iterator[Cluster]:
+    """A running cluster that streams from `primary`."""
+    cluster = Cluster(primary.installation)
+    try:
+        source = primary.address()
+        cluster.installation.run("pg_basebackup", "-NR", "-cfast", "-d", source, "-D", cluster.data)
+        cluster.configure({})
+        cluster.control("start")
+        yield cluster
+    finally:
+        cluster.remove()
+
+
+@contextmanager
 def running(
     installation: Installation,
     settings: Mapping[str, str],

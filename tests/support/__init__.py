@@ -188,23 +188,18 @@ def reconnect(database):
 @contextmanager
 def standby_of(primary):
     """A connection to a new streaming standby, and a function that waits for it to catch up."""
-    cluster = throwaway.Cluster(primary.cluster.installation)
-    try:
-        source = primary.cluster.address()
-        cluster.installation.run("pg_basebackup", "-NR", "-cfast", "-d", source, "-D", cluster.data)
-        cluster.configure({})
-        cluster.control("start")
-        with Database(cluster, primary.name) as standby:
+    with (
+        throwaway.standby_of(primary.cluster) as cluster,
+        Database(cluster, primary.name) as standby,
+    ):
 
-            def catch_up():
-                # A transaction of its own flushes all before it.
-                primary.run("CREATE TABLE flush (); DROP TABLE flush")
-                lsn = primary.value("SELECT pg_current_wal_flush_lsn()::text")
-                wait_until(lambda: standby.value("SELECT pg_last_wal_replay_lsn() >= %s", lsn))
+        def catch_up():
+            # A transaction of its own flushes all before it.
+            primary.run("CREATE TABLE flush (); DROP TABLE flush")
+            lsn = primary.value("SELECT pg_current_wal_flush_lsn()::text")
+            wait_until(lambda: standby.value("SELECT pg_last_wal_replay_lsn() >= %s", lsn))
 
-            try:
-                yield standby, catch_up
-            finally:
-                assert_no_crash(cluster)
-    finally:
-        cluster.remove()
+        try:
+            yield standby, catch_up
+        finally:
+            assert_no_crash(cluster)
