@@ -10,6 +10,7 @@ use pgrx::pg_sys::{self, Datum, Oid, SysCacheIdentifier};
 
 use super::errors::guard;
 use super::expr::NodeId;
+use super::neighbours::{self, Neighbours};
 use super::plan_cache::{self, Prepared};
 use super::planner::{self, Counts, Join, Paths, Planned, Rel, Root, StatisticsRead};
 use super::{compat, list};
@@ -92,6 +93,7 @@ pub fn install(handlers: Handlers) {
             planner: pg_sys::planner_hook,
             object_access: pg_sys::object_access_hook,
         });
+        let earlier = neighbours::Hooks::now();
         pg_sys::get_relation_info_hook = Some(relation_info);
         pg_sys::get_relation_stats_hook = Some(relation_stats);
         pg_sys::set_rel_pathlist_hook = Some(pathlist);
@@ -100,6 +102,7 @@ pub fn install(handlers: Handlers) {
         pg_sys::create_upper_paths_hook = Some(upper_paths);
         pg_sys::planner_hook = Some(planner);
         pg_sys::object_access_hook = Some(object_access);
+        neighbours::note_installed(earlier);
         pg_sys::CacheRegisterRelcacheCallback(Some(relation_changed), none);
         pg_sys::CacheRegisterSyscacheCallback(
             SysCacheIdentifier::ENUMOID as c_int,
@@ -156,8 +159,7 @@ unsafe extern "C-unwind" fn relation_stats(
             number: column,
             asked_for: NodeId::of((&raw const (*variable).var).read_volatile()),
         };
-        let outermost = pg_sys::set_rel_pathlist_hook;
-        if outermost.is_some_and(|hook| hook as *const () == pathlist as *const ()) {
+        if neighbours::for_scans() < Neighbours::Outside {
             guard(|| (handlers.planner.sizing_begins)(read));
         }
         relation_stats.is_some_and(|previous| previous(root, entry, column, variable))
@@ -186,13 +188,6 @@ unsafe extern "C-unwind" fn pathlist(
             previous(root, rel, range_index, entry);
         }
     }
-}
-
-/// Whether core calls our hook for a join's paths before any other extension's.
-fn is_first_for_joins() -> bool {
-    // SAFETY: only this thread sets the hook.
-    let outermost = unsafe { pg_sys::set_join_pathlist_hook };
-    outermost.is_some_and(|hook| hook as *const () == join_pathlist as *const ())
 }
 
 /// Before 17, core keeps a join that has a one-time filter from all extensions, since a foreign or
@@ -228,7 +223,7 @@ unsafe extern "C-unwind" fn join_search(
         let has_filters = (*root).hasPseudoConstantQuals;
         if compat::HIDES_GATED_JOINS
             && has_filters
-            && is_first_for_joins()
+            && neighbours::for_joins() < Neighbours::Outside
             && (handlers.planner.sizes_joins)(Root::new(root))
             && !Root::new(root).rels().any(Rel::is_foreign)
         {
@@ -257,10 +252,8 @@ unsafe extern "C-unwind" fn join_pathlist(
     // SAFETY: the arguments are core's, the list holds its clauses, and this frame has nothing to
     // drop.
     unsafe {
-        let outermost_search = pg_sys::join_search_hook;
-        let has_neighbour = installed.join_search.is_some()
-            || outermost_search.is_some_and(|hook| hook as *const () != join_search as *const ())
-            || !is_first_for_joins();
+        let has_neighbour = neighbours::for_join_search() != Neighbours::None
+            || neighbours::for_joins() == Neighbours::Outside;
         let was_rebuilt = guard(|| {
             let paths = Paths::new(Root::new(root), rel);
             (installed.handlers.planner.join_built)(&mut Join::new(

@@ -25,6 +25,7 @@ pub mod local;
 pub mod locks;
 pub mod mapping;
 pub mod memory;
+mod neighbours;
 pub mod numeric;
 pub mod owned_expr;
 pub mod pages;
