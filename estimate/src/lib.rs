@@ -40,6 +40,7 @@ mod index_set;
 mod join;
 mod memo;
 mod order;
+mod race;
 mod reason;
 mod relation;
 mod scan;
@@ -62,6 +63,7 @@ pub use join::{
 };
 pub use memo::Memo;
 pub use order::{Order, OrderKey};
+pub use race::{Budgets, Lane, Race};
 pub use reason::Reason;
 pub use relation::{Relation, Union};
 pub use scan::{ColumnCounts, Members, Scan, ScanOptions};

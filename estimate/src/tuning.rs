@@ -151,6 +151,20 @@ pub const CHEAP_SORT: f64 = 150.0;
 /// Doubled, more short queries are spared that look.
 pub const NOTABLE_COST: f64 = 10.0;
 
+// Hedges
+
+/// So much work takes about as long as planning a short query, and is not worth a second plan.
+/// Doubled, more plans run alone, and each may waste up to that much.
+pub const NEGLIGIBLE_WORK: f64 = 1000.0;
+/// A plan's turn lasts until it is one part in so many ahead of the other, and for
+/// [`SHORTEST_TURN`] more, which is about one index probe. Doubling the first makes the loser do a
+/// little less, in twice as many turns. Doubling the second lets a very short race waste more.
+pub const LEAD: u64 = 8;
+pub const SHORTEST_TURN: u64 = 8;
+/// In a subquery that runs for each outer row, the last winner has no budget once in so many runs.
+/// Doubled, a plan that always wins is slowed half as much, and a better one is found later.
+pub const FAIR_RUN_EVERY: u64 = 8;
+
 // Short queries
 
 /// A scan that fetches no more rows than this is over in the time that an estimate takes. Doubled,

@@ -3,5 +3,6 @@
 mod filters;
 mod groups;
 mod joins;
+mod races;
 mod support;
 mod walks;
