@@ -25,11 +25,16 @@
 //! The last two, and joins, rest on a *spread*: how the rows that pass a filter are shared among
 //! the bins of one column. A join weights that spread by the partners that each row finds.
 //!
+//! Where a walk's length is in doubt, [`choice`] pairs it with a rival, and a [`Race`] gives the
+//! two their turns.
+//!
 //! What the crate needs from the database comes in through traits and callbacks: a [`Table`] lends
 //! its model, and PostgreSQL's own selectivities stand in where a model cannot know.
 //! Every number that was chosen rather than derived is in [`tuning`].
 
+mod amount;
 mod changed_rows;
+pub mod choice;
 mod condition;
 mod drift;
 mod estimate;
@@ -49,6 +54,7 @@ mod table;
 pub mod tuning;
 mod walk;
 
+pub use amount::Amount;
 pub use code_model::Precision;
 pub use condition::{Bound, Clauses, Condition, FilterClause};
 pub use drift::Drift;

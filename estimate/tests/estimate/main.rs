@@ -1,5 +1,6 @@
 //! Relations over small models of generated tables, against the true counts.
 
+mod choices;
 mod filters;
 mod groups;
 mod joins;

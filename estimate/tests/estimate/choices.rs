@@ -1,0 +1,110 @@
+use code_estimate::choice::{Candidate, Choice, Driver, Runs, choose};
+use code_estimate::{Amount, IndexSet};
+
+const TABLE: f64 = 1e6;
+
+fn driver(index_clauses: Option<IndexSet>) -> Option<Driver> {
+    Some(Driver {
+        table: 1,
+        index_clauses,
+        is_alone: true,
+    })
+}
+
+/// Along an index that applies no clause, for ten rows.
+fn walk(expected: f64) -> Candidate {
+    Candidate {
+        cost: expected,
+        whole_cost: TABLE,
+        work: Amount {
+            least: 10.0,
+            expected,
+            most: TABLE,
+        },
+        whole_work: Amount::exactly(TABLE),
+        is_walk: true,
+        is_located: false,
+        driver: driver(Some(IndexSet::default())),
+    }
+}
+
+/// Fetches by the clause at a position, or reads the table, and sorts.
+fn fetch(clause: Option<usize>, work: Amount) -> Candidate {
+    Candidate {
+        cost: work.expected,
+        whole_cost: work.expected,
+        work,
+        whole_work: work,
+        is_walk: false,
+        is_located: false,
+        driver: driver(clause.map(IndexSet::of)),
+    }
+}
+
+/// The two plans, and the first one's budget.
+fn hedge(candidates: &[Candidate], runs: Runs) -> ([usize; 2], u64) {
+    match choose(candidates, runs) {
+        Choice::Hedge {
+            first,
+            second,
+            budgets,
+        } => ([first, second], budgets.opening),
+        Choice::One(only) => panic!("{only} runs alone"),
+    }
+}
+
+#[test]
+fn a_plan_that_is_surely_short_runs_alone_unless_it_runs_for_each_outer_row() {
+    let candidates = [walk(5e4), fetch(Some(0), Amount::exactly(200.0))];
+    assert_eq!(choose(&candidates, Runs::Once), Choice::One(1));
+    assert_eq!(hedge(&candidates, Runs::ForEachOuterRow).0, [1, 0]);
+}
+
+#[test]
+fn a_plan_that_is_guessed_to_be_short_starts_but_is_hedged() {
+    let candidates = [walk(5e4), fetch(Some(0), Amount::guessed(200.0, TABLE))];
+    assert_eq!(hedge(&candidates, Runs::Once), ([1, 0], 1000));
+}
+
+#[test]
+fn a_walk_may_do_what_its_rival_is_known_to_need() {
+    let known = [walk(100.0), fetch(Some(0), Amount::exactly(8e4))];
+    assert_eq!(hedge(&known, Runs::Once), ([0, 1], 90_000));
+    let guessed = [walk(100.0), fetch(Some(0), Amount::guessed(8e4, TABLE))];
+    assert_eq!(hedge(&guessed, Runs::Once), ([0, 1], 1000));
+}
+
+#[test]
+fn a_walk_that_a_model_knows_to_be_long_gets_a_shorter_try() {
+    let budget = |expected: f64| {
+        let located = Candidate {
+            is_located: true,
+            ..walk(expected)
+        };
+        hedge(&[located, fetch(Some(0), Amount::exactly(2e4))], Runs::Once).1
+    };
+    assert_eq!(
+        [budget(4e4), budget(2e5), budget(TABLE)],
+        [10_000, 2000, 1000]
+    );
+}
+
+#[test]
+fn the_rival_is_the_plan_that_is_short_if_few_rows_match() {
+    let candidates = [
+        walk(30.0),
+        fetch(None, Amount::exactly(TABLE / 4.0)),
+        fetch(Some(0), Amount::guessed(TABLE / 3.0, TABLE)),
+    ];
+    assert_eq!(hedge(&candidates, Runs::Once).0, [0, 2]);
+}
+
+#[test]
+fn a_plan_that_reads_what_the_walk_reads_is_no_rival() {
+    let narrow_walk = Candidate {
+        driver: driver(Some(IndexSet::of(0))),
+        ..walk(30.0)
+    };
+    let candidates = [narrow_walk, fetch(Some(0), Amount::guessed(5e3, TABLE))];
+    assert_eq!(choose(&candidates, Runs::Once), Choice::One(0));
+}
