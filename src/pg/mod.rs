@@ -15,6 +15,7 @@ mod erased;
 pub mod errors;
 pub mod expr;
 pub mod formula;
+mod hedge;
 pub mod hooks;
 mod infallible;
 pub mod inheritance;

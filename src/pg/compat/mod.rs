@@ -230,6 +230,47 @@ pub(super) unsafe fn grouping_clauses(
     return (root.processed_groupClause, root.processed_distinctClause);
 }
 
+/// Before 18, each adds a large cost.
+pub(super) fn disabled_methods(path: &pg_sys::Path) -> u32 {
+    #[cfg(not(feature = "pg18"))]
+    // SAFETY: core never changes the variable.
+    return (path.total_cost / unsafe { pg_sys::disable_cost }) as u32;
+    #[cfg(feature = "pg18")]
+    return path.disabled_nodes as u32;
+}
+
+/// Mirrors `ExecCopySlotMinimalTuple`. An error passes through it unchanged.
+///
+/// # Safety
+/// `slot` holds a row.
+pub(super) unsafe fn copy_minimal_tuple(slot: *mut pg_sys::TupleTableSlot) -> pg_sys::MinimalTuple {
+    // SAFETY: every kind of slot has this function.
+    unsafe {
+        let copy = (*(*slot).tts_ops).copy_minimal_tuple.unwrap_unchecked();
+        #[cfg(not(feature = "pg18"))]
+        return copy(slot);
+        #[cfg(feature = "pg18")]
+        return copy(slot, 0);
+    }
+}
+
+/// Since 16, `count(DISTINCT x)` over sorted input remembers the last `x`. Core forgets that at the
+/// end of a group, and not at a rescan, which frees the value's memory.
+///
+/// # Safety
+/// `node` is initialised, and about to be rescanned.
+pub(super) unsafe fn forget_last_distinct_values(node: *mut pg_sys::AggState) {
+    #[cfg(feature = "pg15")]
+    let _ = node;
+    #[cfg(not(feature = "pg15"))]
+    // SAFETY: the array has that many states.
+    unsafe {
+        for position in 0..(*node).numtrans as usize {
+            (*(*node).pertrans.add(position)).haslast = false;
+        }
+    }
+}
+
 pub(super) fn is_descending(key: &pg_sys::PathKey) -> bool {
     #[cfg(not(feature = "pg18"))]
     return key.pk_strategy == pg_sys::BTGreaterStrategyNumber as i32;
