@@ -8,6 +8,8 @@ pub const MIN_TRAIN_MEMORY: usize = 1 << 20;
 
 pub static ENABLE: GucSetting<bool> = GucSetting::<bool>::new(true);
 pub static ENABLE_LIMITS: GucSetting<bool> = GucSetting::<bool>::new(true);
+pub static ENABLE_HEDGING: GucSetting<bool> = GucSetting::<bool>::new(true);
+static DEBUG_HEDGE_BUDGET: GucSetting<i32> = GucSetting::<i32>::new(0);
 pub static ENABLE_JOINS: GucSetting<bool> = GucSetting::<bool>::new(true);
 pub static ENABLE_GROUPS: GucSetting<bool> = GucSetting::<bool>::new(true);
 pub static ENABLE_PROBE_DISCOUNT: GucSetting<bool> = GucSetting::<bool>::new(true);
@@ -22,6 +24,11 @@ pub static STALE_FRACTION: GucSetting<f64> = GucSetting::<f64>::new(0.25);
 static ALLOW_PUBLICATION: GucSetting<bool> = GucSetting::<bool>::new(false);
 static TRAIN_MEMORY: GucSetting<i32> = GucSetting::<i32>::new(1 << 20);
 static TRAIN_THREADS: GucSetting<i32> = GucSetting::<i32>::new(0);
+
+pub fn forced_hedge_budget() -> Option<u64> {
+    let budget = DEBUG_HEDGE_BUDGET.get() as u64;
+    (budget > 0).then_some(budget)
+}
 
 pub fn train_memory_bytes() -> usize {
     TRAIN_MEMORY.get() as usize * 1024
@@ -55,6 +62,22 @@ pub fn define() {
         c"code.enable_limits",
         c"Costs plans that stop early by where the rows lie.",
         when_off,
+    );
+    define_switch!(
+        ENABLE_HEDGING,
+        c"code.enable_hedging",
+        c"Runs a plan that stops early beside its rival.",
+        c"When off, one of the two is chosen in advance.",
+    );
+    GucRegistry::define_int_guc(
+        c"code.debug_hedge_budget",
+        c"Hedges wherever that is possible, with this budget.",
+        c"This is for testing. 0 leaves both to the planner.",
+        &DEBUG_HEDGE_BUDGET,
+        0,
+        i32::MAX,
+        GucContext::Userset,
+        GucFlags::EXPLAIN,
     );
     define_switch!(
         ENABLE_JOINS,

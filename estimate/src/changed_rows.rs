@@ -185,19 +185,3 @@ pub(crate) fn share_on_any_key(scan: &Scan, key_column: usize) -> f64 {
         .of_column(key_column)
         .max(STRAYING * scan.drift.grown)
 }
-
-/// How many of the first matches of a walk may have been updated or deleted. Matches that crowd the
-/// start of a walk are the head of a queue, which is worked off whether or not that shows as drift.
-pub(crate) fn matches_gone(
-    scan: &Scan,
-    columns: impl IntoIterator<Item = usize>,
-    is_queue: bool,
-) -> f64 {
-    let drift = &scan.drift;
-    let share = if is_queue {
-        drift.removed
-    } else {
-        drift.removed.min(drift.mispredicted(columns))
-    };
-    share * scan.rows()
-}

@@ -63,6 +63,12 @@ impl Clauses {
         self.modelled().next().is_some()
     }
 
+    /// Whether the model knows the rows that pass the clause at a position.
+    pub fn is_known(&self, position: usize) -> bool {
+        let condition = self.get(position).condition.as_ref();
+        condition.is_ok_and(|condition| condition.precision <= Precision::Fitted)
+    }
+
     /// The others, each after its position.
     pub fn left_to_postgres(&self) -> impl Iterator<Item = (usize, Reason)> + Clone {
         let clauses = self.0.iter().enumerate();

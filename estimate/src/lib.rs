@@ -75,4 +75,4 @@ pub use relation::{Relation, Union};
 pub use scan::{ColumnCounts, Members, Scan, ScanOptions};
 pub use scenario::Scenario;
 pub use table::{ColumnNumber, KeyColumn, Table};
-pub use walk::{Guess, Walk, WalkQuestion};
+pub use walk::{Walk, WalkQuestion};

@@ -13,16 +13,6 @@ pub struct OrderKey {
 pub type Order = SmallVec<[OrderKey; 3]>;
 
 impl OrderKey {
-    /// A number that sorts as the scan meets `code`, which is one of `codes`. Code 0 is NULL's.
-    pub(crate) fn place(self, code: usize, codes: usize) -> usize {
-        match code {
-            0 if self.has_nulls_first => 0,
-            0 => codes,
-            _ if self.is_descending => codes - code,
-            _ => code,
-        }
-    }
-
     /// So many bins, as the scan meets them. Bin 0 is NULL's.
     pub(crate) fn bins(self, count: usize) -> impl Iterator<Item = usize> {
         let values = (1..count).map(move |step| {

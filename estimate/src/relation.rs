@@ -118,7 +118,7 @@ impl Relation {
     }
 
     /// Whether it has far fewer rows than pass the filter on one of its tables.
-    pub fn thins(&self, table: usize) -> bool {
+    fn thins(&self, table: usize) -> bool {
         self.filter_on(table)
             .is_some_and(|filter| self.rows().whole() < THINNED_BELOW * filter.whole_rows())
     }
@@ -128,13 +128,17 @@ impl Relation {
     pub fn walk(&self, question: &WalkQuestion) -> Option<Walk> {
         let filter = self.filter_on(question.table)?;
         let Self::Join(join) = self else {
-            return filter.walk(question, None, filter.matches().max(f64::MIN_POSITIVE));
+            return filter.walk(question, &[], filter.matches().max(f64::MIN_POSITIVE));
         };
         if !self.thins(question.table) {
-            return filter.walk(question, None, join.rows.whole());
+            return filter.walk(question, &[], join.rows.whole());
         }
         let partners = join.partners(question.table);
         let weights: Vec<Weights> = partners.iter().map(BinWeights::borrowed).collect();
-        filter.walk(question, Some(&weights), join.rows.whole())
+        let walk = filter.walk(question, &weights, join.rows.whole())?;
+        Some(Walk {
+            precision: walk.precision.max(join.rows.precision),
+            ..walk
+        })
     }
 }

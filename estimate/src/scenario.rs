@@ -5,38 +5,26 @@ use rustc_hash::FxHashMap;
 use smallvec::{SmallVec, smallvec};
 
 use crate::condition::Condition;
-use crate::order::OrderKey;
 use crate::scan::Scan;
-use crate::tuning::{LATE_BY_CHANCE, LEAST_PASSING, MOST_PASSING};
+use crate::tuning::{LEAST_PASSING, MOST_PASSING};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Scenario {
     Commonest,
     Rarest,
-    /// The values whose rows start latest in the order that the statement wants.
-    Latest,
 }
 
 type Codes = SmallVec<[usize; 4]>;
 
-/// The sampled rows that have one combination of codes.
-struct Occurrences {
-    /// For each of the values that the codes stand for.
-    rows: f64,
-    /// Where the first of them lies in the wanted order.
-    first_place: usize,
-}
-
 impl Scenario {
-    pub const ALL: [Self; 3] = [Self::Commonest, Self::Rarest, Self::Latest];
+    pub const ALL: [Self; 2] = [Self::Commonest, Self::Rarest];
 
     /// The share of rows that pass a clause for whose parameter no stored value can stand: a bound,
     /// a pattern or a document.
-    pub fn selectivity(self) -> Option<f64> {
+    pub fn selectivity(self) -> f64 {
         match self {
-            Self::Commonest => Some(MOST_PASSING),
-            Self::Rarest => Some(LEAST_PASSING),
-            Self::Latest => None,
+            Self::Commonest => MOST_PASSING,
+            Self::Rarest => LEAST_PASSING,
         }
     }
 
@@ -46,9 +34,8 @@ impl Scenario {
         scan: &Scan,
         region: &Region,
         columns: &[usize],
-        order: Option<OrderKey>,
     ) -> Vec<Option<Condition>> {
-        let sampled = self.sampled_codes(scan, region, columns, order);
+        let sampled = self.sampled_codes(scan, region, columns);
         let condition = |(position, &column): (usize, &usize)| {
             let dictionary = scan.dictionary(column);
             let rows_each = |code: &usize| {
@@ -81,15 +68,10 @@ impl Scenario {
         columns.iter().enumerate().map(condition).collect()
     }
 
-    fn sampled_codes(
-        self,
-        scan: &Scan,
-        region: &Region,
-        columns: &[usize],
-        order: Option<OrderKey>,
-    ) -> Option<Codes> {
+    fn sampled_codes(self, scan: &Scan, region: &Region, columns: &[usize]) -> Option<Codes> {
         let sample = scan.model().sample();
-        let mut combinations = FxHashMap::<Codes, Occurrences>::default();
+        // For each combination of codes, the sampled rows of each value that it stands for.
+        let mut combinations = FxHashMap::<Codes, f64>::default();
         for row in scan.sampled_rows(region).into_iter().map(usize::from) {
             let codes: Codes = columns
                 .iter()
@@ -102,23 +84,11 @@ impl Scenario {
             let values: f64 = (columns.iter().zip(&codes))
                 .map(|(&column, &code)| scan.dictionary(column).distinct_in(code))
                 .product();
-            let place = order.map_or(row, |key| {
-                key.place(
-                    sample.code(row, key.column),
-                    scan.dictionary(key.column).codes(),
-                )
-            });
-            let known = combinations.entry(codes).or_insert(Occurrences {
-                rows: 0.0,
-                first_place: place,
-            });
-            known.rows += 1.0 / values;
-            known.first_place = known.first_place.min(place);
+            *combinations.entry(codes).or_default() += 1.0 / values;
         }
-        let merit = |occurrences: &Occurrences| match self {
-            Self::Commonest => occurrences.rows,
-            Self::Rarest => -occurrences.rows,
-            Self::Latest => occurrences.first_place as f64 * occurrences.rows.min(LATE_BY_CHANCE),
+        let merit = |&rows: &f64| match self {
+            Self::Commonest => rows,
+            Self::Rarest => -rows,
         };
         // Ties go to the greater codes, so that the map's order decides nothing.
         let best = combinations

@@ -108,48 +108,6 @@ pub const LONG_RUN: f64 = 300.0;
 /// A join thins a table if it has under this share of its rows. Only then does the walk follow the
 /// join's weights. Doubled, every join that drops a row pays for that.
 pub const THINNED_BELOW: f64 = 0.5;
-/// Matches that come this many times sooner than an even spread would bring them are taken for the
-/// head of a queue. Doubled, fewer walks are charged for matches that have been worked off.
-pub const QUEUE_CROWDING: f64 = 4.0;
-/// A parameter's value starts late if it has no row in this share of the walk. Doubled, fewer do.
-pub const FIRST_PART: f64 = 1.0 / 16.0;
-/// A guessed selectivity below this often turns out to match nothing. Doubled, more guesses are
-/// charged [`RISK_OF_RARE_GUESS`].
-pub const RARE: f64 = 0.02;
-/// The chances that a walk reads everything. Doubling any makes more such queries fetch and sort.
-/// This one is for a clause whose selectivity is guessed to be rare.
-pub const RISK_OF_RARE_GUESS: f64 = 0.3;
-/// For any other guess.
-pub const RISK_OF_GUESS: f64 = 0.1;
-/// For a value that is not known yet, whose selectivity is an average.
-pub const RISK_OF_AVERAGE: f64 = 0.02;
-/// For such a value, times the share of the column's values that start late.
-pub const RISK_OF_LATE_VALUE: f64 = 0.5;
-/// If the model cannot place the matches.
-pub const RISK_OF_BLIND: f64 = 0.01;
-/// Under a join that thins the table, if the models know all its tables and filters, and if not.
-pub const RISK_OF_JOIN: f64 = 0.005;
-pub const RISK_OF_GUESSED_JOIN: f64 = 0.02;
-/// The chance that the rows which were updated or deleted are the first matches, as in a queue.
-pub const RISK_OF_MOVED: f64 = 0.5;
-/// The chance that none of the new rows match.
-pub const RISK_OF_NEW: f64 = 0.1;
-/// What each row that a walk reads in vain adds, in `cpu_tuple_cost`s. PostgreSQL's costs favour a
-/// walk, whose pages it takes to be read in order, over fetching a few rows that it takes to be on
-/// disk. Doubled, more queries fetch and sort.
-pub const WASTED_ROW: f64 = 12.0;
-/// Risk and waste raise a walk's cost no further than to this share of a sequential scan's. Beyond
-/// that, the rival reads so much that its loss is not bounded either. Doubled, they can rule out
-/// any walk.
-pub const MAX_CAUTION: f64 = 0.5;
-/// That cap does not hold against a rival whose index finds at most this share of the rows.
-pub const NARROW_RIVAL: f64 = 0.05;
-/// If fetching and sorting costs less than this, a dearer walk is not looked into. Doubled, more
-/// short queries plan quickly, and each may miss a plan that saves up to that much.
-pub const CHEAP_SORT: f64 = 150.0;
-/// Paths that had lost to a walk get another look if its cost has doubled, and risen by this much.
-/// Doubled, more short queries are spared that look.
-pub const NOTABLE_COST: f64 = 10.0;
 
 // Hedges
 
@@ -185,6 +143,3 @@ pub const NEGLIGIBLE_REGRET: f64 = 50.0;
 /// that rule an index out, and in, would do.
 pub const MOST_PASSING: f64 = 0.8;
 pub const LEAST_PASSING: f64 = 1e-9;
-/// A value with fewer sampled rows than this starts late by chance, and the rarest value covers
-/// that case. Doubled, the late value that is tried is a more common one.
-pub const LATE_BY_CHANCE: f64 = 8.0;

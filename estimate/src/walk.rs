@@ -4,19 +4,12 @@
 //! The spread of the matches over the sort column shows where the last wanted one lies. The spread
 //! of all the rows that the scan reads shows how many come before that place.
 
-use code_model::{Precision, Region, ValueSet, Weights};
-use smallvec::SmallVec;
+use code_model::{Precision, Region, Weights};
 
-use crate::changed_rows;
 use crate::filter::Filter;
 use crate::order::OrderKey;
-use crate::reason::Reason;
 use crate::scan::Scan;
-use crate::tuning::{
-    FIRST_PART, LONG_RUN, QUEUE_CROWDING, RARE, RISK_OF_AVERAGE, RISK_OF_BLIND, RISK_OF_GUESS,
-    RISK_OF_GUESSED_JOIN, RISK_OF_JOIN, RISK_OF_LATE_VALUE, RISK_OF_MOVED, RISK_OF_NEW,
-    RISK_OF_RARE_GUESS,
-};
+use crate::tuning::LONG_RUN;
 
 pub struct WalkQuestion<'a> {
     /// The scanned table's place in the range table.
@@ -27,43 +20,28 @@ pub struct WalkQuestion<'a> {
     /// Whether an index applies the filter's clause at a position, so that rows which fail it are
     /// not read.
     pub is_applied_by_index: &'a dyn Fn(usize) -> bool,
-    /// Describes the clause at a position, which is one that is left to PostgreSQL.
-    pub guess: &'a dyn Fn(usize) -> Guess,
-}
-
-pub struct Guess {
-    pub selectivity: f64,
-    /// For `column = unknown value`, the model's column.
-    pub equated_column: Option<usize>,
 }
 
 #[derive(Debug, Clone, Copy)]
 pub struct Walk {
     /// Of the rows that the whole scan would read.
     pub share: f64,
-    /// What bad luck adds to that, on average.
-    pub risk: f64,
+    /// Of the rows that the whole scan would give. A join above it probes only for those.
+    pub yielded: f64,
     /// How well the model knows where the matches lie.
     pub precision: Precision,
+    /// The table has not changed. A few new rows could end a walk at once, or lie in its way.
+    pub is_current: bool,
 }
 
 impl Walk {
+    pub fn is_sure(self) -> bool {
+        self.is_located() && self.is_current
+    }
+
     /// Whether the model has placed the matches, and not just taken them to be spread evenly.
     pub fn is_located(self) -> bool {
         self.precision <= Precision::Fitted
-    }
-
-    /// This walk, if a join whose size has that precision drops most of what it finds.
-    pub fn thinned_by_join(self, join: Precision) -> Self {
-        let chance = if join == Precision::Guessed {
-            RISK_OF_GUESSED_JOIN
-        } else {
-            RISK_OF_JOIN
-        };
-        Self {
-            risk: self.risk.max(chance * (1.0 - self.share)),
-            ..self
-        }
     }
 }
 
@@ -140,123 +118,57 @@ impl Locator<'_> {
 
 impl Filter {
     /// The walk to the wanted rows among `matches`. `weights` are those of a join that drops rows.
-    /// `None` if every row that is read matches, which is what PostgreSQL assumes.
+    /// `None` if the model knows of nothing that drops a row which is read.
     pub(crate) fn walk(
         &self,
         question: &WalkQuestion,
-        weights: Option<&[Weights]>,
+        weights: &[Weights],
         matches: f64,
     ) -> Option<Walk> {
         let (scan, wanted) = (&*self.scan, question.wanted);
-        let (mut read, mut tested) = (Region::everything(), SmallVec::<[_; 4]>::new());
+        let (mut read, mut is_tested) = (Region::everything(), false);
+        let mut precision = Precision::Counted;
         for (position, condition) in self.clauses.modelled() {
             if !(question.is_applied_by_index)(position) {
-                tested.push(condition);
+                is_tested = true;
+                precision = precision.max(condition.precision);
             } else if !read.and(&condition.region) {
                 return None;
             }
         }
-        let guesses: SmallVec<[_; 4]> = self
-            .clauses
-            .guesses()
-            .filter(|&(position, _)| !(question.is_applied_by_index)(position))
-            .collect();
-        if tested.is_empty() && guesses.is_empty() && weights.is_none() {
+        if !is_tested && weights.is_empty() {
             return None;
+        }
+        let mut guesses = self.clauses.guesses();
+        if guesses.any(|(position, _)| !(question.is_applied_by_index)(position)) {
+            precision = Precision::Guessed;
         }
 
         // Growth makes an ascending column drift, but leaves the trained rows in their order.
         let is_in_order = |key: &&OrderKey| !scan.has_drifted(key.column) || scan.drift.grown > 0.0;
         let keys = &question.order[..question.order.iter().take_while(is_in_order).count()];
+        if keys.is_empty() {
+            precision = precision.max(Precision::Independent);
+        }
         let mut locator = Locator {
             scan,
-            weights: weights.unwrap_or_default(),
+            weights,
             matches,
-            precision: if keys.is_empty() {
-                Precision::Independent
-            } else {
-                Precision::Counted
-            },
+            precision,
         };
-        let even = (wanted / matches).min(1.0);
-        let mut share = even;
-        if !tested.is_empty() || !locator.weights.is_empty() {
-            share = locator.locate(keys, &self.region, &read, Goal::Rows(wanted));
-        }
-        let precision = if guesses.is_empty() {
-            locator.precision
+        let share = locator.locate(keys, &self.region, &read, Goal::Rows(wanted));
+        let yielded = if weights.is_empty() {
+            (wanted / matches).min(1.0)
+        } else if is_tested {
+            locator.locate(keys, &self.region, &self.region, Goal::Rows(wanted))
         } else {
-            Precision::Guessed
+            share
         };
-
-        let mut chance = 0.0_f64;
-        for &(position, reason) in &guesses {
-            chance =
-                chance.max(self.risk_of_guess(&(question.guess)(position), reason, keys, even));
-        }
-        if tested
-            .iter()
-            .any(|condition| condition.precision.max(locator.precision) > Precision::Fitted)
-        {
-            chance = chance.max(RISK_OF_BLIND);
-        }
-        let mut risk = chance * (1.0 - share);
-        if scan.drift.changed > 0.0 && !tested.is_empty() {
-            let columns = tested
-                .iter()
-                .flat_map(|condition| condition.columns.iter().copied());
-            let gone = changed_rows::matches_gone(scan, columns, share < even / QUEUE_CROWDING);
-            if gone > wanted {
-                let further = locator.locate(keys, &self.region, &read, Goal::Rows(wanted + gone));
-                risk += RISK_OF_MOVED * (further - share).max(0.0);
-            }
-            if keys.first().is_none_or(|key| key.is_descending) {
-                risk += RISK_OF_NEW * scan.drift.grown;
-            }
-        }
         Some(Walk {
             share,
-            risk: risk.min(1.0 - share),
-            precision,
+            yielded,
+            precision: locator.precision,
+            is_current: scan.drift.changed == 0.0,
         })
-    }
-
-    /// The chance that a clause which is left to PostgreSQL makes the walk read everything.
-    fn risk_of_guess(&self, guess: &Guess, reason: Reason, keys: &[OrderKey], even: f64) -> f64 {
-        if matches!(reason, Reason::Drifted | Reason::Unseen) || guess.selectivity < RARE {
-            return RISK_OF_RARE_GUESS;
-        }
-        let least = if matches!(reason, Reason::Unsupported | Reason::NotCalled) {
-            RISK_OF_GUESS
-        } else {
-            RISK_OF_AVERAGE
-        };
-        match (guess.equated_column, keys.first()) {
-            (Some(column), Some(key)) if even < FIRST_PART && self.scan.is_usable(column) => {
-                least.max(RISK_OF_LATE_VALUE * self.share_of_late_values(column, *key))
-            }
-            _ => least,
-        }
-    }
-
-    /// The share of a column's values that have no row in the first part of the walk.
-    fn share_of_late_values(&self, column: usize, key: OrderKey) -> f64 {
-        let dictionary = self.scan.dictionary(key.column);
-        let mut rows_left = FIRST_PART * dictionary.rows() as f64;
-        let early_bins = key.bins(dictionary.bins()).take_while(|&bin| {
-            let is_early = rows_left > 0.0;
-            rows_left -= dictionary.rows_in_bin(bin) as f64;
-            is_early
-        });
-        let early_values = ValueSet::of_ranges(early_bins.map(|bin| dictionary.values_in_bin(bin)));
-        let mut early = Region::column(key.column, early_values);
-        if !early.and(&self.region) {
-            return 0.0;
-        }
-        let shares = self.scan.spread(&early, &[], column).shares;
-        let absent = shares[1..]
-            .iter()
-            .filter(|&&share| share * self.scan.rows() < 1.0);
-        absent.count() as f64 / shares.len() as f64
     }
 }

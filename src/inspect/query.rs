@@ -31,15 +31,7 @@ pub fn estimate(text: &str) -> f64 {
 
 pub fn explain(text: &str) -> Vec<Vec<Value>> {
     let (rows, decisions) = plan(text);
-    let mut steps = Vec::new();
-    for decision in decisions {
-        // A walk is decided again for each way to make a join.
-        let is_walk = matches!(decision, Decision::Walk(_));
-        let step = step(decision);
-        if !is_walk || !steps.contains(&step) {
-            steps.push(step);
-        }
-    }
+    let mut steps: Vec<_> = decisions.into_iter().map(step).collect();
     let note = match preload::missing_step() {
         _ if !settings::ENABLE.get() => "not used by the planner: code.enable is off".to_owned(),
         Some(step) => {
@@ -94,6 +86,16 @@ fn step(decision: Decision) -> Vec<Value> {
             };
             row("groups", alias, true, groups, note)
         }
+        Decision::Hedge {
+            aliases,
+            budget,
+            expected: [first, second],
+        } => {
+            let note = format!(
+                "the first plan is expected to do {first:.0} work, and the second {second:.0}"
+            );
+            row("hedge", aliases.join(", "), true, budget.round(), &note)
+        }
         Decision::Walk(walked) => {
             let note = walk_note(&walked);
             row(
@@ -136,16 +138,9 @@ fn walk_note(walked: &WalkDecision) -> String {
     let along = walked
         .index
         .map_or("the table".to_owned(), relation::visible_name);
-    let mut note = format!(
+    format!(
         "a walk along {along} reads {:.0} of {rows:.0} rows to find {wanted:.0}; spread evenly, it would read {:.0}",
         walk.share * rows,
         even_share * rows,
-    );
-    if walk.risk > 0.0 {
-        note += &format!(
-            "; {:.0} more are charged for the risk of a longer one",
-            walk.risk * rows
-        );
-    }
-    note
+    )
 }

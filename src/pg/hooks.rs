@@ -12,8 +12,10 @@ use super::errors::guard;
 use super::expr::NodeId;
 use super::neighbours::{self, Neighbours};
 use super::plan_cache::{self, Prepared};
-use super::planner::{self, Counts, Join, Paths, Planned, Rel, Root, StatisticsRead};
-use super::{compat, list};
+use super::planner::{
+    self, Counts, Ending, IS_FOR_CURSOR, Join, Paths, Planned, Rel, Root, StatisticsRead,
+};
+use super::{compat, hedge, list};
 
 /// What the extension does at each step of planning, in the order of those steps.
 pub struct PlannerHandlers {
@@ -37,6 +39,8 @@ pub struct PlannerHandlers {
     /// Core has built the paths that group a query level's rows, and then its final ones.
     pub groups_built: fn(&Paths),
     pub level_planned: fn(&Paths),
+    /// Just before that, if the level stops early.
+    pub stops_early: fn(Ending),
     /// Whether a model has met a parameter with no value, since `planning_begins` gave this number.
     pub has_open_parameters: fn(u64) -> bool,
     /// If so, and the plan cache is about to choose between this plan and custom ones.
@@ -116,6 +120,7 @@ pub fn install(handlers: Handlers) {
         );
     }
     compat::install_explain_option();
+    hedge::register();
 }
 
 unsafe extern "C-unwind" fn relation_info(
@@ -186,6 +191,13 @@ unsafe extern "C-unwind" fn pathlist(
         guard(|| (handlers.planner.scans_built)(&mut Paths::new(Root::new(root), rel)));
         if let Some(previous) = pathlist {
             previous(root, rel, range_index, entry);
+        }
+        if Root::new(root).is_min_or_max() {
+            guard(|| {
+                if let Some(ending) = Ending::of_min_or_max(&mut Paths::new(Root::new(root), rel)) {
+                    (handlers.planner.stops_early)(ending);
+                }
+            });
         }
     }
 }
@@ -295,7 +307,11 @@ unsafe extern "C-unwind" fn upper_paths(
                 (handlers.planner.groups_built)(&Paths::new(Root::new(root), output))
             }
             pg_sys::UpperRelationKind::UPPERREL_FINAL => {
-                (handlers.planner.level_planned)(&Paths::new(Root::new(root), output))
+                let mut paths = Paths::new(Root::new(root), output);
+                if let Some(ending) = Ending::of_level(&mut paths, input, &*extra.cast()) {
+                    (handlers.planner.stops_early)(ending);
+                }
+                (handlers.planner.level_planned)(&paths);
             }
             _ => {}
         });
@@ -327,7 +343,9 @@ unsafe extern "C-unwind" fn planner(
     unsafe {
         plan_cache::lift_outdated_vetoes();
         let mark = (handlers.planner.planning_begins)();
+        let outer = IS_FOR_CURSOR.replace(options as u32 & pg_sys::CURSOR_OPT_FAST_PLAN != 0);
         let planned = planner.unwrap_or(standard_planner)(query, text, options, values);
+        IS_FOR_CURSOR.set(outer);
         if values.is_null() && (handlers.planner.has_open_parameters)(mark) {
             guard(|| {
                 if let Some(prepared) = Prepared::awaiting_choice(text) {

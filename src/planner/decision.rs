@@ -24,6 +24,12 @@ pub enum Decision {
     },
     /// A path that was costed for stopping early, whether or not it was chosen.
     Walk(WalkDecision),
+    Hedge {
+        aliases: Vec<String>,
+        budget: f64,
+        /// The work of each plan alone.
+        expected: [f64; 2],
+    },
 }
 
 pub struct ScanDecision {

@@ -24,6 +24,9 @@ use crate::pg::{Attno, Oid};
 #[derive(Clone)]
 pub struct Policy {
     pub costs_limits: bool,
+    pub hedges: bool,
+    /// If set, every hedge that is possible is made, and has this budget.
+    pub forced_budget: Option<u64>,
     pub sizes_joins: bool,
     pub counts_groups: bool,
     pub discounts_probes: bool,
@@ -80,6 +83,7 @@ pub struct WalkKey {
     pub table: usize,
     pub order: Order,
     pub index: Option<Oid>,
+    pub wanted: u64,
     pub is_under_join: bool,
 }
 
@@ -98,8 +102,6 @@ pub struct Level {
     pub has_new_tables: Cell<bool>,
     pub open_parameters: Cell<OpenParameters>,
     described: RefCell<SmallVec<[Described; 4]>>,
-    /// For each partition, the matches in those before it.
-    pub matches_before: OnceCell<Vec<f64>>,
 
     graph: RefCell<Option<Rc<JoinGraph>>>,
     pub joins: RefCell<FxHashMap<JoinKey, SizedJoin>>,
@@ -120,7 +122,6 @@ impl Level {
             has_new_tables: Cell::new(true),
             open_parameters: Cell::new(OpenParameters::None),
             described: RefCell::default(),
-            matches_before: OnceCell::new(),
             graph: RefCell::default(),
             joins: RefCell::default(),
             walks: Memo::default(),

@@ -67,6 +67,8 @@ impl Request {
 fn policy_of_settings() -> Policy {
     Policy {
         costs_limits: settings::ENABLE_LIMITS.get(),
+        hedges: settings::ENABLE_HEDGING.get(),
+        forced_budget: settings::forced_hedge_budget(),
         sizes_joins: settings::ENABLE_JOINS.get(),
         counts_groups: settings::ENABLE_GROUPS.get(),
         discounts_probes: settings::ENABLE_PROBE_DISCOUNT.get(),
@@ -153,6 +155,17 @@ pub fn is_enabled(root: Root) -> bool {
 pub fn is_recorded(root: Root) -> bool {
     root.attachment::<Request>()
         .is_some_and(|request| request.record.is_kept())
+}
+
+/// `None` unless one of the statement's tables so far may have a model.
+pub fn policy(root: Root) -> Option<Policy> {
+    Statement::of(root).map(|statement| statement.policy.clone())
+}
+
+pub fn note_hedge(root: Root, describe: impl FnOnce() -> Decision) {
+    if let Some(statement) = Statement::of(root) {
+        statement.record.add(describe);
+    }
 }
 
 /// The state of a query level, if one of its tables may have a model.

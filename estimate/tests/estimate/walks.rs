@@ -1,4 +1,4 @@
-use code_estimate::{Guess, OrderKey, Relation, Walk, WalkQuestion};
+use code_estimate::{OrderKey, Relation, Walk, WalkQuestion};
 
 use crate::support::{DAY, REGION, Trained, equals, filtered};
 
@@ -13,10 +13,6 @@ fn first_ten_by_day(relation: &Relation, is_descending: bool) -> Option<Walk> {
         order: &[order],
         wanted: 10.0,
         is_applied_by_index: &|_| false,
-        guess: &|_| Guess {
-            selectivity: 1.0,
-            equated_column: None,
-        },
     })
 }
 

@@ -91,6 +91,31 @@ impl<'p> IndexPath<'p> {
         }
     }
 
+    /// With no condition on its first column, it searches all of itself for each row.
+    pub fn pages_read_in_any_case(self) -> f64 {
+        // SAFETY: the list holds the path's clauses, in the order of the index's columns.
+        let first = unsafe {
+            let mut clauses = list::pointers::<pg_sys::IndexClause>(self.data().indexclauses);
+            clauses.next().map(|clause| (*clause).indexcol)
+        };
+        if first.is_some_and(|column| column > 0) {
+            self.info().pages.into()
+        } else {
+            0.0
+        }
+    }
+
+    /// Whether it can also give its rows one by one, and not only as a bitmap.
+    pub(super) fn can_be_plain(self) -> bool {
+        let is_list = |tested: &IndexClause| {
+            // SAFETY: a clause is a node.
+            unsafe { (*tested.clause.expr.raw()).type_ == pg_sys::NodeTag::T_ScalarArrayOpExpr }
+        };
+        self.info().amhasgettuple
+            && (self.info().indpred.is_null() || self.info().predOK)
+            && (self.info().amsearcharray || !self.clauses().iter().any(is_list))
+    }
+
     /// The conditions of a partial index.
     pub fn predicate(self) -> Vec<Clause<'p>> {
         // SAFETY: an index's predicate is a list of expressions over its relation.

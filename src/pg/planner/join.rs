@@ -30,6 +30,23 @@ pub struct JoinClauses<'h> {
     pub filters: Vec<Clause<'h>>,
 }
 
+/// Switches merge joins off until it is dropped, after an error too.
+struct NoMerges(bool);
+
+impl NoMerges {
+    fn new() -> Self {
+        // SAFETY: only this thread uses the variable.
+        Self(unsafe { (&raw mut pg_sys::enable_mergejoin).replace(false) })
+    }
+}
+
+impl Drop for NoMerges {
+    fn drop(&mut self) {
+        // SAFETY: as above.
+        unsafe { pg_sys::enable_mergejoin = self.0 };
+    }
+}
+
 fn kind_of(join_type: JoinType::Type) -> JoinKind {
     match join_type {
         JoinType::JOIN_LEFT => JoinKind::Left,
@@ -215,6 +232,32 @@ impl<'h> Join<'h> {
             let groups =
                 pg_sys::estimate_num_groups(root, expressions, side.rows(), null_mut(), null_mut());
             (&raw mut (*unique).path.rows).replace(groups) != groups
+        }
+    }
+
+    /// Offers the nested loops of these two sides again, which calls the whole chain of hooks.
+    pub fn add_nested_loops(&mut self) {
+        let (root, rel) = (self.rel().root.raw(), self.rel().raw);
+        // SAFETY: the arguments are core's own, and it tries an inner join both ways round.
+        let add = |outer: AnyRel, inner: AnyRel| unsafe {
+            pg_sys::add_paths_to_joinrel(
+                root,
+                rel,
+                outer.raw,
+                inner.raw,
+                self.join_type,
+                self.special,
+                self.clauses,
+            );
+        };
+        // A full join has no nested loop, and core would merge it in spite of the setting.
+        if self.join_type == JoinType::JOIN_FULL {
+            return;
+        }
+        let _no_merges = NoMerges::new();
+        add(self.outer, self.inner);
+        if self.join_type == JoinType::JOIN_INNER {
+            add(self.inner, self.outer);
         }
     }
 

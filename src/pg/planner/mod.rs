@@ -8,8 +8,11 @@
 //! hook's one [`Paths`], and whatever adds or drops a path needs that to be borrowed by nothing.
 
 mod any_rel;
+mod bitmaps;
 mod clause;
+mod ending;
 mod equalities;
+mod flow;
 mod grouping;
 mod index;
 mod join;
@@ -18,12 +21,16 @@ mod paths;
 mod plan;
 mod probe_costs;
 mod rel;
+mod repeatable;
 mod root;
 mod scan_paths;
 pub(super) mod statistics;
 
 pub use any_rel::AnyRel;
 pub use clause::{BoundSide, Clause};
+pub(super) use ending::IS_FOR_CURSOR;
+pub use ending::{Ending, Hedged};
+pub use flow::{Flow, JoinFlow};
 pub use grouping::Stage;
 pub use index::{CostFunction, IndexCosting, IndexPath};
 pub use join::{Join, JoinClauses};
@@ -31,7 +38,7 @@ pub use path::{JoinMethod, Path, PathKind};
 pub use paths::Paths;
 pub use plan::{PlanShape, Planned, Unplanned};
 pub use probe_costs::Costs;
-pub use rel::{PartitionOrder, Rel};
+pub use rel::Rel;
+pub use root::Root;
 pub(super) use root::plan;
-pub use root::{Root, WantedRows};
 pub use statistics::{Counts, StatisticsRead};

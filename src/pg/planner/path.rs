@@ -4,22 +4,26 @@ use std::marker::PhantomData;
 
 use code_estimate::IndexSet;
 use pgrx::pg_sys::{self, NodeTag};
+use smallvec::{SmallVec, smallvec};
 
 use super::any_rel::AnyRel;
 use super::clause::Clause;
 use super::index::IndexPath;
 use super::root::{Root, index_set};
-use crate::pg::{infallible, list};
+use crate::pg::{hedge, infallible, list};
 
 /// A path that nothing frees during `'p`.
-#[derive(Debug, Clone, Copy)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Path<'p>(*mut pg_sys::Path, PhantomData<&'p pg_sys::Path>);
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum JoinMethod {
     NestedLoop,
     Hash,
-    Merge { sorts_outer: bool },
+    Merge {
+        sorts_outer: bool,
+        sorts_inner: bool,
+    },
 }
 
 pub enum PathKind<'p> {
@@ -34,12 +38,6 @@ pub enum PathKind<'p> {
     },
     Append,
     Other,
-}
-
-/// How much of the order that the query wants a path delivers.
-pub struct Sortedness {
-    pub sorted_keys: usize,
-    pub wanted_keys: usize,
 }
 
 impl<'p> Path<'p> {
@@ -129,23 +127,6 @@ impl<'p> Path<'p> {
         }
     }
 
-    pub fn sortedness(self, root: Root) -> Sortedness {
-        // SAFETY: both are lists of canonical path keys, which are equal only if identical.
-        let (given, wanted) = unsafe {
-            (
-                list::pointers::<pg_sys::PathKey>(self.data().pathkeys),
-                list::pointers::<pg_sys::PathKey>((*root.raw()).query_pathkeys),
-            )
-        };
-        Sortedness {
-            wanted_keys: wanted.len(),
-            sorted_keys: given
-                .zip(wanted)
-                .take_while(|(given, wanted)| given == wanted)
-                .count(),
-        }
-    }
-
     pub fn kind(self) -> PathKind<'p> {
         // SAFETY: the tag names the struct, and each kind of join path starts with a `JoinPath`. A
         // path's inputs are never freed.
@@ -173,10 +154,11 @@ impl<'p> Path<'p> {
                 NodeTag::T_NestPath => join(JoinMethod::NestedLoop),
                 NodeTag::T_HashPath => join(JoinMethod::Hash),
                 NodeTag::T_MergePath => {
-                    let sorts_outer = !(*self.0.cast::<pg_sys::MergePath>())
-                        .outersortkeys
-                        .is_null();
-                    join(JoinMethod::Merge { sorts_outer })
+                    let merge = &*self.0.cast::<pg_sys::MergePath>();
+                    join(JoinMethod::Merge {
+                        sorts_outer: !merge.outersortkeys.is_null(),
+                        sorts_inner: !merge.innersortkeys.is_null(),
+                    })
                 }
                 NodeTag::T_AppendPath | NodeTag::T_MergeAppendPath => PathKind::Append,
                 _ => PathKind::Other,
@@ -192,13 +174,28 @@ impl<'p> Path<'p> {
         }
     }
 
+    /// Whether it keeps its rows for the next time that it is run.
+    pub fn is_cached(self) -> bool {
+        [NodeTag::T_MaterialPath, NodeTag::T_MemoizePath].contains(&self.data().type_)
+    }
+
     /// The paths of its own query level that it reads.
-    pub fn inputs(self) -> Vec<Self> {
+    pub fn inputs(self) -> SmallVec<[Self; 2]> {
+        let fields = self.input_fields().into_iter();
+        // SAFETY: each field holds a path, and a path's inputs are never freed.
+        fields.map(|field| unsafe { Self::new(*field) }).collect()
+    }
+
+    /// Where it points to those.
+    pub(super) fn input_fields(self) -> SmallVec<[*mut *mut pg_sys::Path; 2]> {
         use NodeTag::*;
         // SAFETY: the tag names the struct. Each in the first group has its input right after the
         // path.
         unsafe {
-            let all = |paths| list::pointers(paths).map(|path| Self::new(path)).collect();
+            let all = |paths: *mut pg_sys::List| {
+                let positions = 0..list::pointers::<pg_sys::Path>(paths).len();
+                (positions.map(|position| (*paths).elements.add(position).cast())).collect()
+            };
             match (self.data().type_, self.kind()) {
                 (
                     T_AggPath
@@ -219,11 +216,20 @@ impl<'p> Path<'p> {
                     | T_UpperUniquePath
                     | T_WindowAggPath,
                     _,
-                ) => vec![Self::new((*self.0.cast::<pg_sys::MaterialPath>()).subpath)],
+                ) => smallvec![&raw mut (*self.0.cast::<pg_sys::MaterialPath>()).subpath],
                 (T_AppendPath, _) => all((*self.0.cast::<pg_sys::AppendPath>()).subpaths),
                 (T_MergeAppendPath, _) => all((*self.0.cast::<pg_sys::MergeAppendPath>()).subpaths),
-                (_, PathKind::Join { outer, inner, .. }) => vec![outer, inner],
-                _ => Vec::new(),
+                (T_CustomPath, _) if hedge::is_hedge(self.0) => {
+                    all((*self.0.cast::<pg_sys::CustomPath>()).custom_paths)
+                }
+                (_, PathKind::Join { .. }) => {
+                    let join = self.0.cast::<pg_sys::JoinPath>();
+                    smallvec![
+                        &raw mut (*join).outerjoinpath,
+                        &raw mut (*join).innerjoinpath
+                    ]
+                }
+                _ => SmallVec::new(),
             }
         }
     }

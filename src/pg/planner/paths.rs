@@ -21,6 +21,27 @@ pub(super) struct Taken {
     pub partial: Vec<*mut pg_sys::Path>,
 }
 
+impl Taken {
+    /// # Safety
+    /// `rel` is the planner's, and nothing is iterating over its paths.
+    pub unsafe fn from(rel: *mut pg_sys::RelOptInfo) -> Self {
+        // SAFETY: both lists hold paths, and are copied before they are cleared.
+        unsafe {
+            let take =
+                |paths: *mut *mut pg_sys::List| list::pointers(paths.replace(null_mut())).collect();
+            Self {
+                whole: take(&raw mut (*rel).pathlist),
+                partial: take(&raw mut (*rel).partial_pathlist),
+            }
+        }
+    }
+
+    pub fn append(&mut self, other: Self) {
+        self.whole.extend(other.whole);
+        self.partial.extend(other.partial);
+    }
+}
+
 impl<'h> Paths<'h> {
     /// # Safety
     /// `raw` is the relation of a running hook, for which no other `Paths` is made.
@@ -93,15 +114,8 @@ impl<'h> Paths<'h> {
     }
 
     pub(super) fn take(&mut self) -> Taken {
-        // SAFETY: both lists hold paths, and are copied before they are cleared.
-        unsafe {
-            let take =
-                |paths: *mut *mut pg_sys::List| list::pointers(paths.replace(null_mut())).collect();
-            Taken {
-                whole: take(&raw mut (*self.rel.raw).pathlist),
-                partial: take(&raw mut (*self.rel.raw).partial_pathlist),
-            }
-        }
+        // SAFETY: the relation is the hook's.
+        unsafe { Taken::from(self.rel.raw) }
     }
 
     /// Offers the paths to the relation again, which keeps the best and frees the others.

@@ -39,6 +39,26 @@ pub struct PlanShape {
     pub has_merge_join: bool,
 }
 
+impl PlanShape {
+    /// Whether it makes all of `other`'s choices, as a hedge makes those of both its plans.
+    pub fn includes(&self, other: &Self) -> bool {
+        let methods = |shape: &Self| {
+            [
+                shape.has_sequential_scan,
+                shape.has_sort,
+                shape.has_intersection,
+                shape.has_append,
+                shape.has_nested_loop,
+                shape.has_hash_join,
+                shape.has_merge_join,
+            ]
+        };
+        let mut pairs = methods(self).into_iter().zip(methods(other));
+        pairs.all(|(is_own, is_others)| is_own || !is_others)
+            && (other.indexes.iter()).all(|index| self.indexes.contains(index))
+    }
+}
+
 impl Unplanned<'_> {
     /// # Safety
     /// `query` is rewritten, its relations are locked, and `text` lasts as long as the result.
@@ -149,6 +169,9 @@ impl Planned<'_> {
                     }
                     NodeTag::T_BitmapOr => waiting.extend(list::pointers(
                         (*plan.cast::<pg_sys::BitmapOr>()).bitmapplans,
+                    )),
+                    NodeTag::T_CustomScan => waiting.extend(list::pointers(
+                        (*plan.cast::<pg_sys::CustomScan>()).custom_plans,
                     )),
                     NodeTag::T_SubqueryScan => {
                         waiting.push((*plan.cast::<pg_sys::SubqueryScan>()).subplan)

@@ -2,8 +2,9 @@
 
 use pgrx::pg_sys::{self, NodeTag};
 
+use super::clause::Clause;
 use super::index::{IndexClause, IndexPath};
-use super::path::Path;
+use super::path::{Path, PathKind};
 use super::rel::Rel;
 use crate::pg::compat;
 
@@ -62,7 +63,26 @@ impl Path<'_> {
     }
 }
 
-impl IndexPath<'_> {
+impl Path<'_> {
+    /// The total cost of a scan through any number of indexes, if the table's pages were free.
+    pub fn total_without_pages(self, rel: Rel) -> Option<f64> {
+        if !matches!(self.kind(), PathKind::Bitmap(None)) {
+            let costs = self.costs_without_pages(rel)?;
+            return Some(costs.fixed + costs.in_index + costs.in_table);
+        }
+        let _free = FreePages::new();
+        // SAFETY: the kind names the struct, and only a copy is costed.
+        unsafe {
+            let tree = (*self.raw().cast::<pg_sys::BitmapHeapPath>()).bitmapqual;
+            let (root, mut copy) = (rel.root.raw(), *self.raw());
+            let parameters = copy.param_info;
+            pg_sys::cost_bitmap_heap_scan(&mut copy, root, rel.raw, parameters, tree, 1.0);
+            Some(copy.total_cost)
+        }
+    }
+}
+
+impl<'p> IndexPath<'p> {
     /// The share of the index that an average search reads beyond its own entries.
     ///
     /// Take `a = outer.a AND (a, b) > (5, 7)`. Before PostgreSQL 18, a btree tests the row first,
@@ -93,6 +113,21 @@ impl IndexPath<'_> {
         // This share of the searches starts before the bound, and on average halfway to it.
         let before_bound = 1.0 - rel.probe_selectivity(&[bound.clause]);
         rel.probe_selectivity(&on_earlier_columns) * before_bound * before_bound / 2.0
+    }
+
+    /// The bounds on its first column that fail on the entries which the scan would meet first.
+    pub fn starting_bounds(self) -> Vec<Clause<'p>> {
+        let starts = |tested: &IndexClause| match tested.clause.bound_side() {
+            Some(side) => {
+                (self.keys().first()).is_some_and(|key| key.is_descending != side.is_lower)
+            }
+            None => self.starts_scan(*tested),
+        };
+        let on_first_column = self
+            .clauses()
+            .into_iter()
+            .filter(|tested| tested.position == 0);
+        (on_first_column.filter(starts).map(|tested| tested.clause)).collect()
     }
 
     /// Whether it is a row comparison that fails on the entries which the scan meets first.

@@ -17,21 +17,18 @@ pub struct Rel<'h> {
     pub(super) raw: *mut pg_sys::RelOptInfo,
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum PartitionOrder {
-    /// One after another.
-    Forward,
-    Backward,
-    /// All at once.
-    Merged,
-}
-
 impl<'h> Root<'h> {
     /// The base relations and their children, each child after its parent.
     pub fn rels(self) -> impl DoubleEndedIterator<Item = Rel<'h>> {
         // SAFETY: the handle is valid.
         let count = unsafe { (*self.raw()).simple_rel_array_size } as usize;
         (1..count).filter_map(move |index| self.rel(index))
+    }
+
+    /// The names in its FROM clause.
+    pub fn aliases(self) -> Vec<String> {
+        let rels = self.rels().filter(|rel| rel.is_base());
+        rels.map(Rel::alias).collect()
     }
 
     pub fn rel(self, index: usize) -> Option<Rel<'h>> {
@@ -104,43 +101,6 @@ impl<'h> Rel<'h> {
         std::iter::successors(Some(self), |rel| rel.parent())
             .last()
             .unwrap_or(self)
-    }
-
-    /// For a partitioned table, how the order that the query wants reads the partitions.
-    pub fn partition_order(self) -> PartitionOrder {
-        use pg_sys::ScanDirection::{BackwardScanDirection, ForwardScanDirection};
-        // SAFETY: these are the calls of `generate_orderedappend_paths`, under its conditions.
-        unsafe {
-            let (info, wanted) = (self.info(), (*self.root.raw()).query_pathkeys);
-            if wanted.is_null() {
-                return PartitionOrder::Forward;
-            }
-            if info.part_scheme.is_null()
-                || info.boundinfo.is_null()
-                || !self.is_base()
-                || !pg_sys::partitions_are_ordered(info.boundinfo, info.live_parts)
-            {
-                return PartitionOrder::Merged;
-            }
-            let gives_wanted_order = |direction| {
-                let mut is_partial = true;
-                let given = pg_sys::build_partition_pathkeys(
-                    self.root.raw(),
-                    self.raw,
-                    direction,
-                    &mut is_partial,
-                );
-                pg_sys::pathkeys_contained_in(wanted, given)
-                    || (!is_partial && pg_sys::pathkeys_contained_in(given, wanted))
-            };
-            if gives_wanted_order(ForwardScanDirection) {
-                PartitionOrder::Forward
-            } else if gives_wanted_order(BackwardScanDirection) {
-                PartitionOrder::Backward
-            } else {
-                PartitionOrder::Merged
-            }
-        }
     }
 
     /// Core's selectivity for join clauses, for one row of the other relations.

@@ -20,14 +20,6 @@ pub struct Root<'h>(
     PhantomData<&'h pg_sys::PlannerInfo>,
 );
 
-/// The rows that a query level needs from its scans and joins, if it stops early.
-#[derive(Debug, Clone, Copy)]
-pub struct WantedRows {
-    pub rows: f64,
-    /// No row is read after those, as under a plain LIMIT. Otherwise they are a lower bound.
-    pub is_hard_limit: bool,
-}
-
 pub struct SortColumn {
     pub number: Attno,
     pub is_descending: bool,
@@ -123,31 +115,18 @@ impl<'h> Root<'h> {
         !self.query().limitCount.is_null()
     }
 
-    /// `None` if it reads all `rows` of its scans and joins.
-    pub fn wanted_rows(self, rows: f64) -> Option<WantedRows> {
+    /// How many of the `rows` of its scans and joins it needs at least. `None` if it reads all.
+    pub fn wanted_rows(self, rows: f64) -> Option<f64> {
         // SAFETY: the root is the planner's.
-        let (root, query) = (unsafe { &*self.0 }, self.query());
-        if root.limit_tuples >= 1.0 {
-            return Some(WantedRows {
-                rows: root.limit_tuples,
-                is_hard_limit: true,
-            });
+        let (fraction, query) = (unsafe { (*self.0).tuple_fraction }, self.query());
+        if fraction <= 0.0 || (query.hasAggs && query.groupClause.is_null()) {
+            None
+        } else if fraction >= 1.0 {
+            Some(fraction)
+        } else {
+            // A cursor, or a LIMIT that is not known yet.
+            Some((fraction * rows).max(1.0))
         }
-        if root.tuple_fraction <= 0.0 || (query.hasAggs && query.groupClause.is_null()) {
-            return None;
-        }
-        if root.tuple_fraction >= 1.0 {
-            let is_hard_limit = !self.has_grouping_step() && !query.hasWindowFuncs;
-            return Some(WantedRows {
-                rows: root.tuple_fraction,
-                is_hard_limit,
-            });
-        }
-        // A cursor, or a LIMIT that is not known yet.
-        Some(WantedRows {
-            rows: (root.tuple_fraction * rows).max(1.0),
-            is_hard_limit: false,
-        })
     }
 
     /// Whether it has GROUP BY or DISTINCT.
@@ -190,6 +169,26 @@ impl<'h> Root<'h> {
             let target = list::pointers::<pg_sys::TargetEntry>(root.query().targetList).next()?;
             Some((root, Expr::new((*target).expr)))
         }
+    }
+
+    pub fn parent(self) -> Option<Self> {
+        // SAFETY: a level's parent is being planned too.
+        let parent = unsafe { (*self.0).parent_root };
+        (!parent.is_null()).then_some(Self(parent, PhantomData))
+    }
+
+    /// Subqueries in expressions and CTEs are planned before their parent's FROM clause is.
+    pub(super) fn is_in_from_clause(self) -> bool {
+        // SAFETY: the parent is the planner's.
+        (self.parent()).is_some_and(|parent| unsafe { !(*parent.0).simple_rel_array.is_null() })
+    }
+
+    /// Whether core has made it up for an aggregate. That is the one kind of level which is planned
+    /// after its parent's aggregates are listed, and before its FROM clause is.
+    pub(in crate::pg) fn is_min_or_max(self) -> bool {
+        // SAFETY: the parent is the planner's.
+        (self.parent()).is_some_and(|parent| unsafe { !(*parent.0).agginfos.is_null() })
+            && !self.is_in_from_clause()
     }
 
     /// Whether no other query level reads its rows.

@@ -5,12 +5,64 @@ use std::ptr::null_mut;
 use pgrx::pg_sys::{self, NodeTag};
 
 use super::index::IndexPath;
-use super::path::Path;
+use super::path::{Path, PathKind};
 use super::paths::{Paths, Taken};
 use super::rel::Rel;
+use crate::pg::neighbours::{self, Neighbours};
 use crate::pg::{compat, list};
 
-impl Rel<'_> {
+impl<'h> Rel<'h> {
+    /// New paths that search an index for some of a table's clauses, in no order. They are in no
+    /// list, so nothing frees them.
+    pub fn index_scans(self) -> Vec<Path<'h>> {
+        // Another extension may have forbidden some, by means that have ended with its hook.
+        if !self.is_plain_table()
+            || self.is_foreign()
+            || neighbours::for_scans() != Neighbours::None
+        {
+            return Vec::new();
+        }
+        // SAFETY: both fields are put back. After an error the planner's state is discarded.
+        unsafe {
+            let order = (&raw mut (*self.root.raw()).query_pathkeys).replace(null_mut());
+            let is_parallel = (&raw mut (*self.raw).consider_parallel).replace(false);
+            let paths = self.paths_of_each_index().whole;
+            (*self.root.raw()).query_pathkeys = order;
+            (*self.raw).consider_parallel = is_parallel;
+            let scans = paths.into_iter().map(|path| Path::new(path));
+            scans.filter(|scan| scan.share_fetched() < 1.0).collect()
+        }
+    }
+
+    /// What core keeps of each index's paths, if no others compete with them.
+    fn paths_of_each_index(self) -> Taken {
+        let mut all = Taken::default();
+        // SAFETY: each index gets the call that core makes for all, and the lists are put back.
+        // After an error the planner's state is discarded.
+        unsafe {
+            let pg_sys::RelOptInfo {
+                indexlist,
+                pathlist,
+                partial_pathlist,
+                ..
+            } = *self.raw;
+            ((*self.raw).pathlist, (*self.raw).partial_pathlist) = (null_mut(), null_mut());
+            for index in list::pointers::<pg_sys::IndexOptInfo>(indexlist) {
+                (*self.raw).indexlist = list::of([index]);
+                pg_sys::create_index_paths(self.root.raw(), self.raw);
+                all.append(Taken::from(self.raw));
+            }
+            (*self.raw).indexlist = indexlist;
+            ((*self.raw).pathlist, (*self.raw).partial_pathlist) = (pathlist, partial_pathlist);
+        }
+        all
+    }
+
+    /// Whether core builds its paths as those of a plain or foreign table.
+    fn is_plain_table(self) -> bool {
+        self.relation().is_some() && !self.is_parent() && !self.is_sampled() && !self.is_dummy()
+    }
+
     /// Mirrors `set_foreign_size`: lets the wrapper derive its costs from the new selectivities.
     pub fn resize_foreign(self) {
         let (tuples, rows) = (self.tuples(), self.rows());
@@ -31,11 +83,8 @@ impl Rel<'_> {
 }
 
 impl<'h> Paths<'h> {
-    /// The relation, if core builds its paths as those of a plain or foreign table.
     fn table(&self) -> Option<Rel<'h>> {
-        let rel = self.rel.as_base()?;
-        (rel.relation().is_some() && !rel.is_parent() && !rel.is_sampled() && !rel.is_dummy())
-            .then_some(rel)
+        self.rel.as_base().filter(|rel| rel.is_plain_table())
     }
 
     /// Replaces core's paths of a table with new ones, as `set_rel_pathlist` builds them.
@@ -75,65 +124,78 @@ impl<'h> Paths<'h> {
     }
 
     /// Core multiplies the selectivities under a BitmapAnd. This asks `joint` in its place, and
-    /// brings back the simpler paths that the combination had beaten.
+    /// offers the simpler paths that the combination had beaten: each index alone, and all but one.
     pub fn recost_intersections(&mut self, joint: impl Fn(&[IndexPath]) -> Option<f64>) {
         let Some(rel) = self.table() else {
             return;
         };
-        let mut has_changed = false;
+        let (mut has_changed, mut simpler) = (false, Taken::default());
         for path in self.iter() {
-            if path.data().type_ == NodeTag::T_BitmapHeapPath && path.data().param_info.is_null() {
-                // SAFETY: the tag names the struct, and these are `create_bitmap_heap_path`'s
-                // arguments.
-                unsafe {
-                    let tree = (*path.raw().cast::<pg_sys::BitmapHeapPath>()).bitmapqual;
-                    if correct_intersection(tree, &joint) {
-                        pg_sys::cost_bitmap_heap_scan(
-                            path.raw(),
-                            rel.root.raw(),
-                            rel.raw,
-                            null_mut(),
-                            tree,
-                            1.0,
-                        );
-                        has_changed = true;
-                    }
+            if path.data().type_ != NodeTag::T_BitmapHeapPath || !path.data().param_info.is_null() {
+                continue;
+            }
+            // SAFETY: the tag names the struct, and these are `create_bitmap_heap_path`'s
+            // arguments. A member that is left out is tested as a filter.
+            unsafe {
+                let (root, outer) = (rel.root.raw(), null_mut());
+                let tree = (*path.raw().cast::<pg_sys::BitmapHeapPath>()).bitmapqual;
+                if !correct_intersection(tree, &joint) {
+                    continue;
+                }
+                has_changed = true;
+                pg_sys::cost_bitmap_heap_scan(path.raw(), root, rel.raw, null_mut(), tree, 1.0);
+                let members = (*tree.cast::<pg_sys::BitmapAndPath>()).bitmapquals;
+                let members = list::pointers::<pg_sys::Path>(members);
+                if members.len() < 3 || path.is_partial() {
+                    continue;
+                }
+                for omitted in members.clone() {
+                    let others = list::of(members.clone().filter(|&member| member != omitted));
+                    let tree = pg_sys::create_bitmap_and_path(root, rel.raw, others).cast();
+                    correct_intersection(tree, &joint);
+                    let scan = pg_sys::create_bitmap_heap_path(root, rel.raw, tree, outer, 1.0, 0);
+                    simpler.whole.push(scan.cast());
                 }
             }
         }
         if has_changed {
-            self.reconsider(|_| {});
+            self.reconsider();
+            self.add(simpler);
         }
     }
 
-    /// Builds the simple paths of a table again, also those that its present ones have beaten. Each
-    /// is given to `recost`, and then the best of all are kept.
-    pub fn reconsider(&mut self, recost: impl Fn(Path)) {
+    /// Gives `recost` each path that takes no parameters, and keeps the best. If one of them combines
+    /// indexes, those that it had beaten get another chance.
+    pub fn recost_whole_scans(&mut self, recost: impl Fn(Path)) {
+        let Some(rel) = self.table() else {
+            return;
+        };
+        let is_combined = |path: Path| matches!(path.kind(), PathKind::Bitmap(None));
+        let beaten = if self.iter().any(is_combined) {
+            rel.index_scans()
+        } else {
+            Vec::new()
+        };
+        let mut all = self.take();
+        let is_whole = |path: &Path| path.required_rels().is_empty();
+        all.whole
+            .extend(beaten.into_iter().filter(is_whole).map(Path::raw));
+        // SAFETY: the paths are in no list, so nothing frees them during the call.
+        let paths = all.whole.iter().map(|&path| unsafe { Path::new(path) });
+        paths.filter(is_whole).for_each(recost);
+        self.add(all);
+    }
+
+    /// Builds the simple paths of a table again, also those that its present ones have beaten, and
+    /// keeps the best of all.
+    fn reconsider(&mut self) {
         let Some(rel) = self.table().filter(|rel| !rel.is_foreign()) else {
             return;
         };
         let mut all = self.take();
-        let mut gather = |new: Taken| {
-            for &path in new.whole.iter().chain(&new.partial) {
-                // SAFETY: the path is in no list, so nothing frees it during the call.
-                recost(unsafe { Path::new(path) });
-            }
-            all.whole.extend(new.whole);
-            all.partial.extend(new.partial);
-        };
         self.add_sequential_paths(rel);
-        gather(self.take());
-        // SAFETY: each index gets the call that core makes for all, and the list is put back. After
-        // an error the planner's state is discarded.
-        unsafe {
-            let indexes = rel.info().indexlist;
-            for index in list::pointers::<pg_sys::IndexOptInfo>(indexes) {
-                (*rel.raw).indexlist = list::of([index]);
-                pg_sys::create_index_paths(rel.root.raw(), rel.raw);
-                gather(self.take());
-            }
-            (*rel.raw).indexlist = indexes;
-        }
+        all.append(self.take());
+        all.append(rel.paths_of_each_index());
         self.add(all);
     }
 

@@ -61,7 +61,7 @@ pub fn judge(mark: u64, prepared: &Prepared, generic: Planned) {
     for scenario in Scenario::ALL {
         let best = rehearse(&query, scenario, None);
         least_cost = least_cost.min(best.cost);
-        if best.shape == shape {
+        if shape.includes(&best.shape) {
             continue;
         }
         is_always_best = false;

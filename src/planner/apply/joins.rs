@@ -6,7 +6,7 @@
 use code_estimate::tuning::{RECOST_FACTOR, RECOST_FACTOR_IN_TRIAL};
 use code_estimate::{Estimate, JoinEstimate, JoinKind, Reason};
 
-use super::limits;
+use super::merges;
 use crate::pg::planner::{Join, Path, PathKind, Paths, Rel, Root};
 use crate::planner::decision::Decision;
 use crate::planner::describe::joins;
@@ -49,7 +49,7 @@ pub fn join_built(join: &mut Join) -> bool {
         join.rebuild();
         return true;
     }
-    limits::correct_join(&level, &join.paths, &sized.relation);
+    merges::correct(&level, join);
     false
 }
 
@@ -103,7 +103,9 @@ pub fn record_chosen(paths: &Paths) {
 
 fn record_joins<'p>(level: &Level, root: Root<'p>, path: Path<'p>) {
     crate::pg::interrupts::check_stack_depth();
-    for input in path.inputs() {
+    // A hedge's second plan joins the same tables.
+    let inputs = if path.is_hedge() { 1 } else { usize::MAX };
+    for input in path.inputs().into_iter().take(inputs) {
         record_joins(level, root, input);
     }
     let rel = path.rel(root);

@@ -5,6 +5,7 @@ mod groups;
 mod indexes;
 mod joins;
 mod limits;
+mod merges;
 mod postponement;
 mod probes;
 mod scans;
@@ -22,6 +23,7 @@ pub const HANDLERS: PlannerHandlers = PlannerHandlers {
     sizes_joins: joins::sizes_joins,
     join_built: joins::join_built,
     groups_built: groups::groups_built,
+    stops_early: limits::choose,
     level_planned: joins::record_chosen,
     has_open_parameters: statement::has_open_parameters,
     generic_plan_made: generic::judge,

@@ -2,7 +2,7 @@
 
 use code_estimate::Reason;
 
-use super::{indexes, limits, probes, scans};
+use super::{indexes, probes, scans};
 use crate::cache;
 use crate::pg::Oid;
 use crate::pg::planner::{Paths, Rel};
@@ -47,7 +47,6 @@ pub fn scans_built(paths: &mut Paths) {
     if let Some(table) = level.table(rel.range_index()).filter(|_| !rel.is_parent()) {
         indexes::correct_intersections(&level, &table, paths);
         probes::correct(&level, paths);
-        limits::correct_scan(&level, paths);
     }
 }
 

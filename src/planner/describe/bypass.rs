@@ -69,7 +69,7 @@ fn is_sure_to_use(paths: &Paths, column: Attno) -> bool {
         .rel
         .root
         .wanted_rows(rows)
-        .map_or(1.0, |wanted| (wanted.rows / rows).min(1.0));
+        .map_or(1.0, |wanted| (wanted / rows).min(1.0));
     let sorted = cheapest.total_cost()
         + session::cost_settings().cpu_tuple_cost * FEW_ROWS * FEW_ROWS.log2();
     paths

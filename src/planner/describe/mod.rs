@@ -1,10 +1,13 @@
 //! From core's structures to what `code-estimate` knows. Nothing here changes a plan.
 
 pub mod bypass;
+pub mod forecast;
 pub mod groups;
 pub mod indexes;
 pub mod joins;
-pub mod order;
+pub mod merges;
+mod order;
 pub mod parameters;
 pub mod scans;
 pub mod table;
+mod walks;

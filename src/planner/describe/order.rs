@@ -20,7 +20,7 @@ pub fn of_path(table: &ModelledTable, rel: Rel, path: Path) -> Option<Order> {
 }
 
 /// The first key of the order that the query wants, or else that of the pages.
-pub fn wanted(table: &ModelledTable, rel: Rel) -> Order {
+fn wanted(table: &ModelledTable, rel: Rel) -> Order {
     let (top, binding) = (rel.top(), table.binding());
     let Some(sorted) = rel.root.first_sort_column(top.range_index()) else {
         return of_pages(table, false);

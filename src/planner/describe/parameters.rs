@@ -2,7 +2,6 @@
 
 use code_estimate::Scenario;
 
-use super::order;
 use super::table::ModelledTable;
 use crate::pg::planner::{Clause, Rel};
 use crate::planner::level::{Level, OpenParameters};
@@ -28,8 +27,7 @@ pub fn assume(level: &Level, rel: Rel, table: &ModelledTable, scenario: Scenario
     if open.is_empty() {
         return;
     }
-    let first_key = order::wanted(table, rel).first().copied();
-    let conditions = scenario.conditions(&table.scan, &described.region(), &columns, first_key);
+    let conditions = scenario.conditions(&table.scan, &described.region(), &columns);
     for (clause, condition) in open.into_iter().zip(conditions) {
         if let Some(condition) = condition {
             table.assume(clause, condition);
@@ -48,5 +46,5 @@ fn equated_column(table: &ModelledTable, clause: Clause) -> Option<usize> {
 /// The scenario's selectivity for any other clause that has a parameter.
 pub fn extreme_selectivity(clause: Clause, scenario: Scenario) -> Option<f64> {
     let is_open = clause.expr.has_external_parameter() && clause.equality().is_none();
-    scenario.selectivity().filter(|_| is_open)
+    is_open.then(|| scenario.selectivity())
 }

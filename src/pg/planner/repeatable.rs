@@ -1,0 +1,95 @@
+//! Whether two plans for one query level may run side by side, with nobody the wiser.
+//!
+//! Anything that is not known to be harmless rules that out.
+
+use pgrx::pg_sys::{self, NodeTag::*, PlannerInfo};
+
+use super::flow::Flow;
+use super::path::Path;
+use super::root::Root;
+use crate::pg::{interrupts, list};
+
+impl Root<'_> {
+    /// Whether running a part of this level twice, or in vain, has no effect. Its own `FOR UPDATE`
+    /// does not count, since that stays above a hedge.
+    pub fn is_repeatable(self) -> bool {
+        // SAFETY: each root has a query.
+        unsafe {
+            let is_harmless = |root: *mut PlannerInfo| {
+                (*root).rowMarks.is_null()
+                    && (*(*root).parse).commandType == pg_sys::CmdType::CMD_SELECT
+                    && !pg_sys::contain_volatile_functions((*root).parse.cast())
+            };
+            // A subplan is shared by both plans, and each may hold a hash table of its rows. If
+            // those change with an outer row, only one of the tables might hear of it.
+            let shares_changing_rows = self.is_correlated() && self.has_subplans();
+            !shares_changing_rows
+                && !pg_sys::contain_volatile_functions((*self.raw()).parse.cast())
+                && self.subplan_roots().all(is_harmless)
+        }
+    }
+
+    /// Whether it, or a level above it, takes values from an outer row.
+    pub fn is_correlated(self) -> bool {
+        // SAFETY: each level's parent is being planned too, and lists what its subquery has taken.
+        unsafe {
+            std::iter::successors((*self.raw()).parent_root.as_ref(), |root| {
+                root.parent_root.as_ref()
+            })
+            .any(|above| !above.plan_params.is_null())
+        }
+    }
+
+    /// The statement's CTEs and its subqueries in expressions, as far as they are planned.
+    fn subplan_roots(self) -> impl Iterator<Item = *mut PlannerInfo> {
+        // SAFETY: the list holds roots or nulls, and grows only when another subquery is planned.
+        unsafe { list::pointers::<PlannerInfo>((*(*self.raw()).glob).subroots) }
+            .filter(|root| !root.is_null())
+    }
+
+    fn has_subplans(self) -> bool {
+        self.subplan_roots().any(|subplan| {
+            // SAFETY: a root outlasts the planning, and so do its parents.
+            let mut levels = std::iter::successors(unsafe { subplan.as_ref() }, |root| unsafe {
+                root.parent_root.as_ref()
+            });
+            // `min` and `max` are planned in a copy of their level.
+            let own = if self.is_min_or_max() {
+                self.parent().unwrap_or(self)
+            } else {
+                self
+            };
+            levels.any(|root| std::ptr::eq(root, own.raw()))
+        })
+    }
+
+    /// Core changes these parts of a subquery's state when it makes its plan.
+    fn can_be_planned_twice(self) -> bool {
+        // SAFETY: the root is the planner's.
+        let root = unsafe { &*self.raw() };
+        root.append_rel_list.is_null() && root.rowMarks.is_null() && !self.has_subplans()
+    }
+}
+
+impl<'p> Path<'p> {
+    /// Whether it can be one of a hedge's plans. `root` is its query level.
+    pub fn is_repeatable(self, root: Root<'p>) -> bool {
+        interrupts::check_stack_depth();
+        if let Flow::Subquery { root, input } = self.flow(root) {
+            return root.can_be_planned_twice() && input.is_repeatable(root);
+        }
+        let is_known = match self.data().pathtype {
+            T_SeqScan | T_IndexScan | T_IndexOnlyScan | T_BitmapHeapScan | T_TidScan
+            | T_TidRangeScan | T_FunctionScan | T_ValuesScan | T_CteScan => true,
+            T_Append | T_MergeAppend | T_Sort | T_IncrementalSort | T_Material | T_Memoize
+            | T_Unique | T_Group | T_Limit | T_ProjectSet | T_Gather | T_GatherMerge => true,
+            // Core rewrites a join of partitions in place.
+            T_NestLoop | T_MergeJoin | T_HashJoin => self.rel(root).parent_rels().is_none(),
+            T_Agg => self.data().type_ != T_GroupingSetsPath,
+            T_Result => self.data().type_ != T_MinMaxAggPath,
+            T_CustomScan => self.is_hedge(),
+            _ => false,
+        };
+        is_known && (self.inputs().into_iter()).all(|input| input.is_repeatable(root))
+    }
+}
