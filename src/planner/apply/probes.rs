@@ -10,13 +10,31 @@ use crate::planner::describe::joins;
 use crate::planner::level::Level;
 
 /// Corrects each parameterized path along a link, for the least outer side that it needs.
-pub fn correct(level: &Level, paths: &Paths) {
+pub fn correct(level: &Level, paths: &mut Paths) {
     let Some(rel) = paths.rel.as_base().filter(|_| level.has_joins()) else {
         return;
     };
     let page_cost = share_of_page_costs(rel).filter(|_| level.policy.discounts_probes);
+    let mut is_probed = false;
     for path in paths.iter() {
-        correct_path(level, rel, path, page_cost);
+        is_probed |= correct_path(level, rel, path, page_cost);
+    }
+    if let Some(share) = page_cost.filter(|_| is_probed && !rel.clauses().is_empty()) {
+        paths.recost_whole_scans(|path| discount_search(rel, path, share));
+    }
+}
+
+/// The probes compete with a search for the table's own clauses, whose pages are just as cached.
+/// Without this, a nested loop would fetch several times as many rows, and seem the cheaper.
+fn discount_search(rel: Rel, path: Path, share: f64) {
+    if path.share_fetched() < 1.0
+        && let Some(without_pages) = path.total_without_pages(rel)
+    {
+        let pages = 1.0 + path.share_fetched() * rel.tuples();
+        let total = without_pages + pages * share * session::cost_settings().random_page_cost;
+        if total < path.total_cost() {
+            path.set_costs(path.startup_cost().min(total), total);
+        }
     }
 }
 
@@ -37,13 +55,14 @@ fn share_of_page_costs(rel: Rel) -> Option<f64> {
     }
 }
 
-fn correct_path(level: &Level, rel: Rel, path: Path, page_cost: Option<f64>) {
+/// Returns whether it searches an index by a link's key.
+fn correct_path(level: &Level, rel: Rel, path: Path, page_cost: Option<f64>) -> bool {
     let clauses = path.parameter_clauses();
     if clauses.is_empty() {
-        return;
+        return false;
     }
     let Some(probe) = joins::probe(level, rel, &path.required_rels(), &clauses) else {
-        return;
+        return false;
     };
     let (mut linked, mut others) = (Vec::<Clause>::new(), Vec::new());
     for (position, &clause) in clauses.iter().enumerate() {
@@ -58,7 +77,7 @@ fn correct_path(level: &Level, rel: Rel, path: Path, page_cost: Option<f64>) {
     // An index that does not search by the key reads the same for every probe.
     let searches_by_key = |index: &IndexPath| linked.iter().any(|&clause| index.applies(clause));
     let (Some(index), Some(by_core)) = (path.index().filter(searches_by_key), path.costs()) else {
-        return;
+        return false;
     };
     let rows_of = |selectivity: f64| (selectivity * rel.tuples()).max(1.0);
     let work = rows_of(probe.fetched) / rows_of(rel.probe_selectivity(&linked));
@@ -73,6 +92,7 @@ fn correct_path(level: &Level, rel: Rel, path: Path, page_cost: Option<f64>) {
     }
     total += index.share_read_in_vain(rel) * rel.tuples() * settings.cpu_index_tuple_cost;
     path.set_costs(path.startup_cost().min(total), total);
+    true
 }
 
 /// The total cost for a key with `work` times the rows. The index's part is never lowered: other
