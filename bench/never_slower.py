@@ -218,8 +218,6 @@ class Subqueries(Generator):
                       WHERE related.parent_id = {table}.{key}"""
         label = f"c{self.random.randrange(LABELS)}"
         rows = f"SELECT * FROM {table} WHERE {self.filter(client, table)}"
-        # No first page under IN: its selectivity is a guess, and on a guess we refuse a walk that
-        # may turn out short.
         page = self.random.choice(["", "", f"ORDER BY id {self.limit()}"])
         return self.random.choice(
             [
@@ -227,8 +225,8 @@ class Subqueries(Generator):
                 f"{rows} AND EXISTS (SELECT {related}) {page}",
                 f"{rows} AND EXISTS (SELECT {related} AND related.at > {table}.at) {page}",
                 f"{rows} AND NOT EXISTS (SELECT {related}) {page}",
-                f"{rows} AND {label} IN (SELECT {label} {related})",
-                f"{rows} AND {label} IN (SELECT {label} {related} ORDER BY id LIMIT 3)",
+                f"{rows} AND {label} IN (SELECT {label} {related}) {page}",
+                f"{rows} AND {label} IN (SELECT {label} {related} ORDER BY id LIMIT 3) {page}",
             ]
         )
 
