@@ -130,15 +130,20 @@ impl Relation {
         let Self::Join(join) = self else {
             return filter.walk(question, &[], filter.matches().max(f64::MIN_POSITIVE));
         };
+        let under_join = |walk: Walk| Walk {
+            least_share: 0.0,
+            precision: walk.precision.max(join.rows.precision),
+            ..walk
+        };
         if !self.thins(question.table) {
-            return filter.walk(question, &[], join.rows.whole());
+            return filter
+                .walk(question, &[], join.rows.whole())
+                .map(under_join);
         }
         let partners = join.partners(question.table);
         let weights: Vec<Weights> = partners.iter().map(BinWeights::borrowed).collect();
-        let walk = filter.walk(question, &weights, join.rows.whole())?;
-        Some(Walk {
-            precision: walk.precision.max(join.rows.precision),
-            ..walk
-        })
+        filter
+            .walk(question, &weights, join.rows.whole())
+            .map(under_join)
     }
 }

@@ -26,6 +26,8 @@ pub struct WalkQuestion<'a> {
 pub struct Walk {
     /// Of the rows that the whole scan would read.
     pub share: f64,
+    /// The part of that which is beyond doubt, since the matches in it were counted.
+    pub least_share: f64,
     /// Of the rows that the whole scan would give. A join above it probes only for those.
     pub yielded: f64,
     /// How well the model knows where the matches lie.
@@ -51,6 +53,8 @@ struct Locator<'a> {
     weights: &'a [Weights<'a>],
     matches: f64,
     precision: Precision,
+    /// The share of the rows in the bins before the one where the last goal lay.
+    before_bin: f64,
 }
 
 #[derive(Clone, Copy)]
@@ -83,6 +87,7 @@ impl Locator<'_> {
         };
         let mut needed = share * found.total();
         if share >= 1.0 || needed == 0.0 {
+            self.before_bin = 1.0;
             return 1.0;
         }
         let (all, dictionary) = (
@@ -110,7 +115,9 @@ impl Locator<'_> {
                         self.locate(later_keys, &matching, &read, Goal::ShareOfMatches(within));
                 }
             }
-            return ((passed + within * all_here) / all.total().max(f64::MIN_POSITIVE)).min(1.0);
+            let total = all.total().max(f64::MIN_POSITIVE);
+            self.before_bin = passed / total;
+            return ((passed + within * all_here) / total).min(1.0);
         }
         1.0
     }
@@ -155,8 +162,23 @@ impl Filter {
             weights,
             matches,
             precision,
+            before_bin: 0.0,
         };
         let share = locator.locate(keys, &self.region, &read, Goal::Rows(wanted));
+        let is_current = scan.drift.changed == 0.0;
+        let least_share = if !is_current || scan.is_sampled() {
+            0.0
+        } else if self.selectivity == 0.0 {
+            // A model of all rows gives zero only if none matches.
+            1.0
+        } else if locator.precision == Precision::Counted
+            && weights.is_empty()
+            && self.region.is_of_whole_bins(scan.model())
+        {
+            locator.before_bin
+        } else {
+            0.0
+        };
         let yielded = if weights.is_empty() {
             (wanted / matches).min(1.0)
         } else if is_tested {
@@ -166,9 +188,10 @@ impl Filter {
         };
         Some(Walk {
             share,
+            least_share,
             yielded,
             precision: locator.precision,
-            is_current: scan.drift.changed == 0.0,
+            is_current,
         })
     }
 }

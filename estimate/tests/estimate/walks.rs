@@ -29,6 +29,10 @@ fn matches_at_the_far_end_make_a_long_walk_one_way_and_a_short_one_the_other() {
         (0.95..0.96).contains(&oldest_first.share),
         "{oldest_first:?}"
     );
+    assert!(
+        (0.9..=0.95).contains(&oldest_first.least_share),
+        "{oldest_first:?}"
+    );
     assert!(newest_first.share < 0.01, "{newest_first:?}");
 }
 

@@ -128,6 +128,15 @@ impl ValueSet {
         self.0.is_empty()
     }
 
+    /// Whether each of its ranges starts and ends where a bin of `dictionary` does.
+    pub(crate) fn is_of_whole_bins(&self, dictionary: &Dictionary) -> bool {
+        let is_edge = |cut: Cut| {
+            let bin = dictionary.first_bin(ValueRange::new(cut, cut));
+            bin == dictionary.bins() || dictionary.values_in_bin(bin).start == cut
+        };
+        (self.0.iter()).all(|range| is_edge(range.start) && is_edge(range.end))
+    }
+
     /// For a set that stands for a chance, and not for a column's values: see [`crate::Region::chance`].
     pub(crate) fn chance(&self) -> f64 {
         let position = |cut: Cut| match cut.code {

@@ -3,6 +3,7 @@
 use smallvec::{SmallVec, smallvec};
 
 use crate::columns::{ValueRange, ValueSet};
+use crate::model::Model;
 
 /// The most conjunctions that one estimate evaluates.
 pub const MAX_BOXES: usize = 32;
@@ -58,6 +59,14 @@ impl Region {
             .try_fold(ValueSet::default(), |all, conjunction| {
                 Some(all.union(&conjunction.iter().find(|(own, _)| *own == column)?.1))
             })
+    }
+
+    /// Whether it takes each bin whole or not at all. Only then does a block know where its rows
+    /// lie: a value that shares a bin is taken to behave as that bin does.
+    pub fn is_of_whole_bins(&self, model: &Model) -> bool {
+        self.0.iter().flatten().all(|(column, values)| {
+            (model.columns.get(*column)).is_some_and(|column| values.is_of_whole_bins(column))
+        })
     }
 
     pub(crate) fn boxes(&self) -> impl ExactSizeIterator<Item = &[(usize, ValueSet)]> {

@@ -73,7 +73,10 @@ impl Demand {
     /// The part of `whole` that it takes, if `share` is expected.
     fn part_of(self, whole: Amount, share: f64) -> Amount {
         let expected = whole.expected * share;
-        let least = whole.least.min(self.rows).min(expected);
+        let mut least = whole.least.min(self.rows).min(expected);
+        if let Pace::Found(walk) = self.pace {
+            least = least.max(whole.least * walk.least_share);
+        }
         let most = if self.is_enough {
             whole.most.min(self.rows)
         } else {
