@@ -23,6 +23,8 @@ pub struct Candidate {
     pub is_walk: bool,
     /// A model has placed its matches, so its expected work is more than an average.
     pub is_located: bool,
+    /// It has a step of unknown size that cannot be paused, as the bitmap of a GIN index.
+    pub has_unbounded_step: bool,
     pub driver: Option<Driver>,
 }
 
@@ -178,8 +180,13 @@ fn schedule(walk: &Candidate, rival: &Candidate) -> (Starter, Budgets) {
     // A plan need not be challenged before the other could have finished.
     let (mut of_walk, mut of_rival) = (with_lead(rival.work.least), with_lead(walk.work.least));
     let is_rival_favoured = rival.work.expected < walk.work.expected;
-    if is_rival_favoured && rival.work.expected <= of_rival.max(NEGLIGIBLE_WORK) {
-        return (Starter::Rival, budgets(of_rival, [of_rival, of_walk]));
+    let is_rival_short = rival.work.expected <= NEGLIGIBLE_WORK && !rival.has_unbounded_step;
+    if is_rival_favoured && (is_rival_short || rival.work.expected <= of_rival) {
+        let budgets = Budgets {
+            opening: of_rival.max(with_lead(rival.work.expected)) as u64,
+            of_plans: [of_rival as u64, of_walk as u64],
+        };
+        return (Starter::Rival, budgets);
     }
     if !walk.is_located {
         return (Starter::Walk, budgets(of_walk, [of_walk, of_rival]));

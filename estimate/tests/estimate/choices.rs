@@ -24,6 +24,7 @@ fn walk(expected: f64) -> Candidate {
         whole_work: Amount::exactly(TABLE),
         is_walk: true,
         is_located: false,
+        has_unbounded_step: false,
         driver: driver(Some(IndexSet::default())),
     }
 }
@@ -37,6 +38,7 @@ fn fetch(clause: Option<usize>, work: Amount) -> Candidate {
         whole_work: work,
         is_walk: false,
         is_located: false,
+        has_unbounded_step: false,
         driver: driver(clause.map(IndexSet::of)),
     }
 }
@@ -63,7 +65,16 @@ fn a_plan_that_is_surely_short_runs_alone_unless_it_runs_for_each_outer_row() {
 #[test]
 fn a_plan_that_is_guessed_to_be_short_starts_but_is_hedged() {
     let candidates = [walk(5e4), fetch(Some(0), Amount::guessed(200.0, TABLE))];
-    assert_eq!(hedge(&candidates, Runs::Once), ([1, 0], 1000));
+    assert_eq!(hedge(&candidates, Runs::Once), ([1, 0], 225));
+}
+
+#[test]
+fn it_does_not_start_if_it_could_not_be_paused() {
+    let bitmap = Candidate {
+        has_unbounded_step: true,
+        ..fetch(Some(0), Amount::guessed(200.0, TABLE))
+    };
+    assert_eq!(hedge(&[walk(5e4), bitmap], Runs::Once), ([0, 1], 1000));
 }
 
 #[test]

@@ -176,6 +176,7 @@ pub fn forecast<'p>(root: Root<'p>, path: Path<'p>, wanted: f64, detail: Detail)
             whole_work,
             is_walk: found.stops_early && !found.is_parallel,
             is_located: found.is_located,
+            has_unbounded_step: found.has_unbounded_step,
             driver,
         },
         extra_cost: found.extra_cost,
@@ -194,6 +195,7 @@ struct Findings<'p> {
     stops_early: bool,
     is_parallel: bool,
     is_located: bool,
+    has_unbounded_step: bool,
     reads_trained_table: bool,
     unsure_bitmaps: Vec<Path<'p>>,
 }
@@ -247,6 +249,7 @@ impl<'p> Findings<'p> {
             }
             Flow::Opaque => {
                 self.scans += 1;
+                self.has_unbounded_step = true;
                 Amount::guessed(path.rows(), f64::INFINITY).indivisible()
             }
         }
@@ -313,6 +316,7 @@ impl<'p> Findings<'p> {
             return work;
         }
         // The whole bitmap is built before the first row, and that cannot be paused.
+        self.has_unbounded_step |= fetched.least < fetched.most;
         let entries = rel.tuples() * path.share_in_bitmaps();
         Amount {
             least: work.least.max(entries),
