@@ -1,5 +1,6 @@
 //! Builds a table's paths again. This mirrors private functions of core's `allpaths.c`.
 
+use std::cmp::Ordering;
 use std::ptr::null_mut;
 
 use pgrx::pg_sys::{self, NodeTag};
@@ -32,6 +33,48 @@ impl<'h> Rel<'h> {
             let scans = paths.into_iter().map(|path| Path::new(path));
             scans.filter(|scan| scan.share_fetched() < 1.0).collect()
         }
+    }
+
+    /// The same for a partitioned table: each partition is read by its narrowest index, where core
+    /// would read it whole. `None` if no partition has such an index.
+    pub fn narrowest_append(self) -> Option<Path<'h>> {
+        if self.info().part_scheme.is_null() || !self.is_parent() {
+            return None;
+        }
+        let (mut scans, mut has_changed) = (Vec::new(), false);
+        let is_leaf = |rel: &Rel| rel.top() == self && !rel.is_parent() && !rel.is_dummy();
+        for leaf in self.root.rels().filter(is_leaf) {
+            // SAFETY: a partition keeps its paths, and core has chosen the cheapest.
+            let cheapest = unsafe { Path::new(leaf.info().cheapest_total_path) };
+            let input = cheapest.inputs().first().copied().unwrap_or(cheapest);
+            let mut narrowest = None;
+            if input.share_fetched() == 1.0 {
+                let measure = |scan: &Path| (scan.share_fetched(), scan.startup_cost());
+                let by_measure = |a: &Path, b: &Path| {
+                    (measure(a).partial_cmp(&measure(b))).unwrap_or(Ordering::Equal)
+                };
+                narrowest = leaf.index_scans().into_iter().min_by(by_measure);
+            }
+            has_changed |= narrowest.is_some();
+            scans.push(narrowest.unwrap_or(cheapest).raw());
+        }
+        // SAFETY: the paths have their partitions' columns, which are the table's. These are the
+        // arguments for a plain Append in `add_paths_to_append_rel`.
+        has_changed.then(|| unsafe {
+            let (root, scans, none) = (self.root.raw(), list::of(scans), null_mut());
+            let append = pg_sys::create_append_path(
+                root,
+                self.raw,
+                scans,
+                none,
+                none,
+                null_mut(),
+                0,
+                false,
+                -1.0,
+            );
+            Path::new(append.cast())
+        })
     }
 
     /// What core keeps of each index's paths, if no others compete with them.

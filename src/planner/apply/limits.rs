@@ -124,6 +124,6 @@ fn narrow_scans<'h>(ending: &Ending<'_, 'h>) -> Vec<Path<'h>> {
     let Some(table) = ending.plain_table() else {
         return Vec::new();
     };
-    let scans = table.index_scans().into_iter();
+    let scans = (table.index_scans().into_iter()).chain(table.narrowest_append());
     scans.map(|scan| ending.completed(scan)).collect()
 }
