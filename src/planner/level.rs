@@ -41,7 +41,7 @@ pub struct Policy {
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum OpenParameters {
     None,
-    /// A value would change only how many rows match, as in `column = $1`.
+    /// A value would change only how many rows match, as in `column = $1` or `column < $1`.
     Selecting,
     /// A value might open the way to an index, as for `LIKE $1` or a partial index.
     Enabling,

@@ -52,6 +52,7 @@ impl Request {
             policy: Policy {
                 scenario: Some(scenario),
                 only_indexes: indexes.map(Rc::from),
+                hedges: false,
                 ..policy_of_settings()
             },
             record: Record::default(),

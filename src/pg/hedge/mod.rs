@@ -45,4 +45,4 @@ mod stop;
 mod turns;
 
 pub(super) use node::Terms;
-pub(super) use path::{create_path, is_hedge, register};
+pub(super) use path::{create_path, is_hedge, is_hedge_plan, register};

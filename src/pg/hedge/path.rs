@@ -40,6 +40,13 @@ pub unsafe fn is_hedge(path: *mut Path) -> bool {
     }
 }
 
+/// # Safety
+/// `plan` is a `CustomScan`.
+pub unsafe fn is_hedge_plan(plan: *mut pg_sys::Plan) -> bool {
+    // SAFETY: the caller vouches for it.
+    unsafe { std::ptr::eq((*plan.cast::<CustomScan>()).methods, &SCAN_METHODS.0) }
+}
+
 /// The hedge has the first path's rows and costs. `pathkeys` is an order that both paths have.
 ///
 /// # Safety

@@ -4,9 +4,10 @@ use std::any::Any;
 use std::ffi::{c_char, c_int};
 use std::marker::PhantomData;
 
-use pgrx::pg_sys::{self, NodeTag, Oid};
+use pgrx::pg_sys;
 
 use super::root;
+use super::shape::PlanShape;
 use crate::pg::list;
 use crate::pg::memory::Arena;
 
@@ -25,39 +26,6 @@ pub struct Planned<'h>(
     *mut pg_sys::PlannedStmt,
     PhantomData<&'h pg_sys::PlannedStmt>,
 );
-
-/// The choices that make one plan differ from another by more than a small factor.
-#[derive(Debug, Clone, Default, PartialEq, Eq)]
-pub struct PlanShape {
-    pub indexes: Vec<Oid>,
-    pub has_sequential_scan: bool,
-    pub has_sort: bool,
-    pub has_intersection: bool,
-    pub has_append: bool,
-    pub has_nested_loop: bool,
-    pub has_hash_join: bool,
-    pub has_merge_join: bool,
-}
-
-impl PlanShape {
-    /// Whether it makes all of `other`'s choices, as a hedge makes those of both its plans.
-    pub fn includes(&self, other: &Self) -> bool {
-        let methods = |shape: &Self| {
-            [
-                shape.has_sequential_scan,
-                shape.has_sort,
-                shape.has_intersection,
-                shape.has_append,
-                shape.has_nested_loop,
-                shape.has_hash_join,
-                shape.has_merge_join,
-            ]
-        };
-        let mut pairs = methods(self).into_iter().zip(methods(other));
-        pairs.all(|(is_own, is_others)| is_own || !is_others)
-            && (other.indexes.iter()).all(|index| self.indexes.contains(index))
-    }
-}
 
 impl Unplanned<'_> {
     /// # Safety
@@ -126,62 +94,10 @@ impl Planned<'_> {
     }
 
     pub fn shape(self) -> PlanShape {
-        let mut shape = PlanShape::default();
-        // SAFETY: each node's tag names its struct, and the lists hold plans or nulls.
+        // SAFETY: the list holds plans or nulls.
         unsafe {
-            let mut waiting: Vec<*mut pg_sys::Plan> = list::pointers((*self.0).subplans)
-                .chain([(*self.0).planTree])
-                .collect();
-            while let Some(plan) = waiting.pop() {
-                let Some(node) = plan.as_ref() else { continue };
-                waiting.extend([node.lefttree, node.righttree]);
-                match node.type_ {
-                    NodeTag::T_SeqScan => shape.has_sequential_scan = true,
-                    NodeTag::T_Sort => shape.has_sort = true,
-                    NodeTag::T_NestLoop => shape.has_nested_loop = true,
-                    NodeTag::T_HashJoin => shape.has_hash_join = true,
-                    NodeTag::T_MergeJoin => shape.has_merge_join = true,
-                    NodeTag::T_IndexScan => shape
-                        .indexes
-                        .push((*plan.cast::<pg_sys::IndexScan>()).indexid),
-                    NodeTag::T_IndexOnlyScan => shape
-                        .indexes
-                        .push((*plan.cast::<pg_sys::IndexOnlyScan>()).indexid),
-                    NodeTag::T_BitmapIndexScan => shape
-                        .indexes
-                        .push((*plan.cast::<pg_sys::BitmapIndexScan>()).indexid),
-                    NodeTag::T_Append => {
-                        shape.has_append = true;
-                        waiting
-                            .extend(list::pointers((*plan.cast::<pg_sys::Append>()).appendplans));
-                    }
-                    NodeTag::T_MergeAppend => {
-                        shape.has_append = true;
-                        waiting.extend(list::pointers(
-                            (*plan.cast::<pg_sys::MergeAppend>()).mergeplans,
-                        ));
-                    }
-                    NodeTag::T_BitmapAnd => {
-                        shape.has_intersection = true;
-                        waiting.extend(list::pointers(
-                            (*plan.cast::<pg_sys::BitmapAnd>()).bitmapplans,
-                        ));
-                    }
-                    NodeTag::T_BitmapOr => waiting.extend(list::pointers(
-                        (*plan.cast::<pg_sys::BitmapOr>()).bitmapplans,
-                    )),
-                    NodeTag::T_CustomScan => waiting.extend(list::pointers(
-                        (*plan.cast::<pg_sys::CustomScan>()).custom_plans,
-                    )),
-                    NodeTag::T_SubqueryScan => {
-                        waiting.push((*plan.cast::<pg_sys::SubqueryScan>()).subplan)
-                    }
-                    _ => {}
-                }
-            }
+            let subplans = list::pointers((*self.0).subplans);
+            PlanShape::of(subplans.chain([(*self.0).planTree]).collect())
         }
-        shape.indexes.sort_unstable_by_key(|index| index.to_u32());
-        shape.indexes.dedup();
-        shape
     }
 }

@@ -9,11 +9,15 @@ use crate::planner::level::{Level, OpenParameters};
 pub fn open_in(rel: Rel, clause: Clause) -> OpenParameters {
     if !clause.expr.has_external_parameter() {
         OpenParameters::None
-    } else if clause.equality().is_some() && !rel.has_unproven_index() {
+    } else if is_comparison(clause) && !rel.has_unproven_index() {
         OpenParameters::Selecting
     } else {
         OpenParameters::Enabling
     }
+}
+
+fn is_comparison(clause: Clause) -> bool {
+    clause.equality().is_some() || clause.bound_side().is_some() || clause.is_row_comparison()
 }
 
 /// Has the table take each `column = $n` as the scenario has it.
