@@ -5,7 +5,8 @@ use smallvec::SmallVec;
 
 use super::path::{JoinMethod, Path, PathKind};
 use super::root::Root;
-use crate::pg::{compat, hedge};
+use crate::pg::expr::{Expr, Form};
+use crate::pg::{compat, hedge, list};
 
 pub enum Flow<'p> {
     /// Reads a table, sequentially or by indexes.
@@ -87,6 +88,29 @@ impl<'p> Path<'p> {
                 Flow::Block(input)
             }
             (_, Some(input)) => Flow::Sift(input),
+        }
+    }
+
+    /// For a merge join: the two sides of its first clause, and whether it meets their greatest
+    /// values first.
+    pub fn first_merge_key(self) -> Option<([Expr<'p>; 2], bool)> {
+        if self.data().type_ != T_MergePath {
+            return None;
+        }
+        // SAFETY: the tag names the struct, and its lists hold clauses and path keys.
+        unsafe {
+            let merge = &*self.raw().cast::<pg_sys::MergePath>();
+            let clause = list::pointers::<pg_sys::RestrictInfo>(merge.path_mergeclauses).next()?;
+            let Form::Operator(equality) = Expr::new((*clause).clause).form() else {
+                return None;
+            };
+            let key = list::pointers::<pg_sys::PathKey>(merge.outersortkeys)
+                .chain(list::pointers((*merge.jpath.outerjoinpath).pathkeys))
+                .next()?;
+            Some((
+                [equality.left, equality.right],
+                compat::is_descending(&*key),
+            ))
         }
     }
 
