@@ -183,7 +183,7 @@ fn set_other_clauses(level: &Level, rel: Rel, filter: &Filter, clauses: &[Clause
         }
         match level.policy.scenario {
             Some(scenario) => {
-                if let Some(selectivity) = parameters::extreme_selectivity(clause, scenario) {
+                if let Some(selectivity) = parameters::extreme_selectivity(rel, clause, scenario) {
                     clause.replace_selectivity(selectivity);
                     has_assumed = true;
                 }

@@ -3,6 +3,7 @@
 use code_estimate::Scenario;
 
 use super::table::ModelledTable;
+use crate::pg::expr::Expr;
 use crate::pg::planner::{Clause, Rel};
 use crate::planner::level::{Level, OpenParameters};
 
@@ -48,7 +49,30 @@ fn equated_column(table: &ModelledTable, clause: Clause) -> Option<usize> {
 }
 
 /// The scenario's selectivity for any other clause that has a parameter.
-pub fn extreme_selectivity(clause: Clause, scenario: Scenario) -> Option<f64> {
-    let is_open = clause.expr.has_external_parameter() && clause.equality().is_none();
-    is_open.then(|| scenario.selectivity())
+pub fn extreme_selectivity(rel: Rel, clause: Clause, scenario: Scenario) -> Option<f64> {
+    if !clause.expr.has_external_parameter() || clause.equality().is_some() {
+        return None;
+    }
+    // Core takes two bounds that exclude each other for a failure of its statistics, and gives them
+    // a default. So a range is made empty by its lower bound alone.
+    match open_range(rel, clause) {
+        Some(operand) if scenario == Scenario::Rarest => Some(1.0 - rel.null_fraction(operand)),
+        _ => Some(scenario.selectivity()),
+    }
+}
+
+/// What `upper` bounds from above, if a parameter also bounds that from below.
+fn open_range<'h>(rel: Rel<'h>, upper: Clause<'h>) -> Option<Expr<'h>> {
+    let bounded = |clause: Clause<'h>, is_lower: bool| {
+        let side = clause
+            .bound_side()
+            .filter(|side| side.is_lower == is_lower)?;
+        (clause.bounded_operand(side)).filter(|_| clause.expr.has_external_parameter())
+    };
+    let operand = bounded(upper, false)?;
+    let mut lower = rel
+        .clauses()
+        .into_iter()
+        .filter_map(|clause| bounded(clause, true));
+    lower.any(|other| other.equals(operand)).then_some(operand)
 }
