@@ -61,7 +61,7 @@ impl<'p, 'h> Ending<'p, 'h> {
             let last = pg_sys::UpperRelationKind::UPPERREL_FINAL as usize;
             ((*root.raw()).tuple_fraction, targets[last])
         };
-        let decides = extra.count_est != 0 || !root.is_in_from_clause();
+        let decides = extra.count_est != 0 || !root.is_in_from_clause() || takes_over_limit(root);
         let is_select = root.query().commandType == pg_sys::CmdType::CMD_SELECT;
         if fraction <= 0.0 || !decides || !is_select || target.is_null() {
             return None;
@@ -307,6 +307,16 @@ impl<'p, 'h> Ending<'p, 'h> {
             (*self.output.rel.raw).partial_pathlist = null_mut();
         }
     }
+}
+
+/// Whether a subquery decides for the `LIMIT` above it. That level does better, since its plans tell a
+/// sort how many rows to keep, but it needs two plans of the subquery.
+fn takes_over_limit(subquery: Root) -> bool {
+    let reads_in_order = |above: Root| {
+        let query = above.query();
+        query.setOperations.is_null() && !query.hasWindowFuncs
+    };
+    subquery.parent().is_some_and(reads_in_order) && !subquery.can_be_planned_twice()
 }
 
 /// A foreign server or another extension may have taken over the whole level, `LIMIT` and all.

@@ -64,7 +64,7 @@ impl Root<'_> {
     }
 
     /// Core changes these parts of a subquery's state when it makes its plan.
-    fn can_be_planned_twice(self) -> bool {
+    pub(super) fn can_be_planned_twice(self) -> bool {
         // SAFETY: the root is the planner's.
         let root = unsafe { &*self.raw() };
         root.append_rel_list.is_null() && root.rowMarks.is_null() && !self.has_subplans()
