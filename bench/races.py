@@ -99,7 +99,8 @@ def race(
         return known[plan]
 
     stock, ours = measure("code.enable = off"), measure("code.enable = on")
-    return Race(name, stock, ours, min(stock, ours, *map(measure, FORCED)) if force else None)
+    forced = (measure(f"code.enable_hedging = off; SET {setting}") for setting in FORCED)
+    return Race(name, stock, ours, min(stock, ours, *forced) if force else None)
 
 
 def summary(name: str, races: Sequence[Race]) -> Row:

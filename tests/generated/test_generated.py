@@ -169,7 +169,8 @@ def test_generated(db, seed):
     db.run("UPDATE t SET id = id", "ANALYZE t")
     assert db.rows("SELECT state, drifted_columns FROM code_models") == [("ready", [])]
 
-    # A model that steps aside leaves no trace in the plan.
+    # A model that steps aside leaves no trace in the plan, other than a hedge.
+    db.run("SET code.enable_hedging = off")
     emptied = ", ".join(
         f"{name} = CASE WHEN hashint4(id + {n}) % 3 = 0 THEN {name} END"
         for n, (name, _, _) in enumerate(generator.columns)

@@ -32,7 +32,8 @@ def client(db):
     db.run("CREATE TABLE invoices (id int PRIMARY KEY, tenant int)")
     db.run("CREATE INDEX ON invoices (tenant)")
     client = db.connect()
-    client.run(f"SET {STEADY}", f"PREPARE recent AS {RECENT}")
+    # A hedged plan would serve every tenant, and never be vetoed.
+    client.run(f"SET {STEADY}", "SET code.enable_hedging = off", f"PREPARE recent AS {RECENT}")
     return client
 
 

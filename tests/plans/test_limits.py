@@ -154,26 +154,36 @@ def explained_walk(db, query, index):
     return next(step for step in steps if f"along {index} " in step[2])
 
 
-def charged_risk(db, query, index):
-    *_, note = explained_walk(db, query, index)
-    return int((re.findall(r"(\d+) more are charged", note) or [0])[0])
-
-
-def test_a_merge_that_keeps_most_of_one_side_is_no_bet(threads):
+def test_a_merge_that_keeps_most_of_one_side_stays_short(threads):
     query = """SELECT * FROM threads WHERE id IN (SELECT thread_id FROM replies WHERE mood > 0)
                ORDER BY id LIMIT 1"""
     assert_stays_short(threads, query)
-    with settings(threads, "enable_nestloop = off; SET enable_hashjoin = off"):
-        assert charged_risk(threads, query, "replies_thread_id_idx") == 0
 
 
-def test_a_walk_through_a_join_is_trusted_as_far_as_its_filters_are_known(threads):
+def test_a_walk_through_a_join_is_kept_whether_or_not_its_filters_are_known(threads):
     query = """SELECT * FROM replies r JOIN threads t ON t.id = r.thread_id
                WHERE topic = 7 {} ORDER BY r.id DESC LIMIT 1"""
-    known, guessed = query.format(""), query.format("AND md5(title) <> md5(topic::text)")
-    assert_stays_short(threads, known, 1500)
-    risks = [charged_risk(threads, each, "replies_pkey") for each in (known, guessed)]
-    assert 0 < risks[0] < risks[1] / 2
+    for guess in ["", "AND md5(title) <> md5(topic::text)"]:
+        assert_stays_short(threads, query.format(guess), 1500)
+
+
+def test_probes_are_charged_only_for_the_rows_that_the_walk_yields(db):
+    """The walk passes nearly all the posts, but looks up only ten scores."""
+    db.run("SET code.enable_hedging = off; SET enable_sort = off; SET enable_mergejoin = off")
+    alone = f"SELECT * {NEW} ORDER BY id LIMIT 10"
+    joined = alone.replace("posts", "posts JOIN scores USING (id)")
+    assert 1 < db.plan(joined)["Total Cost"] / db.plan(alone)["Total Cost"] < 1.1
+
+
+@pytest.mark.parametrize("cursor", ["p.id > 39000 ORDER BY id", "p.id < 1000 ORDER BY id DESC"])
+def test_a_merge_pays_for_reading_up_to_the_cursor(db, cursor):
+    db.run("SET code.enable_hedging = off")
+    query = f"SELECT * FROM posts p LEFT JOIN scores USING (id) WHERE {cursor} LIMIT 10"
+    assert_stays_short(db, query)
+    db.run("SET enable_nestloop = off; SET enable_hashjoin = off")
+    (merge,) = find(db.plan(query), Node_Type="Merge Join")
+    (scores,) = find(merge, Alias="scores")
+    assert merge["Startup Cost"] > 0.9 * scores["Total Cost"]
 
 
 def test_a_walk_under_an_incremental_sort(db):

@@ -28,7 +28,8 @@ def create_invoices(db):
 @pytest.fixture
 def db(shared_database):
     db = shared_database(create_invoices)
-    db.run(f"SET {STEADY}")
+    # A hedge would serve every tenant. The tests of that switch it on again.
+    db.run(f"SET {STEADY}", "SET code.enable_hedging = off")
     return db
 
 
@@ -49,25 +50,40 @@ def test_the_largest_tenant_does_not_inherit_a_plan(db):
     assert generic_plans(db) == 0 and work(db, "EXECUTE q(0)")[0] < 200
 
 
-@pytest.mark.parametrize(
-    ("query", "argument"),
-    [
-        (RECENT.replace("= $1", "= ANY ($1)"), "'{{{}}}'"),
-        (RECENT.replace("= $1", "IN ($1, $2)"), "{}, -1"),
-        (RECENT.replace("= $1", "= $1::int8"), "{}"),
-        (RECENT.replace("tenant = $1", "$1 = tenant"), "{}"),
-        (RECENT.replace("20", "$2"), "{}, 20"),
-        (f"{RECENT} FOR UPDATE SKIP LOCKED", "{}"),
-        (f"SELECT * FROM ({RECENT}) s JOIN items ON invoice_id = id", "{}"),
-        ("SELECT max(id) FROM invoices WHERE tenant = $1", "{}"),
-        (RECENT.replace("invoices", "invoices JOIN items ON invoice_id = id"), "{}"),
-    ],
-    ids=["array", "list", "cast", "commuted", "limit", "lock", "subquery", "max", "join"],
-)
-def test_other_forms_serve_every_tenant(db, query, argument):
+FORMS = {
+    "plain": (RECENT, "{}"),
+    "array": (RECENT.replace("= $1", "= ANY ($1)"), "'{{{}}}'"),
+    "list": (RECENT.replace("= $1", "IN ($1, $2)"), "{}, -1"),
+    "cast": (RECENT.replace("= $1", "= $1::int8"), "{}"),
+    "commuted": (RECENT.replace("tenant = $1", "$1 = tenant"), "{}"),
+    "limit": (RECENT.replace("20", "$2"), "{}, 20"),
+    "keyset": (RECENT.replace("= $1", "= $1 AND id < $2"), "{}, 25000"),
+    "lock": (f"{RECENT} FOR UPDATE SKIP LOCKED", "{}"),
+    "subquery": (f"SELECT * FROM ({RECENT}) s JOIN items ON invoice_id = id", "{}"),
+    "max": ("SELECT max(id) FROM invoices WHERE tenant = $1", "{}"),
+    "join": (RECENT.replace("invoices", "invoices JOIN items ON invoice_id = id"), "{}"),
+}
+
+
+@pytest.mark.parametrize("hedging", ["on", "off"])
+@pytest.mark.parametrize("form", FORMS)
+def test_other_forms_serve_every_tenant(db, form, hedging):
+    query, argument = FORMS[form]
+    db.run(f"SET code.enable_hedging = {hedging}")
     call(db, query, map(argument.format, MIDDLING))
     assert work(db, f"EXECUTE q({argument.format(0)})")[0] < 500
-    assert generic_plans(db) == 0
+    assert hedging == "on" or generic_plans(db) == 0
+
+
+@pytest.mark.parametrize("form", ["plain", "array", "keyset", "lock"])
+@pytest.mark.parametrize("first_tenants", [MIDDLING, 8 * [0]], ids=["small", "large"])
+def test_a_hedged_statement_goes_generic(db, form, first_tenants):
+    query, argument = FORMS[form]
+    db.run("SET code.enable_hedging = on")
+    call(db, query, map(argument.format, first_tenants))
+    assert generic_plans(db) == 3
+    for tenant in [0, 1, 101]:
+        assert work(db, f"EXECUTE q({argument.format(tenant)})")[0] < 1500
 
 
 def create_tagged(db):
@@ -92,12 +108,12 @@ def tagged(shared_database):
     return db
 
 
-def assert_as_good_as_custom(db, query, usual, other):
+def assert_as_good_as_custom(db, query, usual, other, slack=100):
     call(db, query, 7 * [usual])
     chosen = [work(db, f"EXECUTE q({argument})")[0] for argument in (usual, other)]
     db.run("SET plan_cache_mode = force_custom_plan")
     for argument, own in zip((usual, other), chosen, strict=True):
-        assert own <= 3 * work(db, f"EXECUTE q({argument})")[0] + 100, argument
+        assert own <= 3 * work(db, f"EXECUTE q({argument})")[0] + slack, argument
 
 
 @pytest.mark.parametrize(
@@ -113,7 +129,11 @@ def assert_as_good_as_custom(db, query, usual, other):
 )
 def test_other_operators_decide_the_plan_too(tagged, clause, usual, other):
     query = f"SELECT * FROM tagged WHERE {clause} ORDER BY id DESC LIMIT 5"
+    tagged.run("SET code.enable_hedging = off")
     assert_as_good_as_custom(tagged, query, usual, other)
+    # A hedge may waste about what it saves in planning.
+    tagged.run("RESET plan_cache_mode", "SET code.enable_hedging = on")
+    assert_as_good_as_custom(tagged, query, usual, other, slack=1100)
 
 
 def test_two_parameters_with_an_index_each(tagged):
