@@ -95,6 +95,7 @@ pub(super) unsafe fn replace(field: *mut *mut pg_sys::Path, bitmaps: &[Path]) {
             pathkeys: null_mut(),
             ..*path.data()
         };
+        (plain.indexorderbys, plain.indexorderbycols) = (null_mut(), null_mut());
         *field = plain.into_pg().cast();
     }
 }
