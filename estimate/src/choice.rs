@@ -57,14 +57,19 @@ pub enum Runs {
     ForEachOuterRow,
 }
 
+impl Runs {
+    fn negligible_work(self) -> f64 {
+        match self {
+            Self::Once => NEGLIGIBLE_WORK,
+            Self::ForEachOuterRow => 0.0,
+        }
+    }
+}
+
 impl Candidate {
     /// Whether it is sure to need no more than a hedge may, beside a plan that needs `work`.
     pub fn is_safe_against(&self, work: f64, runs: Runs) -> bool {
-        let slack = match runs {
-            Runs::Once => NEGLIGIBLE_WORK,
-            Runs::ForEachOuterRow => 0.0,
-        };
-        self.work.most <= PRICE_OF_HEDGE * work + slack
+        self.work.most <= PRICE_OF_HEDGE * work + runs.negligible_work()
     }
 
     /// Whether it reads at least the rows that `walk` does, and so is long whenever that is.
@@ -153,7 +158,7 @@ pub fn choose(candidates: &[Candidate], runs: Runs) -> Choice {
         }
     }
 
-    let (first, budgets) = schedule(&candidates[walk], &candidates[rival]);
+    let (first, budgets) = schedule(&candidates[walk], &candidates[rival], runs);
     let [first, second] = match first {
         Starter::Walk => [walk, rival],
         Starter::Rival => [rival, walk],
@@ -171,10 +176,10 @@ enum Starter {
 }
 
 /// Which plan starts, and how long each may run before the other has a turn.
-fn schedule(walk: &Candidate, rival: &Candidate) -> (Starter, Budgets) {
+fn schedule(walk: &Candidate, rival: &Candidate, runs: Runs) -> (Starter, Budgets) {
     let with_lead = |work: f64| work + work / LEAD as f64;
     let budgets = |opening: f64, of_plans: [f64; 2]| Budgets {
-        opening: opening.max(NEGLIGIBLE_WORK) as u64,
+        opening: opening.max(runs.negligible_work()) as u64,
         of_plans: of_plans.map(|work| work as u64),
     };
     // A plan need not be challenged before the other could have finished.
@@ -183,12 +188,17 @@ fn schedule(walk: &Candidate, rival: &Candidate) -> (Starter, Budgets) {
     let is_rival_short = rival.work.expected <= NEGLIGIBLE_WORK && !rival.has_unbounded_step;
     if is_rival_favoured && (is_rival_short || rival.work.expected <= of_rival) {
         let budgets = Budgets {
-            opening: of_rival.max(with_lead(rival.work.expected)) as u64,
+            opening: of_rival.max(with_lead(rival.work.expected).min(runs.negligible_work()))
+                as u64,
             of_plans: [of_rival as u64, of_walk as u64],
         };
         return (Starter::Rival, budgets);
     }
     if !walk.is_located {
+        // Many short races would double the work of a walk that does just what is expected of it.
+        if runs == Runs::ForEachOuterRow && !is_rival_favoured {
+            of_walk = of_walk.max(with_lead(walk.work.expected));
+        }
         return (Starter::Walk, budgets(of_walk, [of_walk, of_rival]));
     }
 

@@ -13,7 +13,7 @@
 //! so each attempt is over twice the last, and the race takes about five times the winner's work at
 //! worst.
 
-use crate::tuning::{FAIR_RUN_EVERY, LEAD, SHORTEST_TURN};
+use crate::tuning::{LEAD, SHORTEST_TURN};
 
 /// One of a hedge's two plans.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -33,16 +33,14 @@ impl Lane {
     }
 }
 
-/// The work that a plan may do in its first turn.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Budgets {
-    /// For the first plan, in the hedge's first run.
+    /// The first plan's first turn.
     pub opening: u64,
-    /// For each plan, in every run.
+    /// Each plan's later turns last until it has done at least this much.
     pub of_plans: [u64; 2],
 }
 
-/// A lane's work in the present run.
 #[derive(Debug, Clone, Copy, Default)]
 struct Effort {
     spent: u64,
@@ -52,41 +50,21 @@ struct Effort {
     lost: u64,
 }
 
-/// All the runs of one hedge. A correlated subquery has one for each outer row.
+/// One run of a hedge. A correlated subquery has one for each outer row, and none learns from
+/// another: the same values must get the same winner, or ties would be broken in two ways.
 #[derive(Debug)]
 pub struct Race {
+    budgets: Budgets,
     efforts: [Effort; 2],
-    runs: u64,
-    of_plans: [u64; 2],
-    starter: Lane,
-    starters_budget: u64,
 }
 
 impl Race {
+    /// The first plan starts.
     pub fn new(budgets: Budgets) -> Self {
         Self {
+            budgets,
             efforts: Default::default(),
-            runs: 0,
-            of_plans: budgets.of_plans,
-            starter: Lane::First,
-            starters_budget: budgets.opening,
         }
-    }
-
-    /// Begins a run, and returns the plan that starts.
-    pub fn begin(&mut self) -> Lane {
-        self.efforts = Default::default();
-        // A plan that keeps winning within its budget would never be challenged otherwise.
-        if self.runs % FAIR_RUN_EVERY == 1 {
-            self.starters_budget = SHORTEST_TURN;
-        }
-        if self.runs > 0 {
-            self.starters_budget = self
-                .starters_budget
-                .max(self.of_plans[self.starter as usize]);
-        }
-        self.runs += 1;
-        self.starter
     }
 
     /// The work that a plan may do in its next turn.
@@ -95,9 +73,9 @@ impl Race {
             self.efforts[lane as usize],
             self.efforts[lane.other() as usize],
         );
-        let budget = self.of_plans[lane as usize].saturating_sub(own.spent);
+        let budget = self.budgets.of_plans[lane as usize].saturating_sub(own.spent);
         if own.spent == 0 && other.spent == 0 {
-            return self.starters_budget.max(1);
+            return self.budgets.opening.max(1);
         }
         let goal = (other.progress + other.progress / LEAD).max(2 * other.lost);
         budget.max(goal.saturating_sub(own.progress) + SHORTEST_TURN)
@@ -113,11 +91,5 @@ impl Race {
     pub fn lose_progress(&mut self, lane: Lane) {
         let effort = &mut self.efforts[lane as usize];
         effort.lost = std::mem::take(&mut effort.progress);
-    }
-
-    /// The winner starts the next run, and may take twice as long before it is challenged.
-    pub fn finish(&mut self, winner: Lane) {
-        self.starter = winner;
-        self.starters_budget = 2 * self.efforts[winner as usize].progress;
     }
 }

@@ -119,9 +119,6 @@ pub const NEGLIGIBLE_WORK: f64 = 1000.0;
 /// little less, in twice as many turns. Doubling the second lets a very short race waste more.
 pub const LEAD: u64 = 8;
 pub const SHORTEST_TURN: u64 = 8;
-/// In a subquery that runs for each outer row, the last winner has no budget once in so many runs.
-/// Doubled, a plan that always wins is slowed half as much, and a better one is found later.
-pub const FAIR_RUN_EVERY: u64 = 8;
 
 // Short queries
 

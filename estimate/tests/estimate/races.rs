@@ -7,15 +7,15 @@ const NO_BUDGETS: Budgets = Budgets {
 
 /// Runs two plans that need `lengths`, and returns the winner and the work of both. The `fragile`
 /// one starts again after each turn.
-fn run(race: &mut Race, lengths: [u64; 2], fragile: Option<Lane>) -> (Lane, u64) {
-    let (mut lane, mut left, mut total) = (race.begin(), lengths, 0);
+fn run(budgets: Budgets, lengths: [u64; 2], fragile: Option<Lane>) -> (Lane, u64) {
+    let (mut race, mut lane) = (Race::new(budgets), Lane::First);
+    let (mut left, mut total) = (lengths, 0);
     loop {
         let work = race.turn(lane).min(left[lane as usize]);
         race.spend(lane, work);
         total += work;
         left[lane as usize] -= work;
         if left[lane as usize] == 0 {
-            race.finish(lane);
             return (lane, total);
         }
         if fragile == Some(lane) {
@@ -31,7 +31,7 @@ fn worst_ratio(fragile: Option<Lane>) -> f64 {
     let mut random = fastrand::Rng::with_seed(18);
     let ratios = (0..5000).map(|_| {
         let lengths = [0, 1].map(|_| 10_f64.powf(3.0 + 6.0 * random.f64()) as u64);
-        let (_, total) = run(&mut Race::new(NO_BUDGETS), lengths, fragile);
+        let (_, total) = run(NO_BUDGETS, lengths, fragile);
         total as f64 / lengths[0].min(lengths[1]) as f64
     });
     ratios.fold(0.0, f64::max)
@@ -55,29 +55,16 @@ fn a_plan_that_ends_within_its_budget_runs_alone() {
         opening: 500,
         ..NO_BUDGETS
     };
-    assert_eq!(
-        run(&mut Race::new(budgets), [500, 1], None),
-        (Lane::First, 500)
-    );
-    assert_eq!(
-        run(&mut Race::new(budgets), [501, 1], None),
-        (Lane::Second, 501)
-    );
+    assert_eq!(run(budgets, [500, 1], None), (Lane::First, 500));
+    assert_eq!(run(budgets, [501, 1], None), (Lane::Second, 501));
 }
 
 #[test]
-fn a_plan_that_keeps_winning_is_seldom_challenged() {
-    let mut race = Race::new(NO_BUDGETS);
-    let total: u64 = (0..800).map(|_| run(&mut race, [9000, 100], None).1).sum();
-    assert!((80_000..95_000).contains(&total), "{total}");
-}
-
-#[test]
-fn a_plan_that_has_become_the_better_one_is_found() {
-    let mut race = Race::new(NO_BUDGETS);
-    assert_eq!(run(&mut race, [1000, 9000], None).0, Lane::First);
-    let winners: Vec<Lane> = (0..20)
-        .map(|_| run(&mut race, [1000, 10], None).0)
-        .collect();
-    assert_eq!(winners[8..], [Lane::Second; 12]);
+fn after_both_have_had_a_try_a_plan_gets_the_rest_of_its_budget_at_once() {
+    let budgets = Budgets {
+        opening: 100,
+        of_plans: [5000, 0],
+    };
+    let (winner, total) = run(budgets, [5000, 1000], None);
+    assert!(winner == Lane::First && total < 5200, "{total}");
 }

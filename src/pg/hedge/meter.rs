@@ -10,6 +10,7 @@ use std::ptr::null_mut;
 use pgrx::pg_sys::{self, Datum, ExprContext, ExprState, NodeTag, PlanState, TupleTableSlot};
 
 use super::raw;
+use super::terms::Counting;
 
 /// What all the meters of one plan add to.
 pub struct Gauge {
@@ -17,6 +18,7 @@ pub struct Gauge {
     /// The reading at which `at_limit` is called.
     pub limit: u64,
     at_limit: unsafe fn(*mut Meter),
+    pub counting: Counting,
 }
 
 /// It starts with an `ExprState`, so that core can take it for the node's filter.
@@ -34,11 +36,12 @@ pub struct Meter {
 impl Gauge {
     pub const NO_LIMIT: u64 = u64::MAX;
 
-    pub fn new(at_limit: unsafe fn(*mut Meter)) -> Self {
+    pub fn new(at_limit: unsafe fn(*mut Meter), counting: Counting) -> Self {
         Self {
             rows: 0,
             limit: Self::NO_LIMIT,
             at_limit,
+            counting,
         }
     }
 
@@ -46,6 +49,9 @@ impl Gauge {
     /// turn means anything.
     #[inline]
     pub fn reading(&self) -> u64 {
+        if self.counting == Counting::Reproducible {
+            return self.rows;
+        }
         // SAFETY: only this thread uses the counters.
         let buffers = unsafe {
             let usage = &raw const pg_sys::pgBufferUsage;

@@ -22,7 +22,7 @@
 //!
 //! | Part | Job |
 //! |---|---|
-//! | `path` | Makes the plan node |
+//! | `path`, `terms` | Make the plan node, with what the planner has decided |
 //! | `node` | The executor's callbacks, and `EXPLAIN` |
 //! | `turns` | Runs the race. `code_estimate::Race` says how long each turn is |
 //! | `runner` | One of the two plans |
@@ -42,7 +42,8 @@ mod path;
 mod raw;
 mod runner;
 mod stop;
+mod terms;
 mod turns;
 
-pub(super) use node::Terms;
 pub(super) use path::{create_path, is_hedge, is_hedge_plan, register};
+pub(super) use terms::{Counting, Terms};

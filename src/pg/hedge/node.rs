@@ -3,54 +3,18 @@
 use std::ffi::{CStr, c_int};
 use std::ptr::{null, null_mut};
 
-use code_estimate::{Budgets, Lane, Race};
+use code_estimate::{Lane, Race};
 use pgrx::pg_sys::{
     self, CustomExecMethods, CustomScan, CustomScanState, EState, ExplainState, List, NodeTag,
     TupleTableSlot,
 };
 
 use super::raw;
+use super::terms::Terms;
 use super::turns::{self, Hedge, Track};
 use crate::pg::list;
 
 pub const NAME: &CStr = c"Hedge";
-
-/// What the planner has decided.
-#[derive(Clone, Copy)]
-pub struct Terms {
-    pub budgets: Budgets,
-    /// A plan wins when it has given so many rows.
-    pub wanted_rows: u64,
-}
-
-impl Terms {
-    /// In a plan they are a list of integers, so that core can copy them.
-    pub fn to_list(self) -> *mut List {
-        let (opening, [first, second]) = (self.budgets.opening, self.budgets.of_plans);
-        let append = |list, number: u64| {
-            // SAFETY: the list is NIL or our own.
-            unsafe { pg_sys::lappend_int(list, number.try_into().unwrap_or(c_int::MAX)) }
-        };
-        [opening, first, second, self.wanted_rows]
-            .into_iter()
-            .fold(null_mut(), append)
-    }
-
-    /// # Safety
-    /// `plan` is a hedge's.
-    unsafe fn of(plan: *mut CustomScan) -> Self {
-        // SAFETY: `to_list` has made the list.
-        let mut numbers = unsafe { list::integers((*plan).custom_private) };
-        let mut next = || numbers.next().unwrap_or_default() as u64;
-        Self {
-            budgets: Budgets {
-                opening: next(),
-                of_plans: [next(), next()],
-            },
-            wanted_rows: next(),
-        }
-    }
-}
 
 const METHODS: &CustomExecMethods = &CustomExecMethods {
     CustomName: NAME.as_ptr(),
@@ -81,9 +45,10 @@ pub unsafe extern "C-unwind" fn create_state(plan: *mut CustomScan) -> *mut pg_s
                 methods: METHODS,
                 ..CustomScanState::default()
             },
-            tracks: Lane::BOTH.map(|lane| Track::new(hedge, lane, child(lane).cast())),
+            tracks: Lane::BOTH
+                .map(|lane| Track::new(hedge, lane, child(lane).cast(), terms.counting)),
             race: Race::new(terms.budgets),
-            wanted: terms.wanted_rows as usize,
+            terms,
             winner: None,
             flags: 0,
             slot: null_mut(),
@@ -115,12 +80,12 @@ unsafe extern "C-unwind" fn begin(node: *mut CustomScanState, estate: *mut EStat
         // We give that slot or the winner's own, as it comes: the columns are the same.
         ((*own).resultopsset, (*own).resultopsfixed) = (true, false);
 
-        turns::prepare(hedge, Lane::First);
+        turns::initialise(hedge, Lane::First);
         // Most runs never need the second plan, and setting it up takes as long as a short page.
         let is_explained =
             flags as u32 & pg_sys::EXEC_FLAG_EXPLAIN_ONLY != 0 || (*estate).es_instrument != 0;
         if is_explained || is_in_cursor() {
-            turns::prepare(hedge, Lane::Second);
+            turns::initialise(hedge, Lane::Second);
         }
     }
 }
@@ -158,7 +123,10 @@ unsafe fn row_of(hedge: *mut Hedge, winner: Lane) -> *mut TupleTableSlot {
             return null_mut();
         }
         (*runner).do_pending();
+        // This hedge may be part of both plans of another, which then share its parameters.
+        (*runner).restore_parameters();
         let row = raw::next_row((*runner).state);
+        (*runner).save_parameters();
         (*runner).is_exhausted = row.is_none();
         row.unwrap_or(null_mut())
     }
@@ -173,11 +141,15 @@ unsafe extern "C-unwind" fn rescan(node: *mut CustomScanState) {
         // another way.
         if !changed.is_null() {
             (*hedge).winner = None;
+            // A plan that was set up later would not hear of this change, and read a stale CTE.
+            let memory = raw::switch_to((*(*node).ss.ps.state).es_query_cxt);
+            turns::initialise(hedge, Lane::Second);
+            raw::switch_to(memory);
         }
         for lane in Lane::BOTH {
             let runner = &mut (*turns::track(hedge, lane)).runner;
             runner.rewind();
-            if !changed.is_null() && !runner.state.is_null() {
+            if !changed.is_null() {
                 raw::UpdateChangedParamSet(runner.state, changed);
             }
         }
@@ -204,10 +176,7 @@ unsafe extern "C-unwind" fn explain(
             raw::ExplainPropertyUInteger(label.as_ptr(), null(), value, state);
         };
         if (*state).costs {
-            show(
-                c"Budget",
-                Terms::of((*node).ss.ps.plan.cast()).budgets.opening,
-            );
+            show(c"Budget", (*node.cast::<Hedge>()).terms.budgets.opening);
         }
         if (*state).analyze {
             let [first, second] = &(*node.cast::<Hedge>()).tracks;

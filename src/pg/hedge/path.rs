@@ -3,7 +3,8 @@
 use pgrx::PgBox;
 use pgrx::pg_sys::{self, CustomPath, CustomScan, List, NodeTag, Path};
 
-use super::node::{self, Terms};
+use super::node;
+use super::terms::Terms;
 use crate::pg::errors::guard;
 use crate::pg::list;
 

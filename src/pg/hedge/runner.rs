@@ -7,6 +7,7 @@ use pgrx::pg_sys::{self, EState, List, NodeTag, ParamExecData, Plan, PlanState};
 
 use super::held_rows::HeldRows;
 use super::meter::{self, Gauge, Meter};
+use super::terms::Counting;
 use super::{raw, stop};
 use crate::pg::list;
 
@@ -86,7 +87,10 @@ impl Runner {
                 _ => {}
             }
             let meter = meter::attach(node, parent, self.gauge);
-            stop::for_each_input(node, |input| self.attach_meters(input, meter));
+            let is_reproducible = (*self.gauge).counting == Counting::Reproducible;
+            if !(is_reproducible && stop::may_keep_rows(node, self.plan)) {
+                stop::for_each_input(node, |input| self.attach_meters(input, meter));
+            }
         }
     }
 

@@ -8,7 +8,7 @@ use pgrx::pg_sys::{self, NodeTag::*, PlanState};
 
 use super::meter::{self, Meter};
 use super::raw;
-use crate::pg::{compat, list};
+use crate::pg::{compat, infallible, list};
 
 /// Calls `visit` for each input that may be stopped while `node` waits for it. Any other kind of
 /// node is stopped only between its own rows.
@@ -53,6 +53,38 @@ pub unsafe fn for_each_input(node: *mut PlanState, mut visit: impl FnMut(*mut Pl
             }
             _ => {}
         }
+    }
+}
+
+/// Whether `node` may give, in one run of `plan`, what it has read in an earlier one.
+///
+/// # Safety
+/// `node` is initialised, and part of `plan`.
+pub unsafe fn may_keep_rows(node: *mut PlanState, plan: *mut pg_sys::Plan) -> bool {
+    // SAFETY: the caller vouches for both.
+    unsafe {
+        match (*node).type_ {
+            T_MemoizeState => !(*plan).extParam.is_null(),
+            T_AggState | T_HashState | T_MaterialState | T_SortState => {
+                !infallible::bms_is_subset((*plan).extParam, (*(*node).plan).extParam)
+            }
+            _ => false,
+        }
+    }
+}
+
+/// Whether a rescan from here would leave memory behind: it does not free the buffers of a hash
+/// aggregate's open files.
+///
+/// # Safety
+/// The plan is running, and has called `meter`.
+pub unsafe fn would_leak(meter: *mut Meter) -> bool {
+    // SAFETY: the tag names the struct.
+    unsafe {
+        meter::upwards((*meter).parent).any(|above| {
+            let node = (*above).node;
+            (*node).type_ == T_AggState && !(*node.cast::<pg_sys::AggState>()).hash_spills.is_null()
+        })
     }
 }
 

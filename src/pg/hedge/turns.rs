@@ -8,6 +8,7 @@ use pgrx::pg_sys::{self, CustomScanState, ErrorContextCallback, Plan, TupleTable
 
 use super::meter::{Gauge, Meter};
 use super::runner::{Pending, Runner};
+use super::terms::{Counting, Terms};
 use super::{raw, stop};
 
 /// The node's state.
@@ -16,8 +17,7 @@ pub struct Hedge {
     pub scan: CustomScanState,
     pub tracks: [Track; 2],
     pub race: Race,
-    /// A plan wins when it has given so many rows.
-    pub wanted: usize,
+    pub terms: Terms,
     pub winner: Option<Lane>,
     /// For `ExecInitNode`.
     pub flags: c_int,
@@ -53,9 +53,9 @@ struct Exit {
 impl Track {
     /// # Safety
     /// `hedge` is allocated, and never moves.
-    pub unsafe fn new(hedge: *mut Hedge, lane: Lane, plan: *mut Plan) -> Self {
+    pub unsafe fn new(hedge: *mut Hedge, lane: Lane, plan: *mut Plan, counting: Counting) -> Self {
         Self {
-            gauge: Gauge::new(end_turn),
+            gauge: Gauge::new(end_turn, counting),
             hedge,
             lane,
             // SAFETY: this only computes an address.
@@ -80,11 +80,11 @@ pub unsafe fn track(hedge: *mut Hedge, lane: Lane) -> *mut Track {
     unsafe { &raw mut (*hedge).tracks[lane as usize] }
 }
 
-/// Makes a plan ready to be called.
+/// Sets a plan up, unless that has been done.
 ///
 /// # Safety
 /// The node has begun, that plan is not running, and the current memory context is the query's.
-pub unsafe fn prepare(hedge: *mut Hedge, lane: Lane) {
+pub unsafe fn initialise(hedge: *mut Hedge, lane: Lane) {
     // SAFETY: the caller vouches for the state. Core finds our children in `custom_ps`.
     unsafe {
         let runner = &raw mut (*track(hedge, lane)).runner;
@@ -92,7 +92,6 @@ pub unsafe fn prepare(hedge: *mut Hedge, lane: Lane) {
             (*runner).initialise((*hedge).scan.ss.ps.state, (*hedge).flags);
             (*hedge).scan.custom_ps = raw::lappend((*hedge).scan.custom_ps, (*runner).state.cast());
         }
-        (*runner).do_pending();
     }
 }
 
@@ -103,7 +102,8 @@ pub unsafe fn prepare(hedge: *mut Hedge, lane: Lane) {
 pub unsafe fn run_race(hedge: *mut Hedge) -> Lane {
     // SAFETY: the caller vouches for the state.
     unsafe {
-        let mut lane = (*hedge).race.begin();
+        (*hedge).race = Race::new((*hedge).terms.budgets);
+        let mut lane = Lane::First;
         let winner = loop {
             run_turn(hedge, lane);
             if let Some(winner) = (*hedge).winner {
@@ -111,7 +111,6 @@ pub unsafe fn run_race(hedge: *mut Hedge) -> Lane {
             }
             lane = lane.other();
         };
-        (*hedge).race.finish(winner);
         (*track(hedge, winner)).wins += 1;
         (*track(hedge, winner.other())).runner.held.clear();
         winner
@@ -119,13 +118,14 @@ pub unsafe fn run_race(hedge: *mut Hedge) -> Lane {
 }
 
 /// # Safety
-/// As for [`prepare`].
+/// As for [`initialise`].
 unsafe fn run_turn(hedge: *mut Hedge, lane: Lane) {
     // SAFETY: only `end_turn` jumps here, while this frame is live. The frames in between have
     // nothing to drop: ours by this module's rule, and core's as `stop` explains.
     unsafe {
         let (own, memory) = (track(hedge, lane), pg_sys::CurrentMemoryContext);
-        prepare(hedge, lane);
+        initialise(hedge, lane);
+        (*own).runner.do_pending();
         cee_scape::call_with_sigsetjmp(false, |jump| {
             (*own).exit = Exit {
                 jump,
@@ -150,7 +150,10 @@ unsafe fn run_turn(hedge: *mut Hedge, lane: Lane) {
 unsafe fn collect_rows(own: *mut Track) {
     // SAFETY: the caller vouches for the plan.
     unsafe {
-        let (runner, wanted) = (&raw mut (*own).runner, (*(*own).hedge).wanted);
+        let (runner, wanted) = (
+            &raw mut (*own).runner,
+            (*(*own).hedge).terms.wanted_rows as usize,
+        );
         while (*runner).held.len() < wanted && !(*runner).held.is_full() {
             let Some(row) = raw::next_row((*runner).state) else {
                 (*runner).is_exhausted = true;
@@ -200,6 +203,10 @@ unsafe fn end_turn(meter: *mut Meter) {
         let (error_handler, error_context) =
             (pg_sys::PG_exception_stack, pg_sys::error_context_stack);
         if error_handler != exit.error_handler || error_context != exit.error_context {
+            return;
+        }
+        // Once would not matter, but this plan is run for each outer row.
+        if !(*(*hedge).scan.ss.ps.plan).extParam.is_null() && stop::would_leak(meter) {
             return;
         }
         stop_counting(own);

@@ -11,7 +11,7 @@ use super::path::Path;
 use super::paths::Paths;
 use super::rel::Rel;
 use super::root::Root;
-use crate::pg::hedge::{self, Terms};
+use crate::pg::hedge::{self, Counting, Terms};
 use crate::pg::list;
 
 thread_local! {
@@ -225,6 +225,15 @@ impl<'p, 'h> Ending<'p, 'h> {
         let terms = Terms {
             budgets: hedged.budgets,
             wanted_rows: self.rows_to_win().expect("the level allows a hedge") as u64,
+            // Without a LIMIT, or with that of `min`, it does not matter which rows are found.
+            counting: if self.limit.is_some()
+                && !self.root.is_min_or_max()
+                && self.root.may_be_asked_twice()
+            {
+                Counting::Reproducible
+            } else {
+                Counting::RowsAndBuffers
+            },
         };
         let rel = self.output.rel.raw;
         // SAFETY: all candidates have the level's columns and order.

@@ -32,12 +32,16 @@ impl Root<'_> {
     /// Whether it, or a level above it, takes values from an outer row.
     pub fn is_correlated(self) -> bool {
         // SAFETY: each level's parent is being planned too, and lists what its subquery has taken.
-        unsafe {
-            std::iter::successors((*self.raw()).parent_root.as_ref(), |root| {
-                root.parent_root.as_ref()
-            })
-            .any(|above| !above.plan_params.is_null())
-        }
+        self.levels_above().any(|above| unsafe {
+            !(*above.raw()).plan_params.is_null() || (*above.raw()).hasRecursion
+        })
+    }
+
+    /// Whether one statement may ask it the same question twice. Core copies a subquery in an
+    /// expression to each place that refers to its value.
+    pub(super) fn may_be_asked_twice(self) -> bool {
+        let is_in_expression = |level: Self| !level.is_outermost() && !level.is_in_from_clause();
+        self.is_correlated() || is_in_expression(self) || self.levels_above().any(is_in_expression)
     }
 
     /// The statement's CTEs and its subqueries in expressions, as far as they are planned.
@@ -49,17 +53,9 @@ impl Root<'_> {
 
     fn has_subplans(self) -> bool {
         self.subplan_roots().any(|subplan| {
-            // SAFETY: a root outlasts the planning, and so do its parents.
-            let mut levels = std::iter::successors(unsafe { subplan.as_ref() }, |root| unsafe {
-                root.parent_root.as_ref()
-            });
-            // `min` and `max` are planned in a copy of their level.
-            let own = if self.is_min_or_max() {
-                self.parent().unwrap_or(self)
-            } else {
-                self
-            };
-            levels.any(|root| std::ptr::eq(root, own.raw()))
+            // SAFETY: a root outlasts the planning.
+            let subplan = unsafe { Root::new(subplan) };
+            subplan.levels_above().any(|above| above == own)
         })
     }
 

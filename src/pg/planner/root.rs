@@ -177,6 +177,10 @@ impl<'h> Root<'h> {
         (!parent.is_null()).then_some(Self(parent, PhantomData))
     }
 
+    pub(super) fn levels_above(self) -> impl Iterator<Item = Self> {
+        std::iter::successors(self.parent(), |level| level.parent())
+    }
+
     /// Subqueries in expressions and CTEs are planned before their parent's FROM clause is.
     pub(super) fn is_in_from_clause(self) -> bool {
         // SAFETY: the parent is the planner's.

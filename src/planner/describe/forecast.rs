@@ -288,7 +288,15 @@ impl<'p> Findings<'p> {
         };
 
         let fetched = rows_fetched(rel, path, relation.as_ref(), &applied);
-        let read = demand.part_of(fetched, share);
+        let mut read = demand.part_of(fetched, share);
+        if demand.stops_early()
+            && let Some(level) = &scope.level
+        {
+            let for_commonest = demand.rows / walks::greatest_selectivity(level, rel, &applied);
+            read.least = read
+                .least
+                .max(for_commonest.min(fetched.least).min(read.expected));
+        }
         self.reads_trained_table |= relation.is_some_and(|relation| {
             !matches!(
                 relation,

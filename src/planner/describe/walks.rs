@@ -1,8 +1,9 @@
 //! Asks the models how far a scan reads before it has found the wanted rows.
 
-use code_estimate::{Relation, Walk, WalkQuestion};
+use code_estimate::{IndexSet, Reason, Relation, Walk, WalkQuestion};
 
 use super::order;
+use crate::pg::expr::Form;
 use crate::pg::planner::{Flow, IndexPath, JoinMethod, Path, Rel, Root};
 use crate::planner::decision::{Decision, WalkDecision};
 use crate::planner::level::{Level, WalkKey};
@@ -50,6 +51,35 @@ pub fn of(
         });
         Some(walk)
     })
+}
+
+/// The greatest share of the rows that can pass the scan's tests for values that are not known yet,
+/// such as `tenant = $1`. `applied` are the clauses that its index applies instead.
+pub fn greatest_selectivity(level: &Level, rel: Rel, applied: &IndexSet) -> f64 {
+    let (Some(table), Some(Relation::Filter(filter))) = (
+        level.table(rel.range_index()),
+        level.relation(rel.range_index()),
+    ) else {
+        return 1.0;
+    };
+    let clauses = rel.clauses();
+    let of_clause = |(position, reason): (usize, Reason)| {
+        let clause = clauses[position];
+        let is_open =
+            reason == Reason::NotConstant && matches!(clause.expr.form(), Form::Operator(_));
+        let equality = clause
+            .equality()
+            .filter(|_| is_open && !applied.contains(position))?;
+        let (column, _) = table.columns().leaf(equality.operand)?;
+        let most = table.binding().loaded.most_rows_of_a_value(column);
+        // Any row that has been written since could have the value too.
+        (table.scan.is_usable(column)).then(|| most / table.scan.rows() + table.scan.drift.changed)
+    };
+    filter
+        .clauses
+        .guesses()
+        .filter_map(of_clause)
+        .fold(1.0, f64::min)
 }
 
 /// The longest walk among the scans that advance as the join `path` gives its rows, and its scan.
