@@ -193,7 +193,46 @@ impl<'p, 'h> Ending<'p, 'h> {
 
     /// Whether the level's result allows a hedge, of any paths that are repeatable.
     pub fn allows_hedge(&self) -> bool {
-        self.rows_to_win().is_some() && !self.is_updatable_cursor() && self.root.is_repeatable()
+        self.rows_to_win().is_some()
+            && !self.is_updatable_cursor()
+            && !self.would_compute_unread_rows()
+            && !self.gives_anonymous_records()
+            && self.root.is_repeatable()
+    }
+
+    /// A hedge computes all the wanted rows before it gives one. Core computes a costly column, or
+    /// any that it need not sort, only for the rows that are read, which may be fewer.
+    fn would_compute_unread_rows(&self) -> bool {
+        use pg_sys::UpperRelationKind::UPPERREL_DISTINCT;
+        let may_stop_sooner = IS_FOR_CURSOR.get() || self.root.levels_above().any(Root::has_limit);
+        // SAFETY: the targets are the planner's, and hold expressions.
+        unsafe {
+            let below_sort = (*self.root.raw()).upper_targets[UPPERREL_DISTINCT as usize];
+            let is_computed = |expr: *mut pg_sys::Node| {
+                ![NodeTag::T_Var, NodeTag::T_Const].contains(&(*expr).type_)
+            };
+            may_stop_sooner
+                && !self.root.is_min_or_max()
+                && self.wanted_rows(f64::MAX) > 1.0
+                && (self.order().is_null() || below_sort != self.target)
+                && list::pointers((*self.target).exprs).any(is_computed)
+        }
+    }
+
+    /// `EXPLAIN` finds the fields of a subquery's record only below core's own nodes.
+    fn gives_anonymous_records(&self) -> bool {
+        if self.root.rels().all(|rel| rel.relation().is_some()) {
+            return false;
+        }
+        let flags = pg_sys::PVC_RECURSE_AGGREGATES
+            | pg_sys::PVC_RECURSE_WINDOWFUNCS
+            | pg_sys::PVC_RECURSE_PLACEHOLDERS;
+        // SAFETY: the target holds expressions, and the new list their columns.
+        unsafe {
+            let columns = pg_sys::pull_var_clause((*self.target).exprs.cast(), flags as i32);
+            list::pointers::<pg_sys::Var>(columns)
+                .any(|column| (*column).vartype == pg_sys::RECORDOID)
+        }
     }
 
     /// `WHERE CURRENT OF` looks for the scan that stands on the cursor's row, unless that is locked.

@@ -16,7 +16,7 @@ impl Root<'_> {
         // SAFETY: each root has a query.
         unsafe {
             let is_harmless = |root: *mut PlannerInfo| {
-                (*root).rowMarks.is_null()
+                !Root::new(root).locks_rows()
                     && (*(*root).parse).commandType == pg_sys::CmdType::CMD_SELECT
                     && !pg_sys::contain_volatile_functions((*root).parse.cast())
             };
@@ -29,7 +29,7 @@ impl Root<'_> {
         }
     }
 
-    /// Whether it, or a level above it, takes values from an outer row.
+    /// Whether it, or a level above it, takes values from an outer row or from a recursion.
     pub fn is_correlated(self) -> bool {
         // SAFETY: each level's parent is being planned too, and lists what its subquery has taken.
         self.levels_above().any(|above| unsafe {
@@ -51,7 +51,23 @@ impl Root<'_> {
             .filter(|root| !root.is_null())
     }
 
+    fn locks_rows(self) -> bool {
+        interrupts::check_stack_depth();
+        let subqueries = self.rels().map(|rel| rel.info().subroot);
+        // SAFETY: the root is the planner's, and so is that of each subquery.
+        unsafe {
+            !(*self.raw()).rowMarks.is_null()
+                || (subqueries.filter(|root| !root.is_null()))
+                    .any(|root| Root::new(root).locks_rows())
+        }
+    }
+
     fn has_subplans(self) -> bool {
+        // `min` and `max` are planned in a copy of their level.
+        let own = self
+            .parent()
+            .filter(|_| self.is_min_or_max())
+            .unwrap_or(self);
         self.subplan_roots().any(|subplan| {
             // SAFETY: a root outlasts the planning.
             let subplan = unsafe { Root::new(subplan) };
