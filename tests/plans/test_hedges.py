@@ -116,10 +116,11 @@ def test_a_generic_plan_serves_both_authors(db):
         assert work(db, f"EXECUTE page({author}, 10)")[0] < 2000
 
 
-def test_a_parallel_rival_runs_once_the_walk_has_done_as_much(db):
+def test_a_parallel_rival_runs_to_its_end_once_the_budget_is_spent(db):
     db.run("SET min_parallel_table_scan_size = 0; SET parallel_setup_cost = 0")
-    db.run("SET parallel_tuple_cost = 0; SET random_page_cost = 40")
-    query = "SELECT id FROM posts WHERE md5(body) < '{}' ORDER BY author, id LIMIT 10"
+    db.run("SET min_parallel_index_scan_size = '1GB'")
+    db.run("SET parallel_tuple_cost = 0; SET code.debug_hedge_budget = 50000")
+    query = "SELECT id FROM posts WHERE md5(body) < '{}' ORDER BY day, id LIMIT 10"
     for bound, winner in [("8", "First"), ("0001", "Second")]:
         (hedge,) = run_hedges(db, query.format(bound))
         assert any("Gather" in node["Node Type"] for node in nodes(hedge["Plans"][1]))

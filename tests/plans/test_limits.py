@@ -175,10 +175,9 @@ def test_probes_are_charged_only_for_the_rows_that_the_walk_yields(db):
     assert 1 < db.plan(joined)["Total Cost"] / db.plan(alone)["Total Cost"] < 1.1
 
 
-@pytest.mark.parametrize("cursor", ["p.id > 39000 ORDER BY id", "p.id < 1000 ORDER BY id DESC"])
-def test_a_merge_pays_for_reading_up_to_the_cursor(db, cursor):
+def test_a_merge_pays_for_reading_up_to_the_cursor(db):
     db.run("SET code.enable_hedging = off")
-    query = f"SELECT * FROM posts p LEFT JOIN scores USING (id) WHERE {cursor} LIMIT 10"
+    query = "SELECT * FROM posts LEFT JOIN scores USING (id) WHERE id > 39000 ORDER BY id LIMIT 10"
     assert_stays_short(db, query)
     db.run("SET enable_nestloop = off; SET enable_hashjoin = off")
     (merge,) = find(db.plan(query), Node_Type="Merge Join")

@@ -5,6 +5,7 @@ import pytest
 
 from support import in_background, wait_until
 from support.hedges import forced, hedges, run_hedges
+from support.shop import find
 from work import settings
 
 # The rows of kind 0 are the last 50 by id, and lie on disk in another order.
@@ -37,10 +38,16 @@ def db(empty_database):
         PAGE.replace("ORDER", "AND (SELECT nextval('calls') + id) > 0 ORDER"),
         PAGE.replace("ORDER", "AND EXISTS (SELECT FROM jobs j WHERE j.id = jobs.id FOR SHARE) ORDER"),
         PAGE.replace("FROM jobs", "FROM (SELECT * FROM jobs ORDER BY id FOR UPDATE) s"),
+        "WITH c AS MATERIALIZED (SELECT * FROM (TABLE jobs FOR UPDATE) s) "
+        + PAGE.replace("FROM jobs", "FROM jobs JOIN c USING (id, kind)"),
         PAGE.replace("FROM jobs", "FROM jobs TABLESAMPLE BERNOULLI (90)"),
+        # Each plan would have a hash table of the one subplan's rows, which change.
+        f"""WITH RECURSIVE r (n) AS (SELECT 0 UNION ALL (WITH c AS MATERIALIZED (TABLE r)
+            SELECT id FROM c, ({PAGE.replace("ORDER", "AND id NOT IN (TABLE c) ORDER")}) s))
+            TABLE r""",
         f"WITH RECURSIVE r (n) AS (SELECT 0 UNION ALL ({PAGE.replace('jobs', 'jobs, r')})) TABLE r",
     ],
-    ids=["target", "filter", "subplan", "locking subplan", "locking subquery", "sample", "recursion"],
+    ids=["target", "filter", "subplan", "locks", "subquery", "cte", "sample", "hash", "recursion"],
 )
 def test_what_cannot_be_repeated_is_not_hedged(db, query):
     db.run("CREATE SEQUENCE calls", "SET code.debug_hedge_budget = 1")
@@ -107,6 +114,94 @@ def test_a_rescan_with_the_same_values_gives_the_same_rows(db):
         assert hedge["Actual Loops"] == 20
         assert hedge["First Plan Wins"] + hedge["Second Plan Wins"] == 1
         assert len({tuple(ids) for _, ids in db.rows(f"{query} GROUP BY n")}) == 1
+
+
+def test_copies_of_a_subquery_break_ties_alike(db):
+    """Core copies it into the filter and into the result. Each owner's rows all tie."""
+    db.run(
+        """CREATE TABLE notes AS SELECT i AS id, abs(hashint4(i)) % 100 AS owner, 1 AS rank
+           FROM generate_series(1, 20000) AS i;
+           CREATE INDEX ON notes (owner); CREATE INDEX ON notes (rank);
+           ANALYZE notes; SELECT code_train('notes')"""
+    )
+    query = """SELECT * FROM (SELECT abs(hashint4(n)) % 100 AS o FROM generate_series(1, 2000) n) r,
+               LATERAL (SELECT (SELECT id FROM notes WHERE owner = o ORDER BY rank DESC LIMIT 1)) s
+               WHERE id > 10000"""
+    for budget in [0, 1]:
+        with forced(db, budget):
+            assert len(hedges(db.plan(query))) == 2
+            rows = set(db.rows(query))
+        assert all(id > 10000 for _, id in rows) and len(rows) == len(dict(rows))
+    assert all(hedge["First Plan Wins"] > 0 for hedge in run_hedges(db, query))
+
+
+# In each, the two plans share something that changes from run to run.
+SHARING = {
+    "cte": """
+        SELECT (WITH c AS MATERIALIZED (SELECT g, n FROM generate_series(2, 9) AS g)
+                SELECT n FROM (SELECT c.n FROM runs JOIN c ON g = b % 10 WHERE a = wanted
+                               ORDER BY id LIMIT 1) s)
+        FROM (VALUES (1, 1), (2, 2), (3, 2)) AS v (n, wanted)""",
+    "lateral": """
+        SELECT s.id, s.echo, length(s.wide) FROM (
+            SELECT id, l.* FROM runs, LATERAL (
+                SELECT g, id + 0 * g AS echo, repeat(g::text, 2000) AS wide
+                FROM generate_series(1, 20) AS g OFFSET 0) l
+            WHERE a = 1 ORDER BY id LIMIT 500) s
+        JOIN runs other ON other.id = s.id WHERE other.b > 5 AND g > 15 ORDER BY s.id LIMIT 5""",
+}
+
+
+@pytest.mark.parametrize("name", SHARING)
+def test_neither_plan_sees_what_was_meant_for_the_other(db, name):
+    db.run(
+        """CREATE TABLE runs AS SELECT i AS id, i % 100 AS b, repeat('x', 100) AS body,
+               CASE WHEN i <= 50 THEN 1 WHEN i <= 500 THEN 0 WHEN i > 19990 THEN 2
+                    ELSE 3 + i % 200 END AS a
+           FROM generate_series(1, 20000) AS i;
+           ALTER TABLE runs ADD PRIMARY KEY (id); CREATE INDEX ON runs (a);
+           ANALYZE runs; SELECT code_train('runs')""",
+        "SET work_mem = '64kB'; SET jit = off",
+    )
+    with db.stock():
+        expected = db.rows(SHARING[name])
+    for budget in [1, 10, 30, 100, 300, 1000]:
+        with forced(db, budget):
+            assert db.rows(SHARING[name]) == expected, budget
+
+
+def test_a_costly_column_is_computed_only_for_the_rows_that_are_read(db):
+    db.run(
+        """CREATE FUNCTION costly(int) RETURNS int STABLE LANGUAGE plpgsql
+           AS 'BEGIN RETURN 1 / ($1 - 4953); END'""",
+        "SET code.debug_hedge_budget = 1",
+    )
+    page = PAGE.replace("SELECT id", "SELECT costly(id)")
+    assert hedges(db.plan(page))
+    assert db.rows(f"WITH page AS MATERIALIZED ({page}) TABLE page LIMIT 1") == [(0,)]
+
+
+def test_a_search_for_the_nearest_has_a_rival_that_does_not_order(db):
+    db.run(
+        """CREATE TABLE spots AS SELECT i % 50 AS a, point(hashint4(i) % 1000, hashint4(-i) % 1000) p
+           FROM generate_series(1, 20000) AS i;
+           CREATE INDEX ON spots USING gist (p); ANALYZE spots; SELECT code_train('spots')""",
+        "CREATE TABLE fifty AS SELECT generate_series(0, 49) AS a; ANALYZE fifty",
+        "SET code.debug_hedge_budget = 1",
+    )
+    query = """SELECT p::text FROM spots JOIN fifty USING (a) WHERE p <@ box '(0, 0), (300, 300)'
+               ORDER BY p <-> point '(5.1, 5.7)' LIMIT 5"""
+    with db.stock():
+        expected = db.rows(query)
+    assert run_hedges(db, query) and db.rows(query) == expected
+
+
+def test_explain_names_the_field_of_a_record(db):
+    query = """SELECT (s.r).f1 FROM jobs,
+               (SELECT g, ROW(g, g) AS r FROM generate_series(1, 3) AS g OFFSET 0) s
+               WHERE g = day AND kind = (SELECT 1) ORDER BY id LIMIT 1"""
+    with forced(db, 1):
+        assert "((s.r).f1)" in db.explain(query, "VERBOSE")["Plan"]["Output"]
 
 
 JOINED = """SELECT j.id FROM jobs j JOIN jobs other USING (id) WHERE j.kind = (SELECT 0)
@@ -247,3 +342,21 @@ def test_abandoned_plans_leave_no_memory_behind(db, page):
     assert hedges(db.plan(f"DECLARE held CURSOR FOR {query}"))
     memory_of_cursor(db, query, 8)
     assert memory_of_cursor(db, query, 2400) < memory_of_cursor(db, query, 400) + 20_000
+
+
+def test_a_hash_aggregate_is_not_abandoned_while_it_writes_files(db):
+    db.run(
+        """CREATE TABLE counts AS SELECT i AS k, i % 4 AS a FROM generate_series(1, 8000) AS i;
+           CREATE INDEX ON counts (k); CREATE INDEX ON counts (a);
+           ANALYZE counts; SELECT code_train('counts')""",
+        """CREATE FUNCTION used(int) RETURNS numeric STABLE LANGUAGE plpgsql
+           AS 'BEGIN RETURN (SELECT sum(used_bytes) FROM pg_backend_memory_contexts); END'""",
+        "SET code.debug_hedge_budget = 10; SET jit = off; SET hash_mem_multiplier = 1",
+        """PREPARE q AS SELECT CASE WHEN n % 30 = 0 THEN used(n) END,
+               (SELECT k FROM counts WHERE a = n % 4 GROUP BY k HAVING sum(k) > 900 LIMIT 1)
+           FROM generate_series(1, 90) AS n""",
+    )
+    assert find(db.plan("EXECUTE q"), Strategy="Hashed")
+    db.run("SET work_mem = '64kB'")
+    first, _, last = (used for used, _ in db.rows("EXECUTE q") if used)
+    assert last < first + 100_000
