@@ -179,38 +179,38 @@ enum Starter {
 fn schedule(walk: &Candidate, rival: &Candidate, runs: Runs) -> (Starter, Budgets) {
     let with_lead = |work: f64| work + work / LEAD as f64;
     let budgets = |opening: f64, of_plans: [f64; 2]| Budgets {
-        opening: opening.max(runs.negligible_work()) as u64,
+        opening: opening as u64,
         of_plans: of_plans.map(|work| work as u64),
     };
     // A plan need not be challenged before the other could have finished.
     let (mut of_walk, mut of_rival) = (with_lead(rival.work.least), with_lead(walk.work.least));
-    let is_rival_favoured = rival.work.expected < walk.work.expected;
-    let is_rival_short = rival.work.expected <= NEGLIGIBLE_WORK && !rival.has_unbounded_step;
-    if is_rival_favoured && (is_rival_short || rival.work.expected <= of_rival) {
-        let budgets = Budgets {
-            opening: of_rival.max(with_lead(rival.work.expected).min(runs.negligible_work()))
-                as u64,
-            of_plans: [of_rival as u64, of_walk as u64],
-        };
-        return (Starter::Rival, budgets);
-    }
-    if !walk.is_located {
-        // Many short races would double the work of a walk that does just what is expected of it.
-        if runs == Runs::ForEachOuterRow && !is_rival_favoured {
-            of_walk = of_walk.max(with_lead(walk.work.expected));
-        }
-        return (Starter::Walk, budgets(of_walk, [of_walk, of_rival]));
+    if rival.work.expected < walk.work.expected.min(of_rival) && !rival.has_unbounded_step {
+        return (Starter::Rival, budgets(of_rival, [of_rival, of_walk]));
     }
 
-    // A model has placed the matches, so the favourite may do what is expected of it. But it may
-    // have placed a bin and not the value. So both get a try first: the closer the call, the longer.
-    let shorter = walk.work.expected.min(rival.work.expected);
-    let try_out = shorter * shorter / walk.work.expected.max(rival.work.expected);
-    if is_rival_favoured {
-        (of_walk, of_rival) = (try_out, of_rival.max(with_lead(shorter)));
-        return (Starter::Walk, budgets(try_out, [of_walk, of_rival]));
+    let favourite = walk.work.expected.min(rival.work.expected);
+    let is_walk_favoured = walk.work.expected == favourite;
+    let mut opening = of_walk;
+    if walk.is_located {
+        // The favourite may do what is expected of it. But the model may have placed a bin and not
+        // the value, so both get a try first: the closer the call, the longer.
+        let try_out = favourite * favourite / walk.work.expected.max(rival.work.expected);
+        if is_walk_favoured {
+            (opening, of_walk) = (of_walk.max(try_out), of_walk.max(with_lead(favourite)));
+        } else {
+            (opening, of_walk, of_rival) = (try_out, try_out, of_rival.max(with_lead(favourite)));
+        }
+    } else if is_walk_favoured && runs == Runs::ForEachOuterRow {
+        // Many short races would double the work of a walk that does just what is expected of it.
+        opening = opening.max(with_lead(favourite));
     }
-    let opening = of_walk.max(try_out);
-    of_walk = of_walk.max(with_lead(shorter));
-    (Starter::Walk, budgets(opening, [of_walk, of_rival]))
+    // A short walk is not worth setting the rival up for, unless that is likely to be shorter still.
+    let mut short = runs.negligible_work();
+    if !rival.has_unbounded_step {
+        short = short.min(with_lead(rival.work.expected));
+    }
+    (
+        Starter::Walk,
+        budgets(opening.max(short), [of_walk, of_rival]),
+    )
 }

@@ -59,22 +59,24 @@ fn hedge(candidates: &[Candidate], runs: Runs) -> ([usize; 2], u64) {
 fn a_plan_that_is_surely_short_runs_alone_unless_it_runs_for_each_outer_row() {
     let candidates = [walk(5e4), fetch(Some(0), Amount::exactly(200.0))];
     assert_eq!(choose(&candidates, Runs::Once), Choice::One(1));
-    assert_eq!(hedge(&candidates, Runs::ForEachOuterRow).0, [1, 0]);
+    assert_eq!(hedge(&candidates, Runs::ForEachOuterRow), ([0, 1], 225));
 }
 
 #[test]
-fn a_plan_that_is_guessed_to_be_short_starts_but_is_hedged() {
+fn a_walk_gets_no_longer_a_try_than_a_short_rival_is_expected_to_take() {
     let candidates = [walk(5e4), fetch(Some(0), Amount::guessed(200.0, TABLE))];
-    assert_eq!(hedge(&candidates, Runs::Once), ([1, 0], 225));
+    assert_eq!(hedge(&candidates, Runs::Once), ([0, 1], 225));
 }
 
 #[test]
-fn it_does_not_start_if_it_could_not_be_paused() {
+fn a_rival_starts_if_it_should_be_done_before_the_walk_could_be_and_can_be_paused() {
+    let tiny = || fetch(Some(0), Amount::guessed(8.0, TABLE));
+    assert_eq!(hedge(&[walk(5e4), tiny()], Runs::Once).0, [1, 0]);
     let bitmap = Candidate {
         has_unbounded_step: true,
-        ..fetch(Some(0), Amount::guessed(200.0, TABLE))
+        ..tiny()
     };
-    assert_eq!(hedge(&[walk(5e4), bitmap], Runs::Once), ([0, 1], 1000));
+    assert_eq!(hedge(&[walk(5e4), bitmap], Runs::Once).0, [0, 1]);
 }
 
 #[test]
