@@ -6,8 +6,8 @@ statements, one to a line, the last is measured.
 
 import re
 import sys
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import databases
@@ -17,6 +17,16 @@ from tables import run_script
 from work import FORCED, STEADY, is_worse, work
 
 CASES = Path(__file__).parent / "cases"
+
+# Leaves each table a model that knows nothing, so that it is hedged on PostgreSQL's estimates.
+BLIND_MODELS = """
+    DO $$ DECLARE trained regclass; BEGIN
+        FOR trained IN SELECT relation FROM code_models LOOP
+            PERFORM code_drop(trained);
+            EXECUTE format('ALTER TABLE %s ADD unused bool', trained);
+            PERFORM code_train(trained, '{unused}');
+        END LOOP;
+    END $$"""
 
 # Work and milliseconds.
 Cost = tuple[float, float]
@@ -28,6 +38,8 @@ class Race:
     stock: Cost
     ours: Cost
     best: Cost | None
+    # With only the models, and with only the hedge.
+    parts: dict[str, Cost] = field(default_factory=dict)
 
 
 @dataclass
@@ -44,7 +56,7 @@ class Rules:
 
 
 def report(admin: Client, folders: Sequence[Path], rules: Rules) -> None:
-    rows, costs = [], []
+    rows, costs, parts = [], [], []
     if rules.wants("cases"):
         races = []
         for path in sorted(CASES.glob("*.sql"))[: rules.limit]:
@@ -53,6 +65,7 @@ def report(admin: Client, folders: Sequence[Path], rules: Rules) -> None:
                     db.run("CREATE EXTENSION code")
                 races += run_file(admin, name, path, rules, "cases" in rules.forced)
         rows.append(summary("cases", races))
+        parts += contributions("cases", races)
     for folder in folders:
         if paths := [path for path in databases.query_files(folder) if rules.wants(path.stem)]:
             with databases.created(admin, folder.name) as name:
@@ -61,30 +74,42 @@ def report(admin: Client, folders: Sequence[Path], rules: Rules) -> None:
                 for path in paths:
                     races = run_file(admin, name, path, rules, path.stem in rules.forced)
                     rows.append(summary(f"{name}/{path.stem}", races))
+                    parts += contributions(f"{name}/{path.stem}", races)
     print_table("Races", rows)
+    print_table("What each part contributes", parts)
     print_table("Training whole databases", costs)
 
 
 def run_file(admin: Client, database: str, path: Path, rules: Rules, force: bool) -> list[Race]:
-    set_up, *queries = re.split(r"^-- query ", path.read_text(), flags=re.MULTILINE)
+    set_up, *texts = re.split(r"^-- query ", path.read_text(), flags=re.MULTILINE)
+    queries = {
+        f"{path.stem}/{name}": statements
+        for name, *statements in (text.strip().splitlines() for text in texts[: rules.limit])
+    }
 
     def run_all(database: str) -> list[Race]:
-        return [
-            race(admin, database, f"{path.stem}/{name}", statements, rules, force)
-            for name, *statements in (q.strip().splitlines() for q in queries[: rules.limit])
-        ]
+        return [race(admin, database, *query, rules, force) for query in queries.items()]
 
     if not set_up.strip():
         return run_all(database)
-    with databases.created(admin, "set_up", template=database) as copy:
-        with admin.connect(copy) as db:
-            run_script(db, set_up)
-        return run_all(copy)
+    with databases.created(admin, "set_up", template=database) as copy, admin.connect(copy) as db:
+        run_script(db, set_up)
+        races = run_all(copy)
+
+        def measure_part(part: str, setting: str) -> None:
+            for each in races:
+                each.parts[part] = measurer(admin, copy, queries[each.name], rules)(setting)
+
+        if force:
+            measure_part("The models", "code.enable_hedging = off")
+            db.run(BLIND_MODELS)
+            measure_part("The hedge", "code.enable_joins = off")
+        return races
 
 
-def race(
-    admin: Client, database: str, name: str, statements: Sequence[str], rules: Rules, force: bool
-) -> Race:
+def measurer(
+    admin: Client, database: str, statements: Sequence[str], rules: Rules
+) -> Callable[[str], Cost]:
     *before, query = statements
     known: dict[str, Cost] = {}
 
@@ -98,9 +123,30 @@ def race(
                 known[plan] = work(db, query)
         return known[plan]
 
+    return measure
+
+
+def race(
+    admin: Client, database: str, name: str, statements: Sequence[str], rules: Rules, force: bool
+) -> Race:
+    measure = measurer(admin, database, statements, rules)
     stock, ours = measure("code.enable = off"), measure("code.enable = on")
     forced = (measure(f"code.enable_hedging = off; SET {setting}") for setting in FORCED)
     return Race(name, stock, ours, min(stock, ours, *forced) if force else None)
+
+
+def contributions(name: str, races: Sequence[Race]) -> list[Row]:
+    def row(part: str) -> Row:
+        costs = [(race, race.parts.get(part, race.ours)) for race in races]
+        return {
+            "Workload, with": f"{name}, {part.lower()}",
+            "Worse": sum(is_worse(cost[0], race.stock[0]) for race, cost in costs),
+            "Missed": sum(is_worse(cost[0], (race.best or cost)[0]) for race, cost in costs),
+            "Work": sum(cost[0] for _, cost in costs) / sum(race.stock[0] for race in races),
+            "Time": sum(cost[1] for _, cost in costs) / sum(race.stock[1] for race in races),
+        }
+
+    return [row(part) for part in [*races[0].parts, "Both"]] if races[0].parts else []
 
 
 def summary(name: str, races: Sequence[Race]) -> Row:

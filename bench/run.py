@@ -10,6 +10,7 @@ import busy
 import databases
 import generated
 import groups
+import hedge
 import joins
 import many_tables
 import overhead
@@ -31,7 +32,7 @@ from workloads import Workload
 
 PARTS = [
     *("accuracy", "joins", "groups", "plans", "races", "generated", "studies"),
-    *("updates", "scale", "many", "sampling", "short", "overhead", "busy", "soak"),
+    *("updates", "scale", "many", "sampling", "short", "hedge", "overhead", "busy", "soak"),
 ]
 # Nothing may run behind a measurement's back, and compiling thousands of filters does not pay.
 QUIET = {"autovacuum": "off", "jit": "off", "max_wal_size": "8GB"}
@@ -166,6 +167,8 @@ def run_part(part: str, db: Client, options: argparse.Namespace) -> None:
             sampling.report(db, dmv_around_rows(db, options))
         case "short":
             short.report(db, options.rows, options.rounds)
+        case "hedge":
+            hedge.report(db, options.rows // 5, options.rounds)
         case "busy":
             busy.report(db, options.rows // 5, round(60 * options.minutes))
         case "plans":

@@ -58,8 +58,13 @@ def report(db: Client, rows: int, rounds: int) -> None:
     print_table("Short queries", [alternate(*case, rounds) for case in cases.items()])
 
 
-def alternate(case: str, measure: Callable[[str], float], rounds: int) -> Row:
+def alternate(
+    case: str,
+    measure: Callable[[str], float],
+    rounds: int,
+    columns: tuple[str, str] = ("code", "PostgreSQL"),
+) -> Row:
     pairs = [(measure("on"), measure("off")) for _ in range(rounds)]
-    ours, stock = map(statistics.median, zip(*pairs, strict=True))
+    medians = map(statistics.median, zip(*pairs, strict=True))
     ratio = statistics.median(on / off for on, off in pairs)
-    return {"Case": case, "code": ours, "PostgreSQL": stock, "Ratio": ratio}
+    return {"Case": case, **dict(zip(columns, medians, strict=True)), "Ratio": ratio}
