@@ -19,8 +19,8 @@
 //! | Sizes the join, and builds its first paths | Set its rows, and build those paths again |
 //! | Reads the statistics of `city` to count the groups | Give it the cities of the users that survive the join |
 //!
-//! Under a `LIMIT`, the paths of the last scan or join are also charged for how far they have to
-//! read.
+//! Under a `LIMIT`, the level's last paths are also charged for how far they have to read. Where
+//! that is in doubt, two of them are put under a hedge.
 
 mod apply;
 mod decision;

@@ -118,8 +118,8 @@ unsafe fn is_scan(node: *mut PlanState) -> bool {
 /// `meter` is null or attached.
 pub unsafe fn upwards(meter: *mut Meter) -> impl Iterator<Item = *mut Meter> {
     let attached = |meter: *mut Meter| (!meter.is_null()).then_some(meter);
-    // SAFETY: a parent is null or attached too.
     std::iter::successors(attached(meter), move |&meter| {
+        // SAFETY: a parent is null or attached too.
         attached(unsafe { (*meter).parent })
     })
 }
