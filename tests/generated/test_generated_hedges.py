@@ -56,8 +56,9 @@ SHAPES = {
     "semi join": f"""SELECT o.* FROM owners o WHERE o.id IN (SELECT i.owner {ITEMS})
         ORDER BY o.id {{direction}} {{limit}}""",
     "any joined": f"SELECT count(*) FROM (SELECT o.name {OWNED} {{limit}}) s",
-    "subquery": """SELECT i.id FROM {table} i JOIN (SELECT max(id) AS id FROM items GROUP BY owner) n
-        USING (id) WHERE {where} ORDER BY i.id {direction} {limit}""",
+    "subquery": """SELECT i.id FROM {table} i
+        JOIN (SELECT max(id) AS id FROM items GROUP BY owner) n USING (id)
+        WHERE {where} ORDER BY i.id {direction} {limit}""",
     "lateral": """SELECT i.id, l.id FROM {table} i, LATERAL (SELECT id FROM items
         WHERE owner = i.owner AND body > i.body ORDER BY id DESC LIMIT 2) l
         WHERE {where} ORDER BY i.id {direction}, l.id {limit}""",
@@ -66,7 +67,8 @@ SHAPES = {
         ORDER BY i.id {{direction}} {{limit}}""",
     "cte": f"""WITH few AS MATERIALIZED (SELECT id FROM owners WHERE kind > 2) SELECT i.id {ITEMS}
         AND i.owner IN (TABLE few) ORDER BY i.id {{direction}} {{limit}}""",
-    "function": f"SELECT i.id, generate_series(1, i.a) {ITEMS} ORDER BY 1 {{direction}}, 2 {{limit}}",
+    "function": f"""SELECT i.id, generate_series(1, i.a) {ITEMS}
+        ORDER BY 1 {{direction}}, 2 {{limit}}""",
     "view": f"SELECT * FROM (SELECT i.* {ITEMS} ORDER BY i.id {{direction}}) s {{limit}}",
     "locked": f"SELECT i.id {ITEMS} ORDER BY i.id {{direction}} {{limit}} FOR UPDATE SKIP LOCKED",
 }

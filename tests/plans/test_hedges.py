@@ -30,7 +30,8 @@ def create_posts(db):
                 CREATE INDEX ON {table} (author); CREATE INDEX ON {table} (day)"""
             for table in ["posts", "parted"]
         ),
-        "CREATE TABLE authors AS SELECT i AS id, md5(i::text) AS name FROM generate_series(1, 410) i",
+        """CREATE TABLE authors AS SELECT i AS id, md5(i::text) AS name
+           FROM generate_series(1, 410) AS i""",
         "ALTER TABLE authors ADD PRIMARY KEY (id); CREATE INDEX ON authors (name)",
         "VACUUM ANALYZE",
         "CREATE ROLE reader",
@@ -59,7 +60,9 @@ SHAPES = {
     "no order": "SELECT * FROM posts WHERE {} AND id > 300 LIMIT 200",
     "max": "SELECT max(id) FROM posts WHERE {}",
     "exists": "SELECT EXISTS (SELECT FROM posts WHERE {} AND id % 600 = 0)",
-    "join": PAGE.replace("posts", "posts p JOIN authors a ON a.id = author").replace(" id", " p.id"),
+    "join": PAGE.replace("posts", "posts p JOIN authors a ON a.id = author").replace(
+        " id", " p.id"
+    ),
     "groups": "SELECT day, count(*) FROM posts WHERE {} GROUP BY day ORDER BY day DESC LIMIT 5",
     "partitions": PAGE.replace("posts", "parted"),
     "view": f"SELECT * FROM ({NEWEST}) s LIMIT 10",
@@ -211,5 +214,7 @@ def test_explain_analyze_shows_the_winner_and_the_abandoned_work(db):
     assert (hedge["First Plan Wins"], hedge["Second Plan Wins"]) == (0, 1)
     assert (walk["Actual Rows"], rival["Actual Rows"]) == (0, 10)
     assert 2000 <= hedge["First Plan Work"] < 2005
-    assert scan["Rows Removed by Filter"] + scan["Shared Hit Blocks"] == pytest.approx(2000, rel=0.01)
+    assert scan["Rows Removed by Filter"] + scan["Shared Hit Blocks"] == pytest.approx(
+        2000, rel=0.01
+    )
     assert hedge["Shared Hit Blocks"] == walk["Shared Hit Blocks"] + rival["Shared Hit Blocks"]

@@ -36,7 +36,9 @@ def db(empty_database):
         PAGE.replace("SELECT id", "SELECT id, nextval('calls')"),
         PAGE.replace("ORDER", "AND nextval('calls') > 0 ORDER"),
         PAGE.replace("ORDER", "AND (SELECT nextval('calls') + id) > 0 ORDER"),
-        PAGE.replace("ORDER", "AND EXISTS (SELECT FROM jobs j WHERE j.id = jobs.id FOR SHARE) ORDER"),
+        PAGE.replace(
+            "ORDER", "AND EXISTS (SELECT FROM jobs j WHERE j.id = jobs.id FOR SHARE) ORDER"
+        ),
         PAGE.replace("FROM jobs", "FROM (SELECT * FROM jobs ORDER BY id FOR UPDATE) s"),
         "WITH c AS MATERIALIZED (SELECT * FROM (TABLE jobs FOR UPDATE) s) "
         + PAGE.replace("FROM jobs", "FROM jobs JOIN c USING (id, kind)"),
@@ -183,7 +185,8 @@ def test_a_costly_column_is_computed_only_for_the_rows_that_are_read(db):
 
 def test_a_search_for_the_nearest_has_a_rival_that_does_not_order(db):
     db.run(
-        """CREATE TABLE spots AS SELECT i % 50 AS a, point(hashint4(i) % 1000, hashint4(-i) % 1000) p
+        """CREATE TABLE spots AS
+           SELECT i % 50 AS a, point(hashint4(i) % 1000, hashint4(-i) % 1000) AS p
            FROM generate_series(1, 20000) AS i;
            CREATE INDEX ON spots USING gist (p); ANALYZE spots; SELECT code_train('spots')""",
         "CREATE TABLE fifty AS SELECT generate_series(0, 49) AS a; ANALYZE fifty",
@@ -258,7 +261,7 @@ def test_an_error_in_either_plan_reaches_the_client_whole(db):
 
 def test_a_race_can_be_cancelled(db):
     victim = db.connect()
-    endless = f"""SELECT count(*) FROM generate_series(1, 10000) AS a, generate_series(1, 10000) AS b,
+    endless = f"""SELECT count(*) FROM generate_series(1, 9999) AS a, generate_series(1, 9999) b,
                   LATERAL ({PAGE.replace("(SELECT 0)", "(a + b) % 4")}) s"""
     victim.run("SET jit = off")
     assert hedges(victim.plan(endless))
@@ -303,7 +306,9 @@ def test_compiled_plans_can_be_stopped(db):
         pytest.skip("this server has no JIT")
     db.run("SET jit_above_cost = 0; SET code.debug_hedge_budget = 1")
     explained = db.explain(PAGE, "ANALYZE")
-    assert explained["JIT"]["Functions"] > 0 and hedges(explained["Plan"])[0]["Second Plan Work"] > 0
+    assert (
+        explained["JIT"]["Functions"] > 0 and hedges(explained["Plan"])[0]["Second Plan Work"] > 0
+    )
     assert db.rows(PAGE) == FIRST_FIVE
 
 
@@ -332,7 +337,7 @@ def test_the_rows_that_are_held_back_fit_in_work_mem(db):
     "page",
     [
         "SELECT id FROM jobs WHERE kind = n % 4 ORDER BY id LIMIT 2",
-        "SELECT day FROM jobs WHERE kind = n % 4 GROUP BY day HAVING sum(id) > 0 ORDER BY 1 LIMIT 2",
+        "SELECT day FROM jobs WHERE kind = n % 4 GROUP BY 1 HAVING sum(id) > 0 ORDER BY 1 LIMIT 2",
         "SELECT id FROM jobs WHERE kind = n % 4 ORDER BY day, body LIMIT 2",
     ],
     ids=["sort", "groups", "incremental sort"],
