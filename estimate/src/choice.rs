@@ -133,9 +133,23 @@ pub struct Pair {
     pub rival: usize,
 }
 
-pub fn pair(candidates: &[Candidate]) -> Option<Pair> {
+/// The cheapest, unless a model knows of one that needs far less work. Core charges little for a
+/// bitmap's entries, though all are read before the first row.
+fn best_walk(candidates: &[Candidate]) -> Option<usize> {
     let walks = (0..candidates.len()).filter(|&at| candidates[at].is_walk);
-    let walk = least_by(walks, |at| candidates[at].cost)?;
+    let (cost, work) = (
+        |at: usize| candidates[at].cost,
+        |at: usize| candidates[at].work,
+    );
+    let cheapest = least_by(walks.clone(), cost)?;
+    let far_shorter = walks.filter(|&at| {
+        candidates[at].is_located && PRICE_OF_HEDGE * work(at).expected < work(cheapest).least
+    });
+    least_by(far_shorter, cost).or(Some(cheapest))
+}
+
+pub fn pair(candidates: &[Candidate]) -> Option<Pair> {
+    let walk = best_walk(candidates)?;
     let rival = rival_of(walk, candidates)?;
     Some(Pair { walk, rival })
 }
@@ -143,7 +157,8 @@ pub fn pair(candidates: &[Candidate]) -> Option<Pair> {
 pub fn choose(candidates: &[Candidate], runs: Runs) -> Choice {
     let cheapest = cheapest(candidates);
     let Some(Pair { walk, rival }) = pair(candidates) else {
-        return Choice::One(cheapest);
+        let walk = best_walk(candidates).filter(|_| candidates[cheapest].is_walk);
+        return Choice::One(walk.unwrap_or(cheapest));
     };
     let work = |at: usize| candidates[at].work;
     let favourite = if work(rival).expected < work(walk).expected {

@@ -121,3 +121,26 @@ fn a_plan_that_reads_what_the_walk_reads_is_no_rival() {
     let candidates = [narrow_walk, fetch(Some(0), Amount::guessed(5e3, TABLE))];
     assert_eq!(choose(&candidates, Runs::Once), Choice::One(0));
 }
+
+#[test]
+fn a_walk_that_a_model_knows_to_be_far_shorter_is_tried_before_a_cheaper_bitmap() {
+    let bitmap = || Candidate {
+        cost: 500.0,
+        is_walk: true,
+        ..fetch(Some(0), Amount::exactly(4e4))
+    };
+    let located = |index_clauses| Candidate {
+        is_located: true,
+        driver: driver(Some(index_clauses)),
+        ..walk(1500.0)
+    };
+    let candidates = [bitmap(), located(IndexSet::default())];
+    assert_eq!(hedge(&candidates, Runs::Once).0, [1, 0]);
+    // On the bitmap's own index, it can never read more than that does.
+    let candidates = [bitmap(), located(IndexSet::of(0))];
+    assert_eq!(choose(&candidates, Runs::Once), Choice::One(1));
+    assert_eq!(
+        choose(&[bitmap(), walk(1500.0)], Runs::Once),
+        Choice::One(0)
+    );
+}
