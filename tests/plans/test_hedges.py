@@ -112,6 +112,14 @@ def test_each_outer_row_has_its_own_race(db, query):
     assert work(db, query)[0] < ROWS / 10
 
 
+def test_a_walk_that_looks_long_does_not_cost_max_its_hedge(db):
+    """Core would then take a plain aggregate, which is the rival alone."""
+    query = "SELECT max(id) FROM posts WHERE author = 1 AND day < 301"
+    with db.stock():
+        assert db.plan(query)["Node Type"] == "Result"
+    assert hedges(db.plan(query))
+
+
 def test_a_generic_plan_serves_both_authors(db):
     db.run("SET plan_cache_mode = force_generic_plan")
     db.run(f"PREPARE page AS {NEWEST.format('author = $1')} LIMIT $2")

@@ -189,7 +189,7 @@ impl<'h> Root<'h> {
 
     /// Whether core has made it up for an aggregate. That is the one kind of level which is planned
     /// after its parent's aggregates are listed, and before its FROM clause is.
-    pub(in crate::pg) fn is_min_or_max(self) -> bool {
+    pub fn is_min_or_max(self) -> bool {
         // SAFETY: the parent is the planner's.
         (self.parent()).is_some_and(|parent| unsafe { !(*parent.0).agginfos.is_null() })
             && !self.is_in_from_clause()

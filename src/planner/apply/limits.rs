@@ -67,7 +67,13 @@ pub fn choose(ending: Ending) {
                 budgets,
                 unsure_bitmaps,
             };
-            ending.choose_hedge(hedged, candidates[first].cost.min(candidates[second].cost));
+            let mut hedge_cost = candidates[first].cost.min(candidates[second].cost);
+            // Core goes on to compare this with a plain aggregate, which is the rival alone. What
+            // was charged for a long walk must not make it drop the hedge for that.
+            if root.is_min_or_max() {
+                hedge_cost = hedge_cost.min(cost(&by_core));
+            }
+            ending.choose_hedge(hedged, hedge_cost);
         }
         Some(Choice::One(only)) => ending.choose(paths[only], candidates[only].cost),
         // With no hedge to fall back on, only what a model knows can overrule core.
