@@ -16,10 +16,11 @@ Module = tuple[str, ...]
 
 # For each crate, its top-level modules. Each imports only from those before it.
 LAYERS = {
-    "src": """pg error settings preload columns catalog links cache drift clauses planner
+    "src": """pg error settings preload columns catalog links cache drift clauses planner guard
               inspect training advisor autopilot functions""",
     "estimate/src": """tuning reason estimate amount index_set memo order table condition drift scan
                        changed_rows filter factors scenario walk group join relation race choice""",
+    "verdict/src": "tuning side trial ledger schedule case",
     "model/src": """error monitor options arrays columns sample keys tensor covering block model
                     format estimate fidelity train""",
 }

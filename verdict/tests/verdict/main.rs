@@ -1,0 +1,4 @@
+mod mixed;
+mod schedule;
+mod steady;
+mod support;
