@@ -50,6 +50,7 @@ pub mod switch;
 pub mod sys_scan;
 pub mod text;
 pub mod time_limit;
+mod timers;
 pub mod transaction;
 pub mod types;
 pub mod value;

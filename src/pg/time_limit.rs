@@ -6,28 +6,16 @@
 
 use std::cell::Cell;
 use std::ffi::c_int;
-use std::ptr::null_mut;
 use std::sync::OnceLock;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::Duration;
 
-use pgrx::pg_sys;
-
+use super::timers::{
+    self, ANY_TIMEOUT, HeldSignals, RegisterTimeout, STATEMENT_TIMEOUT, disable_timeout,
+    enable_timeout_every, get_timeout_active, get_timeout_indicator, nanoseconds,
+};
 use super::{interrupts, transaction};
-
-// From timeout.h and pqsignal.h, which pgrx does not bind. None of them raises an error.
-unsafe extern "C-unwind" {
-    static mut UnBlockSig: libc::sigset_t;
-    fn RegisterTimeout(id: c_int, handler: unsafe extern "C-unwind" fn()) -> c_int;
-    fn enable_timeout_every(id: c_int, first: pg_sys::TimestampTz, milliseconds: c_int);
-    fn disable_timeout(id: c_int, keep_indicator: bool);
-    fn get_timeout_active(id: c_int) -> bool;
-    fn get_timeout_indicator(id: c_int, reset: bool) -> bool;
-}
-const STATEMENT_TIMEOUT: c_int = 3;
-/// Any number from `USER_TIMEOUT` up asks for a free one.
-const ANY_TIMEOUT: c_int = 100;
 
 const TICK: Duration = Duration::from_millis(5);
 /// How long the work may wait, for a disk or a lock, beyond its allowance.
@@ -55,7 +43,7 @@ impl TimeAllowance {
 /// While it lives, cancellations and conflicts with recovery wait.
 pub(super) struct TimeLimit<'a> {
     allowance: &'a TimeAllowance,
-    usual_mask: libc::sigset_t,
+    _signals: HeldSignals,
     had_statement_timeout: bool,
     has_stopped: bool,
 }
@@ -63,23 +51,15 @@ pub(super) struct TimeLimit<'a> {
 impl<'a> TimeLimit<'a> {
     /// `None` if no time is left, or if this is the work of another limit.
     pub fn start(allowance: &'a TimeAllowance) -> Option<Self> {
-        if allowance.is_spent() || CLOCK_DEADLINE.load(Relaxed) != 0 {
+        if allowance.is_spent() || is_running() {
             return None;
         }
-        // SAFETY: only this thread uses the mask, which `drop` restores. A rollback sets the
-        // signal mask to `UnBlockSig`, so that is where the signals must be added.
-        let limit = unsafe {
-            let usual_mask = UnBlockSig;
-            libc::sigaddset(&raw mut UnBlockSig, libc::SIGINT);
-            libc::sigaddset(&raw mut UnBlockSig, libc::SIGUSR1);
-            libc::pthread_sigmask(libc::SIG_SETMASK, &raw const UnBlockSig, null_mut());
-            let had_statement_timeout = get_timeout_active(STATEMENT_TIMEOUT);
-            Self {
-                allowance,
-                usual_mask,
-                had_statement_timeout,
-                has_stopped: false,
-            }
+        let limit = Self {
+            allowance,
+            _signals: HeldSignals::new(&[libc::SIGINT, libc::SIGUSR1]),
+            // SAFETY: it reads the timer's state.
+            had_statement_timeout: unsafe { get_timeout_active(STATEMENT_TIMEOUT) },
+            has_stopped: false,
         };
         interrupts::check();
         Some(limit)
@@ -106,13 +86,11 @@ impl<'a> TimeLimit<'a> {
     }
 
     fn stop_timer(&mut self) {
-        // SAFETY: the timer is ours. If it stopped the work, a pending cancellation is its own.
-        unsafe {
-            disable_timeout(timer(), false);
-            self.has_stopped = HAS_STOPPED.swap(false, Relaxed);
-            if self.has_stopped {
-                (&raw mut pg_sys::QueryCancelPending).write_volatile(0);
-            }
+        // SAFETY: the timer is ours.
+        unsafe { disable_timeout(timer(), false) };
+        self.has_stopped = HAS_STOPPED.swap(false, Relaxed);
+        if self.has_stopped {
+            timers::withdraw_cancellation();
         }
         let now = nanoseconds(libc::CLOCK_THREAD_CPUTIME_ID);
         let left = PROCESSOR_DEADLINE.load(Relaxed).saturating_sub(now);
@@ -132,21 +110,16 @@ impl<'a> TimeLimit<'a> {
         let has_stopped = self.has_stopped;
         drop(self);
         if is_statement_timeout {
-            // SAFETY: the signal that has just arrived is that of the timeout already reported.
-            unsafe { (&raw mut pg_sys::QueryCancelPending).write_volatile(0) };
+            // The signal that has just arrived is that of the timeout already reported.
+            timers::withdraw_cancellation();
         }
         has_stopped && !is_statement_timeout
     }
 }
 
-impl Drop for TimeLimit<'_> {
-    fn drop(&mut self) {
-        // SAFETY: this restores what `start` changed.
-        unsafe {
-            UnBlockSig = self.usual_mask;
-            libc::pthread_sigmask(libc::SIG_SETMASK, &self.usual_mask, null_mut());
-        }
-    }
+/// It may be called in a signal handler.
+pub(super) fn is_running() -> bool {
+    CLOCK_DEADLINE.load(Relaxed) != 0
 }
 
 fn timer() -> c_int {
@@ -158,26 +131,7 @@ fn timer() -> c_int {
 unsafe extern "C-unwind" fn tick() {
     let is_late = nanoseconds(libc::CLOCK_THREAD_CPUTIME_ID) > PROCESSOR_DEADLINE.load(Relaxed)
         || nanoseconds(libc::CLOCK_MONOTONIC) > CLOCK_DEADLINE.load(Relaxed);
-    // SAFETY: these calls are safe in a signal handler, and core's own sets the same flags.
-    unsafe {
-        let mut waiting = std::mem::zeroed();
-        libc::sigpending(&mut waiting);
-        let is_cancelled = libc::sigismember(&waiting, libc::SIGINT) == 1;
-        if (is_late || is_cancelled) && (&raw const pg_sys::QueryCancelPending).read_volatile() == 0
-        {
-            HAS_STOPPED.store(true, Relaxed);
-            (&raw mut pg_sys::QueryCancelPending).write_volatile(1);
-            (&raw mut pg_sys::InterruptPending).write_volatile(1);
-        }
+    if (is_late || timers::is_waiting(libc::SIGINT)) && timers::cancel_query() {
+        HAS_STOPPED.store(true, Relaxed);
     }
-}
-
-fn nanoseconds(clock: libc::clockid_t) -> u64 {
-    // SAFETY: it fills the struct, for which zeros are valid too.
-    let time = unsafe {
-        let mut time: libc::timespec = std::mem::zeroed();
-        libc::clock_gettime(clock, &mut time);
-        time
-    };
-    time.tv_sec as u64 * 1_000_000_000 + time.tv_nsec as u64
 }
