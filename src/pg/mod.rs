@@ -54,6 +54,7 @@ mod timers;
 pub mod transaction;
 pub mod types;
 pub mod value;
+mod work;
 pub mod worker;
 pub mod xid_set;
 

@@ -11,6 +11,7 @@ use pgrx::pg_sys::{self, Datum, ExprContext, ExprState, NodeTag, PlanState, Tupl
 
 use super::raw;
 use super::terms::Counting;
+use crate::pg::work;
 
 /// What all the meters of one plan add to.
 pub struct Gauge {
@@ -52,15 +53,7 @@ impl Gauge {
         if self.counting == Counting::Reproducible {
             return self.rows;
         }
-        // SAFETY: only this thread uses the counters.
-        let buffers = unsafe {
-            let usage = &raw const pg_sys::pgBufferUsage;
-            (*usage).shared_blks_hit
-                + (*usage).shared_blks_read
-                + (*usage).local_blks_hit
-                + (*usage).local_blks_read
-        };
-        self.rows + buffers as u64
+        self.rows + work::buffers() as u64
     }
 }
 
