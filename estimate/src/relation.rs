@@ -40,6 +40,11 @@ pub struct Union {
 }
 
 impl Relation {
+    /// False for a table that has no model. One that is stale, or closed to the user, counts.
+    pub fn is_trained(&self) -> bool {
+        !matches!(self, Self::Opaque { reason, .. } if *reason == Reason::NoModel)
+    }
+
     /// `pooled` reads the same rows as `parts` do, and answers for their columns.
     pub fn union<'a>(parts: impl IntoIterator<Item = &'a Self>, pooled: Option<Filter>) -> Self {
         let mut rows = Estimate {

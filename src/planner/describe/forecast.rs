@@ -8,7 +8,7 @@
 use std::rc::Rc;
 
 use code_estimate::choice::{Candidate, Driver};
-use code_estimate::{Amount, IndexSet, Precision, Reason, Relation, Walk};
+use code_estimate::{Amount, IndexSet, Precision, Relation, Walk};
 
 use super::{merges, walks};
 use crate::pg::interrupts;
@@ -297,15 +297,7 @@ impl<'p> Findings<'p> {
                 .least
                 .max(for_commonest.min(fetched.least).min(read.expected));
         }
-        self.reads_trained_table |= relation.is_some_and(|relation| {
-            !matches!(
-                relation,
-                Relation::Opaque {
-                    reason: Reason::NoModel,
-                    ..
-                }
-            )
-        });
+        self.reads_trained_table |= relation.is_some_and(|relation| relation.is_trained());
         self.scans += 1;
         if self.scans == 1 {
             self.stops_early = demand.stops_early();
