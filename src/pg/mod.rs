@@ -41,6 +41,7 @@ pub mod routine;
 pub mod scan;
 pub mod security;
 pub mod session;
+pub mod shared_memory;
 pub mod snapshot;
 pub mod spi;
 pub mod statistics;
