@@ -16,6 +16,7 @@ mod flow;
 mod grouping;
 mod index;
 mod join;
+mod outline;
 mod path;
 mod paths;
 mod plan;

@@ -98,7 +98,7 @@ impl PlanShape {
 
 /// # Safety
 /// `plan` is valid.
-unsafe fn inputs_of(plan: *mut Plan) -> Vec<*mut Plan> {
+pub(super) unsafe fn inputs_of(plan: *mut Plan) -> Vec<*mut Plan> {
     // SAFETY: the tag names the struct, and the lists hold plans.
     unsafe {
         let listed = match (*plan).type_ {
