@@ -9,11 +9,24 @@ use std::ffi::{CStr, CString, c_char};
 use pgrx::pg_sys;
 
 /// The most bytes of a user's text that a message quotes.
-const QUOTED_BYTES: i32 = 200;
+const QUOTED_BYTES: usize = 200;
+
+pub fn encoding() -> i32 {
+    // SAFETY: it reads a variable that always has a value.
+    unsafe { pg_sys::GetDatabaseEncoding() }
+}
 
 fn is_utf8() -> bool {
-    // SAFETY: it reads a variable that always has a value.
-    unsafe { pg_sys::GetDatabaseEncoding() == pg_sys::pg_enc::PG_UTF8 as i32 }
+    encoding() == pg_sys::pg_enc::PG_UTF8 as i32
+}
+
+/// For text of another database. If that has another encoding, only ASCII is kept.
+pub fn from_encoding(bytes: &[u8], source: i32) -> String {
+    if source == encoding() {
+        return from_bytes(bytes);
+    }
+    let ascii = |&byte: &u8| if byte.is_ascii() { byte.into() } else { '?' };
+    bytes.iter().map(ascii).collect()
 }
 
 pub fn from_bytes(bytes: &[u8]) -> String {
@@ -56,11 +69,14 @@ pub fn to_bytes(text: &str) -> Vec<u8> {
 
 /// The start of a text that may be long, cut between two of the database's characters.
 pub fn abridged(text: &str) -> String {
-    let text = to_server(text);
-    let length = text.count_bytes().try_into().unwrap_or(i32::MAX);
-    // SAFETY: the length is at most the string's, and so is the result.
-    let kept = unsafe { pg_sys::pg_mbcliplen(text.as_ptr(), length, QUOTED_BYTES) };
-    from_bytes(&text.as_bytes()[..kept as usize])
+    from_bytes(clipped(to_server(text).as_bytes(), QUOTED_BYTES))
+}
+
+/// The whole characters that fit in so many bytes. It raises no error.
+pub fn clipped(text: &[u8], most_bytes: usize) -> &[u8] {
+    let [length, most] = [text.len(), most_bytes].map(|bytes| bytes.try_into().unwrap_or(i32::MAX));
+    // SAFETY: the length is at most the text's, and so is the result.
+    &text[..unsafe { pg_sys::pg_mbcliplen(text.as_ptr().cast(), length, most) } as usize]
 }
 
 pub fn quote_identifier(name: &str) -> String {
