@@ -168,14 +168,26 @@ impl Value {
 fn array(values: &[Value], type_id: Oid) -> Datum {
     // SAFETY: a catalog look-up.
     let element_type = unsafe { pg_sys::get_element_type(type_id) };
-    let element = |value: &Value| value.to_datum(element_type).expect("elements are not null");
-    let mut elements: Vec<Datum> = values.iter().map(element).collect();
+    let (mut elements, mut nulls): (Vec<Datum>, Vec<bool>) = (values.iter())
+        .map(|value| value.to_datum(element_type))
+        .map(|datum| (datum.unwrap_or(Datum::null()), datum.is_none()))
+        .unzip();
     let (mut length, mut by_value, mut align) = (0, false, 0);
     // SAFETY: the elements are of the type whose properties are passed.
     unsafe {
         pg_sys::get_typlenbyvalalign(element_type, &mut length, &mut by_value, &mut align);
-        let (start, count) = (elements.as_mut_ptr(), elements.len() as i32);
-        pg_sys::construct_array(start, count, element_type, length.into(), by_value, align).into()
+        pg_sys::construct_md_array(
+            elements.as_mut_ptr(),
+            nulls.as_mut_ptr(),
+            1,
+            &mut (values.len() as i32),
+            &mut 1,
+            element_type,
+            length.into(),
+            by_value,
+            align,
+        )
+        .into()
     }
 }
 
