@@ -21,6 +21,7 @@ unsafe extern "C-unwind" {
     fn CopyErrorData() -> *mut ErrorData;
     fn ProcessInterrupts();
     fn geterrcode() -> c_int;
+    fn pg_re_throw() -> !;
     fn AllocSetContextCreateInternal(
         parent: MemoryContext,
         name: *const c_char,
@@ -293,4 +294,35 @@ unsafe fn throw(error: Error) -> ! {
         ThrowErrorData(data);
     }
     unreachable!("an error does not return")
+}
+
+/// Mirrors `PG_TRY`, with a `PG_CATCH` that throws again. The error is never a panic, so it stays
+/// whole and costs nothing until it happens.
+///
+/// # Safety
+/// Neither closure panics, and they and the caller's frames, back to PostgreSQL's, have nothing to
+/// drop. `on_error` raises no error.
+#[inline]
+pub(super) unsafe fn watch(work: impl FnOnce(), on_error: impl FnOnce()) {
+    // SAFETY: the buffer is the handler only while its frame lives.
+    unsafe {
+        let (handler, context) = (pg_sys::PG_exception_stack, pg_sys::error_context_stack);
+        let jumped = cee_scape::call_with_sigsetjmp(false, |jump| {
+            pg_sys::PG_exception_stack = std::ptr::from_ref(jump).cast_mut().cast();
+            work();
+            0
+        });
+        (pg_sys::PG_exception_stack, pg_sys::error_context_stack) = (handler, context);
+        if jumped != 0 {
+            on_error();
+            pg_re_throw();
+        }
+    }
+}
+
+/// # Safety
+/// Only in the `on_error` of [`watch`].
+pub(super) unsafe fn is_cancellation() -> bool {
+    // SAFETY: an error is being handled.
+    unsafe { geterrcode() == PgSqlErrorCode::ERRCODE_QUERY_CANCELED as c_int }
 }
