@@ -307,11 +307,55 @@ CREATE FUNCTION code_explain(query text)
     RETURNS TABLE (step int, kind text, relations text, estimator text, rows float8, note text)
     LANGUAGE c STRICT ROWS 10 AS 'MODULE_PATHNAME', 'code_explain_query';
 
-CREATE FUNCTION code_compare(queries text[], run boolean DEFAULT false)
+CREATE FUNCTION code_compare(queries text[], run boolean DEFAULT false, timeout interval DEFAULT NULL)
     RETURNS TABLE (query text, plan_differs boolean, postgres_plan text, code_plan text,
                    postgres_ms float8, code_ms float8, postgres_buffers bigint, code_buffers bigint,
-                   note text)
+                   note text, postgres_work bigint, code_work bigint, parameters text[], draws text)
     LANGUAGE c ROWS 10 AS 'MODULE_PATHNAME';
+
+-- The guard. Query ids mean nothing in another cluster, so no dump holds the choices.
+CREATE TABLE code_catalog.choices (
+    queryid   bigint      PRIMARY KEY,
+    plan      text        NOT NULL,
+    chosen_at timestamptz NOT NULL
+);
+-- For changes that code_choose does not make, such as a TRUNCATE.
+CREATE TRIGGER changed AFTER INSERT OR UPDATE OR DELETE OR TRUNCATE ON code_catalog.choices
+    FOR EACH STATEMENT EXECUTE FUNCTION code_catalog.changed();
+CREATE VIEW code_choices AS SELECT * FROM code_catalog.choices;
+
+CREATE FUNCTION code_catalog.statement_rows() RETURNS TABLE (
+    dbid oid, userid oid, queryid bigint, query text, calls bigint, plan_differs boolean, plan text,
+    chosen_by text, trials bigint, wins bigint, losses bigint, code_work bigint, postgres_work bigint,
+    code_ms float8, postgres_ms float8, code_plan text, postgres_plan text, note text,
+    total_ms float8, last_call timestamptz)
+    LANGUAGE c ROWS 100 AS 'MODULE_PATHNAME', 'code_statement_rows';
+CREATE VIEW code_statements AS SELECT * FROM code_catalog.statement_rows();
+
+CREATE FUNCTION code_choose(queryid bigint, plan text)
+    RETURNS void LANGUAGE c AS 'MODULE_PATHNAME';
+CREATE FUNCTION code_statements_reset()
+    RETURNS void LANGUAGE c AS 'MODULE_PATHNAME';
+
+-- ALTER DEFAULT PRIVILEGES may have opened them.
+DO $$
+DECLARE
+    grantee text;
+BEGIN
+    FOR grantee IN
+        SELECT a.grantee::regrole::text FROM pg_class, aclexplode(relacl) a
+        WHERE oid IN ('code_catalog.choices'::regclass, 'code_choices'::regclass)
+          AND a.grantee NOT IN (0, relowner)
+        UNION SELECT a.grantee::regrole::text FROM pg_proc, aclexplode(proacl) a
+        WHERE oid IN ('code_choose'::regproc, 'code_statements_reset'::regproc)
+          AND a.grantee NOT IN (0, proowner)
+        UNION SELECT 'PUBLIC'
+    LOOP
+        EXECUTE format('REVOKE ALL ON code_catalog.choices, code_choices FROM %s', grantee);
+        EXECUTE format('REVOKE ALL ON FUNCTION code_choose, code_statements_reset FROM %s', grantee);
+    END LOOP;
+END $$;
+GRANT SELECT ON code_choices, code_statements TO PUBLIC;
 
 COMMENT ON SCHEMA code_catalog IS 'internals of the code extension';
 COMMENT ON TABLE code_catalog.models IS 'trained models; read them through code_models';
@@ -356,5 +400,11 @@ COMMENT ON FUNCTION code_link IS 'say that some columns are joined to those of a
 COMMENT ON FUNCTION code_unlink IS 'remove a declared link; false if there was none';
 COMMENT ON FUNCTION code_allow_background IS 'let the background worker train and refresh a table, or not';
 COMMENT ON FUNCTION code_estimate(text) IS 'estimated rows of a whole SELECT, which is not run';
-COMMENT ON FUNCTION code_explain(text) IS 'who estimated each scan, join, grouping and limit of a SELECT';
+COMMENT ON FUNCTION code_explain(text) IS 'who estimated each scan, join, grouping and limit of a statement';
 COMMENT ON FUNCTION code_compare IS 'the plans of queries with the models and without, and their work';
+COMMENT ON TABLE code_catalog.choices IS 'rows of code_choices';
+COMMENT ON FUNCTION code_catalog.statement_rows IS 'rows of code_statements';
+COMMENT ON VIEW code_choices IS 'the statements whose plans were fixed with code_choose';
+COMMENT ON VIEW code_statements IS 'costly statements that models serve, and what their trials showed';
+COMMENT ON FUNCTION code_choose IS 'fix a statement''s plan: code, postgres, or NULL for no choice';
+COMMENT ON FUNCTION code_statements_reset IS 'forget the figures and verdicts of code_statements';

@@ -13,6 +13,7 @@ mod columns;
 mod drift;
 mod error;
 mod functions;
+mod guard;
 mod inspect;
 mod links;
 mod pg;
@@ -29,14 +30,21 @@ pgrx::extension_sql_file!("../sql/code.sql", name = "code");
 #[pg_guard]
 pub extern "C-unwind" fn _PG_init() {
     settings::define();
-    pg::hooks::install(pg::hooks::Handlers {
+    let handlers = pg::hooks::Handlers {
         planner: planner::HANDLERS,
-        invalidated: cache::invalidate,
+        invalidated: |relation| {
+            cache::invalidate(relation);
+            guard::choices::invalidate(relation);
+        },
         analyzed: drift::note_analyze,
         dropping: catalog::clean_up,
-    });
+    };
+    pg::hooks::install(handlers, guard::HANDLERS);
+    pg::session::reserve_settings(c"code");
+    pg::session::ask_for_query_ids();
     if pg::session::is_preloading() {
         preload::note_shared_preload();
+        guard::reserve_memory();
         autopilot::register();
         // This asks the processor for its instructions, which is slow in a virtual machine.
         // Backends inherit the answer.

@@ -1,7 +1,10 @@
+use std::ffi::CStr;
+
+use code_verdict::{Mode, Side};
 use pgrx::{GucContext, GucFlags, GucRegistry, GucSetting};
 
 use crate::pg::session;
-use crate::pg::switch::define_switch;
+use crate::pg::switch::{self, Selector, define_switch};
 
 const MAX_THREADS: i32 = 64;
 pub const MIN_TRAIN_MEMORY: usize = 1 << 20;
@@ -24,6 +27,56 @@ pub static STALE_FRACTION: GucSetting<f64> = GucSetting::<f64>::new(0.25);
 static ALLOW_PUBLICATION: GucSetting<bool> = GucSetting::<bool>::new(false);
 static TRAIN_MEMORY: GucSetting<i32> = GucSetting::<i32>::new(1 << 20);
 static TRAIN_THREADS: GucSetting<i32> = GucSetting::<i32>::new(0);
+
+static GUARD: GucSetting<Guard> = GucSetting::<Guard>::new(Guard::Off);
+pub static TRIAL_SHARE: GucSetting<f64> = GucSetting::<f64>::new(0.01);
+pub static COSTLY_MS: GucSetting<f64> = GucSetting::<f64>::new(1.0);
+pub static MAX_STATEMENTS: GucSetting<i32> = GucSetting::<i32>::new(1000);
+
+#[derive(Clone, Copy, pgrx::PostgresGucEnum)]
+enum Guard {
+    #[name = c"off"]
+    Off,
+    #[name = c"observe"]
+    Observe,
+    #[name = c"prove"]
+    Prove,
+    #[name = c"revert"]
+    Revert,
+}
+
+impl Selector for Guard {
+    const NAME: &'static CStr = c"code.guard";
+
+    fn setting() -> &'static GucSetting<Self> {
+        &GUARD
+    }
+}
+
+#[inline]
+pub fn guard() -> Mode {
+    match GUARD.get() {
+        Guard::Off => Mode::Off,
+        Guard::Observe => Mode::Observe,
+        Guard::Prove => Mode::Prove,
+        Guard::Revert => Mode::Revert,
+    }
+}
+
+/// Whose plan a statement gets if neither a user nor a trial has chosen.
+#[inline]
+pub fn default_side() -> Side {
+    if !ENABLE.get() {
+        return Side::Postgres;
+    }
+    guard().plan(None, None).0
+}
+
+/// Runs `work` with that as the default side.
+pub fn with_plans_of<R>(side: Side, work: impl FnOnce() -> R) -> R {
+    let enable = if side == Side::Code { c"on" } else { c"off" };
+    session::with_settings(&[(c"code.enable", enable), (Guard::NAME, c"off")], work)
+}
 
 pub fn forced_hedge_budget() -> Option<u64> {
     let budget = DEBUG_HEDGE_BUDGET.get() as u64;
@@ -191,5 +244,45 @@ pub fn define() {
         GucContext::Suset,
         GucFlags::default(),
     );
-    session::reserve_settings(c"code");
+    define_for_guard();
+}
+
+fn define_for_guard() {
+    switch::define_selector::<Guard>(
+        c"Sets which plan runs, and whether the other is tried.",
+        c"observe changes no plan, prove adopts one that has won, and revert drops one that has lost.",
+    );
+    GucRegistry::define_float_guc(
+        c"code.trial_share",
+        c"Sets the most that trials add to the time of statements.",
+        c"Each statement's first few trials come on top. 0 allows none at all.",
+        &TRIAL_SHARE,
+        0.0,
+        1.0,
+        GucContext::Suset,
+        GucFlags::default(),
+    );
+    GucRegistry::define_float_guc(
+        c"code.costly_time",
+        c"Sets the time from which a run counts as costly.",
+        c"Only such a run brings its statement into code_statements, or is followed by a trial.",
+        &COSTLY_MS,
+        0.0,
+        i32::MAX.into(),
+        GucContext::Suset,
+        GucFlags::UNIT_MS,
+    );
+    // Core refuses to define such a setting at any later time.
+    if session::is_preloading() {
+        GucRegistry::define_int_guc(
+            c"code.max_statements",
+            c"Sets the number of statements that code_statements holds.",
+            c"Each takes about 12kB of shared memory.",
+            &MAX_STATEMENTS,
+            16,
+            100_000,
+            GucContext::Postmaster,
+            GucFlags::default(),
+        );
+    }
 }

@@ -1,5 +1,6 @@
 //! Stored models: their rows in `code_catalog.models`, and the files that backends map.
 
+mod choices;
 mod definition;
 mod models;
 mod notes;
@@ -10,6 +11,7 @@ pub mod shared_file;
 mod table;
 mod trailer;
 
+pub use choices::Choices;
 pub use definition::{Arguments, Baseline, Definition, TrainingSnapshot};
 pub use models::{Catalog, Entry, announce, clean_up};
 pub use notes::{Note, Notes, Remark, Survey};

@@ -1,4 +1,4 @@
-//! Opens the extension's tables, which all have the same columns and index.
+//! Opens the extension's tables. Those that are about relations have an index on that column.
 
 use super::record::RELATION;
 use crate::pg::relation::{Kind, Lock, Relation};

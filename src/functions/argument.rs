@@ -1,7 +1,10 @@
 //! Reading the arguments of SQL functions.
 
+use std::time::Duration;
+
 use crate::error::{self, INVALID_ARGUMENT, NULL_ARGUMENT};
 use crate::pg::value::Value;
+use crate::pg::{spi, text};
 
 /// An argument that has no meaning when it is NULL.
 pub fn required<'a, T>(
@@ -28,4 +31,19 @@ pub fn min_rows(value: &Value) -> i64 {
         );
     }
     min_rows
+}
+
+/// `interval` is as its type prints it. `None` if it is longer than any clock can count.
+pub fn timeout(interval: &str) -> Option<Duration> {
+    let literal = text::quote_literal(interval);
+    let rows = spi::select_in_catalog(&format!("SELECT date_part('epoch', {literal}::interval)"));
+    let seconds = rows[0][0].float().unwrap_or(0.0);
+    if seconds <= 0.0 {
+        error::raise(
+            INVALID_ARGUMENT,
+            format!("timeout \"{interval}\" is out of range"),
+            "Use a time above zero, or NULL for none.",
+        );
+    }
+    Duration::try_from_secs_f64(seconds).ok()
 }

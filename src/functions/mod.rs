@@ -3,6 +3,7 @@
 mod argument;
 mod manage;
 mod report;
+mod statements;
 
 use crate::catalog::references;
 use crate::pg::call::sql_functions;
@@ -24,6 +25,9 @@ sql_functions! {
     code_estimate_query: pg_finfo_code_estimate_query => report::estimate_query,
     code_explain_query: pg_finfo_code_explain_query => report::explain_query,
     code_compare: pg_finfo_code_compare => report::compare,
+    code_choose: pg_finfo_code_choose => statements::choose,
+    code_statement_rows: pg_finfo_code_statement_rows => statements::rows,
+    code_statements_reset: pg_finfo_code_statements_reset => statements::reset,
     code_link_rows: pg_finfo_code_link_rows => report::links,
     code_evaluate: pg_finfo_code_evaluate => report::evaluate,
     code_advise: pg_finfo_code_advise => report::advise,

@@ -7,7 +7,7 @@ use crate::inspect::{self, Line, Workload, input, inspect};
 use crate::pg::call::Reply;
 use crate::pg::relation::Relation;
 use crate::pg::value::{Value, row};
-use crate::{advisor, preload, settings};
+use crate::{advisor, guard, preload};
 
 pub fn estimate(arguments: &[Value]) -> Reply {
     let relation = open(&arguments[0]);
@@ -29,11 +29,8 @@ pub fn explain(arguments: &[Value]) -> Reply {
             ..Line::default()
         })
     };
-    if !settings::ENABLE.get() {
-        remark(
-            None,
-            "not used by the planner: code.enable is off".to_owned(),
-        );
+    if let Some(reason) = guard::why_not_used(0) {
+        remark(None, format!("not used by the planner: {reason}"));
     }
     if let Some(reason) = inspect::why_bypassed(&relation, &predicate) {
         remark(
@@ -119,9 +116,15 @@ pub fn compare(arguments: &[Value]) -> Reply {
     let queries: Vec<&str> = queries
         .map(|query| required("a query", query, Value::text))
         .collect();
+    // Until the extension is updated, the function lacks this argument.
+    let timeout = arguments
+        .get(2)
+        .and_then(Value::text)
+        .and_then(argument::timeout);
     Reply::Rows(inspect::compare(
         &queries,
         required("run", &arguments[1], Value::bool),
+        timeout,
     ))
 }
 

@@ -2,6 +2,8 @@
 
 use std::time::{Duration, Instant};
 
+use code_verdict::Side;
+
 use super::input;
 use super::inspection::inspect;
 use super::sample::{Sample, SampledColumn};
@@ -14,6 +16,7 @@ use crate::pg::text::abridged;
 use crate::pg::types::Strategy::{AtLeast, AtMost, Equal};
 use crate::pg::value::{Value, rounded, row};
 use crate::pg::{interrupts, security, session, spi};
+use crate::settings;
 
 const MAX_QUERIES: usize = 10_000;
 /// A worker returns each count as a column, and a row has only so many.
@@ -76,8 +79,8 @@ pub fn evaluate(
         let inspection = inspect(relation, predicate);
         (inspection.rows(), inspection.time_in_model())
     });
-    let (_, learned_us) = session::with_settings(&[(c"code.enable", c"on")], || each(&plan));
-    let (stock, stock_us) = session::with_settings(&[(c"code.enable", c"off")], || each(&plan));
+    let (_, learned_us) = settings::with_plans_of(Side::Code, || each(&plan));
+    let (stock, stock_us) = settings::with_plans_of(Side::Postgres, || each(&plan));
 
     let truths = truths.unwrap_or_else(|| count(relation, &predicates));
     vec![

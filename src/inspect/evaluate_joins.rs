@@ -2,11 +2,11 @@
 
 use std::time::{Duration, Instant};
 
+use code_verdict::Side;
 use rustc_hash::FxHashMap;
 
 use super::{evaluate, input};
 use crate::catalog::Catalog;
-use crate::error;
 use crate::error::{INVALID_ARGUMENT, PAST_LIMIT, WRONG_STATE};
 use crate::links::{Link, Links};
 use crate::pg::attribute::Attribute;
@@ -14,7 +14,8 @@ use crate::pg::memory::Scratch;
 use crate::pg::relation::{Kind, Lock, Relation};
 use crate::pg::types::{Btree, Strategy};
 use crate::pg::value::Value;
-use crate::pg::{Attno, Oid, relation, security, session, spi, text, types};
+use crate::pg::{Attno, Oid, relation, security, spi, text, types};
+use crate::{error, settings};
 
 const MAX_JOINS: i64 = 7;
 const MAX_FILTERS: usize = 2;
@@ -140,11 +141,11 @@ pub fn evaluate_joins(relation: &Relation, queries: i64, joins: i64) -> Vec<Vec<
     let (mut estimates, mut times) = ([Vec::new(), Vec::new()], [Duration::ZERO; 2]);
     for _ in 0..DRAWS_PER_QUERY * queries {
         let from = drawer.draw(relation.oid(), joins as usize);
-        let planned = [c"on", c"off"].map(|mode| {
+        let planned = Side::BOTH.map(|side| {
             scratch.run(|| {
                 let statement = input::parse_statement(&format!("SELECT FROM {from}"));
-                let query = statement.rewrite().expect("it is a SELECT");
-                session::with_settings(&[(c"code.enable", mode)], || {
+                let query = statement.rewrite(&[]).expect("a SELECT stays one");
+                settings::with_plans_of(side, || {
                     let start = Instant::now();
                     (query.planned_rows(None), start.elapsed())
                 })

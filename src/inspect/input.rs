@@ -4,8 +4,9 @@ use crate::cache::{self, LoadedModel};
 use crate::catalog::Catalog;
 use crate::error::{self, DENIED, INVALID_ARGUMENT, WRONG_KIND};
 use crate::pg::predicate::Predicate;
-use crate::pg::query::Statement;
+use crate::pg::query::Rewritten;
 use crate::pg::relation::{Kind, Lock, Relation};
+use crate::pg::statement::Statement;
 use crate::pg::text::abridged;
 use crate::pg::{Oid, inheritance, security, subtransaction};
 
@@ -46,7 +47,26 @@ pub fn parse_statement(text: &str) -> Statement {
             "query \"{}\" is not one statement that has a plan",
             abridged(text)
         );
-        error::raise(INVALID_ARGUMENT, message, "Give one SELECT.")
+        error::raise(
+            INVALID_ARGUMENT,
+            message,
+            "Give one SELECT, INSERT, UPDATE, DELETE, MERGE or EXECUTE.",
+        )
+    })
+}
+
+pub fn rewrite<'s>(
+    statement: &'s Statement,
+    text: &str,
+    values: &[Option<String>],
+) -> Rewritten<'s> {
+    statement.rewrite(values).unwrap_or_else(|| {
+        let message = format!("rules leave query \"{}\" with no plan", abridged(text));
+        error::raise(
+            INVALID_ARGUMENT,
+            message,
+            "Give the statement that they run instead.",
+        )
     })
 }
 

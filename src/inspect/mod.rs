@@ -1,6 +1,7 @@
 //! Shows users what models hold, and what they do to estimates.
 
 mod compare;
+mod draws;
 mod evaluate;
 mod evaluate_joins;
 mod explain;

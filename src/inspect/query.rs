@@ -2,43 +2,67 @@
 
 use code_estimate::JoinMethod;
 
+use super::draws::Drawer;
 use super::input;
 use crate::error::INVALID_ARGUMENT;
+use crate::pg::statement::{Command, Statement};
 use crate::pg::value::{Value, rounded, row};
 use crate::pg::{relation, text};
 use crate::planner::{Decision, Grouping, Request, ScanOutcome, ShortQueries, WalkDecision};
-use crate::{error, preload, settings};
+use crate::{error, guard, preload};
 
-/// The planned rows, and what was decided on the way. Raises the executor's error if the user may
-/// not run the query.
-fn plan(text: &str) -> (f64, Vec<Decision>) {
-    let statement = input::parse_statement(text);
-    let Some(query) = statement.rewrite() else {
-        error::raise(
-            INVALID_ARGUMENT,
-            format!("query \"{}\" is not a SELECT", text::abridged(text)),
-            "Give one SELECT that writes nothing.",
-        );
-    };
+struct Outcome {
+    rows: f64,
+    decisions: Vec<Decision>,
+    query_id: i64,
+    /// Those that were drawn for its parameters.
+    drawn_values: Option<String>,
+}
+
+/// Raises the executor's error if the user may not run the query.
+fn plan(statement: &Statement, text: &str) -> Outcome {
+    let draw = Drawer::default().ordinary(statement);
+    let query = input::rewrite(statement, text, &draw.values);
     query.is_permitted(true);
     let request = Request::explain(ShortQueries::Bypass);
-    (query.explained_rows(&request), request.decisions())
+    Outcome {
+        rows: query.explained_rows(&request),
+        decisions: request.decisions(),
+        query_id: statement.query_id(),
+        drawn_values: draw.is_drawn().then(|| draw.to_string()),
+    }
 }
 
 pub fn estimate(text: &str) -> f64 {
-    plan(text).0
+    let statement = input::parse_statement(text);
+    if statement.command() == Command::Write {
+        error::raise(
+            INVALID_ARGUMENT,
+            format!("query \"{}\" is not a SELECT", text::abridged(text)),
+            "Give one SELECT that writes nothing, or use code_explain.",
+        );
+    }
+    plan(&statement, text).rows
 }
 
 pub fn explain(text: &str) -> Vec<Vec<Value>> {
-    let (rows, decisions) = plan(text);
+    let Outcome {
+        rows,
+        decisions,
+        query_id,
+        drawn_values,
+    } = plan(&input::parse_statement(text), text);
     let mut steps: Vec<_> = decisions.into_iter().map(step).collect();
-    let note = match preload::missing_step() {
-        _ if !settings::ENABLE.get() => "not used by the planner: code.enable is off".to_owned(),
-        Some(step) => {
-            format!("not used by other connections: the library is not preloaded. {step}")
-        }
-        None => "estimate".to_owned(),
+    let mut note = if let Some(reason) = guard::why_not_used(query_id) {
+        format!("not used by the planner: {reason}")
+    } else if let Some(step) = preload::missing_step() {
+        format!("not used by other connections: the library is not preloaded. {step}")
+    } else {
+        "estimate".to_owned()
     };
+    if let Some(values) = drawn_values {
+        note += &format!("; for {values}");
+    }
     steps.push(row!["result", None::<String>, None::<String>, rows, note]);
     (1_usize..)
         .zip(steps)

@@ -171,13 +171,18 @@ pub fn to_text(bytes: &[u8], type_id: Oid) -> String {
 
 /// The bytes of the value that `text` spells. It raises the type's error if there is none.
 pub fn from_text(text: &[u8], type_id: Oid) -> Vec<u8> {
-    let text = CString::new(text).unwrap_or_default();
+    let datum = input(&CString::new(text).unwrap_or_default(), type_id);
+    // SAFETY: it is a value of that type.
+    unsafe { Storage::of(type_id).bytes(&datum) }.to_vec()
+}
+
+/// The same as a datum, in the current memory context.
+pub(super) fn input(text: &CStr, type_id: Oid) -> Datum {
     let (mut function, mut parameter) = (Oid::INVALID, Oid::INVALID);
-    // SAFETY: an input function takes a C string, and returns a value of its type.
+    // SAFETY: an input function takes a C string, which is a copy since the result may be that.
     unsafe {
         pg_sys::getTypeInputInfo(type_id, &mut function, &mut parameter);
-        let datum = pg_sys::OidInputFunctionCall(function, text.as_ptr().cast_mut(), parameter, -1);
-        Storage::of(type_id).bytes(&datum).to_vec()
+        pg_sys::OidInputFunctionCall(function, pg_sys::pstrdup(text.as_ptr()), parameter, -1)
     }
 }
 

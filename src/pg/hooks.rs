@@ -12,10 +12,8 @@ use super::errors::guard;
 use super::expr::NodeId;
 use super::neighbours::{self, Neighbours};
 use super::plan_cache::{self, Prepared};
-use super::planner::{
-    self, Counts, Ending, IS_FOR_CURSOR, Join, Paths, Planned, Rel, Root, StatisticsRead,
-};
-use super::{compat, hedge, list};
+use super::planner::{self, Counts, Ending, Join, Paths, Planned, Rel, Root, StatisticsRead};
+use super::{compat, execution, hedge, list};
 
 /// What the extension does at each step of planning, in the order of those steps.
 pub struct PlannerHandlers {
@@ -82,7 +80,8 @@ fn installed() -> &'static Installed {
     INSTALLED.get().expect("hooks are set after this is")
 }
 
-pub fn install(handlers: Handlers) {
+pub fn install(handlers: Handlers, of_guard: execution::GuardHandlers) {
+    execution::install(of_guard);
     let none = Datum::null();
     // SAFETY: this runs once, while the library loads, and the library is never unloaded.
     unsafe {
@@ -116,6 +115,11 @@ pub fn install(handlers: Handlers) {
         pg_sys::CacheRegisterSyscacheCallback(
             SysCacheIdentifier::STATRELATTINH as c_int,
             Some(statistics_changed),
+            none,
+        );
+        pg_sys::CacheRegisterSyscacheCallback(
+            SysCacheIdentifier::PROCOID as c_int,
+            Some(function_changed),
             none,
         );
     }
@@ -343,9 +347,9 @@ unsafe extern "C-unwind" fn planner(
     unsafe {
         plan_cache::lift_outdated_vetoes();
         let mark = (handlers.planner.planning_begins)();
-        let outer = IS_FOR_CURSOR.replace(options as u32 & pg_sys::CURSOR_OPT_FAST_PLAN != 0);
-        let planned = planner.unwrap_or(standard_planner)(query, text, options, values);
-        IS_FOR_CURSOR.set(outer);
+        let planned = execution::plan(query, text, options, values, || {
+            planner.unwrap_or(standard_planner)(query, text, options, values)
+        });
         if values.is_null() && (handlers.planner.has_open_parameters)(mark) {
             guard(|| {
                 if let Some(prepared) = Prepared::awaiting_choice(text) {
@@ -393,6 +397,11 @@ unsafe extern "C-unwind" fn relation_changed(_argument: Datum, relation: Oid) {
     plan_cache::note_invalidation();
     // SAFETY: this frame has nothing to drop.
     unsafe { guard(|| (installed().handlers.invalidated)(super::types::valid(relation))) }
+}
+
+/// That is also how a verdict reaches cached plans.
+unsafe extern "C-unwind" fn function_changed(_argument: Datum, _cache: c_int, _hash: u32) {
+    plan_cache::note_invalidation();
 }
 
 unsafe extern "C-unwind" fn enum_changed(_argument: Datum, _cache: c_int, _hash: u32) {

@@ -5,6 +5,7 @@
 use pgrx::pg_sys::{BMS_Membership, Bitmapset, Oid, RelOptInfo, TimestampTz};
 
 unsafe extern "C" {
+    pub(super) fn GetCurrentStatementStartTimestamp() -> TimestampTz;
     pub(super) fn GetCurrentTimestamp() -> TimestampTz;
     pub(super) fn GetUserId() -> Oid;
     pub(super) fn bms_is_subset(a: *const Bitmapset, b: *const Bitmapset) -> bool;

@@ -70,16 +70,27 @@ impl Arena {
     /// Runs `work` with this as the current context.
     #[inline]
     pub fn run<R>(&self, work: impl FnOnce() -> R) -> R {
-        let _restore = Restore::current();
-        // SAFETY: the context lives as long as `self`, and `_restore` is dropped first.
-        unsafe { pg_sys::CurrentMemoryContext = self.0 };
+        // SAFETY: `self` is borrowed for longer.
+        let _restore = unsafe { self.enter() };
         work()
+    }
+
+    /// Makes this the current context.
+    ///
+    /// # Safety
+    /// The result is dropped before `self` is.
+    #[inline]
+    pub unsafe fn enter(&self) -> Restore {
+        let restore = Restore::current();
+        // SAFETY: the caller vouches for the context's life.
+        unsafe { pg_sys::CurrentMemoryContext = self.0 };
+        restore
     }
 }
 
 impl Drop for Arena {
     fn drop(&mut self) {
-        // SAFETY: the context is ours, and is current only inside `run`.
+        // SAFETY: the context is ours, and is current only while it is borrowed.
         unsafe { pg_sys::MemoryContextDelete(self.0) };
     }
 }

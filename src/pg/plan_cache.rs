@@ -17,7 +17,7 @@ use super::planner::{Planned, Unplanned};
 /// Above any cost that custom plans have on average, disabled methods included.
 const VETO_COST: f64 = 1e15;
 /// The custom plans that `choose_custom_plan` makes before it tries a generic one.
-const FIRST_CUSTOM_PLANS: i64 = 5;
+pub(super) const FIRST_CUSTOM_PLANS: i64 = 5;
 
 thread_local! {
     /// The head of core's ring, once it was needed.
@@ -140,7 +140,7 @@ pub(super) fn lift_outdated_vetoes() {
 }
 
 /// Has this connection plan each of its statements again before the next run. It raises no error.
-pub(super) fn invalidate_all() {
+pub fn invalidate_all() {
     // SAFETY: it only marks the statements, and is meant to be called outside transactions too.
     unsafe { pg_sys::ResetPlanCache() };
     note_invalidation();

@@ -151,7 +151,7 @@ impl Predicate {
     /// The query with views expanded and policies applied for the current user.
     pub fn rewrite(&self) -> Rewritten<'_> {
         // SAFETY: the query is an analysed SELECT.
-        unsafe { Rewritten::new(self.query, &self.text) }
+        unsafe { Rewritten::new(self.query, &self.text) }.expect("a SELECT stays one")
     }
 
     /// The simplified top-level clauses, and a planner state in which to fold their constants.

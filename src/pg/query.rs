@@ -1,91 +1,29 @@
-//! A user's whole query: checked, rewritten and planned, but never run from here.
+//! A rewritten query: checked and planned, but never run from here.
 
 use std::any::Any;
-use std::ffi::{CStr, CString, c_void};
-use std::ptr::{null, null_mut};
+use std::ffi::{CStr, c_void};
+use std::ptr::null_mut;
 
 use pgrx::pg_sys;
 use pgrx::pg_sys::NodeTag;
 
 use super::errors::guard;
+use super::execution::Rerun;
 use super::memory::Arena;
-use super::{compat, errors, list, planner, text};
+use super::{compat, list, planner};
 
-/// What a statement would do.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Command {
-    Select,
-    /// It writes or locks rows.
-    Write,
-}
-
-/// One statement, analysed.
-pub struct Statement {
-    query: *mut pg_sys::Query,
-    text: CString,
-    /// Holds the query.
-    _memory: Arena,
-}
-
-impl Statement {
-    /// `None` unless the text is one statement that can be planned, and creates no table.
-    pub fn parse(text: &str) -> Option<Self> {
-        use NodeTag::{T_DeleteStmt, T_InsertStmt, T_MergeStmt, T_SelectStmt, T_UpdateStmt};
-        let (text, memory) = (text::to_server(text), Arena::new());
-        // SAFETY: the text is a C string, and the analyser gets the parser's own statement.
-        let analyze = || unsafe {
-            let statements =
-                pg_sys::raw_parser(text.as_ptr(), pg_sys::RawParseMode::RAW_PARSE_DEFAULT);
-            let mut statements = list::pointers::<pg_sys::RawStmt>(statements);
-            let raw = statements.next().filter(|_| statements.len() == 0)?;
-            [
-                T_SelectStmt,
-                T_InsertStmt,
-                T_UpdateStmt,
-                T_DeleteStmt,
-                T_MergeStmt,
-            ]
-            .contains(&(*(*raw).stmt).type_)
-            .then_some(())?;
-            let query =
-                pg_sys::parse_analyze_fixedparams(raw, text.as_ptr(), null(), 0, null_mut());
-            (*query).utilityStmt.is_null().then_some(query)
-        };
-        let query = errors::catch(|| memory.run(analyze))
-            .unwrap_or_else(|error| error.positioned_in(&text).raise())?;
-        Some(Self {
-            query,
-            text,
-            _memory: memory,
-        })
-    }
-
-    pub fn command(&self) -> Command {
-        // SAFETY: the query is analysed.
-        let query = unsafe { &*self.query };
-        match query.commandType == pg_sys::CmdType::CMD_SELECT
-            && !query.hasModifyingCTE
-            && !query.hasForUpdate
-        {
-            true => Command::Select,
-            false => Command::Write,
-        }
-    }
-
-    /// `None` unless it is a SELECT, which may lock rows but writes none.
-    pub fn rewrite(&self) -> Option<Rewritten<'_>> {
-        // SAFETY: the query is analysed.
-        unsafe {
-            ((*self.query).commandType == pg_sys::CmdType::CMD_SELECT
-                && !(*self.query).hasModifyingCTE)
-                .then(|| Rewritten::new(self.query, &self.text))
-        }
-    }
+/// The values of a query's parameters.
+#[derive(Clone, Copy)]
+pub(super) struct Values {
+    /// Null if it has none.
+    pub list: pg_sys::ParamListInfo,
+    pub are_known_to_planner: bool,
 }
 
 pub struct Rewritten<'a> {
     query: *mut pg_sys::Query,
     text: &'a CStr,
+    pub(super) values: Values,
     /// Holds the query, and later its plan.
     memory: Arena,
 }
@@ -94,19 +32,36 @@ impl<'a> Rewritten<'a> {
     /// Expands views, and applies policies for the current user, in a copy of the query.
     ///
     /// # Safety
-    /// `query` is an analysed SELECT.
-    pub(super) unsafe fn new(query: *mut pg_sys::Query, text: &'a CStr) -> Self {
+    /// `query` is analysed, and no utility statement.
+    pub(super) unsafe fn new(query: *mut pg_sys::Query, text: &'a CStr) -> Option<Self> {
         let memory = Arena::new();
-        // SAFETY: the caller vouches for the query.
-        let mut queries = memory.run(|| unsafe {
-            list::pointers(pg_sys::QueryRewrite(
-                pg_sys::copyObjectImpl(query.cast()).cast(),
-            ))
-        });
-        Self {
-            query: queries.next().expect("a SELECT stays one"),
+        // SAFETY: the caller vouches for the query. Rules may add others to it, or replace a write.
+        let query = memory.run(|| unsafe {
+            let queries = pg_sys::QueryRewrite(pg_sys::copyObjectImpl(query.cast()).cast());
+            list::pointers::<pg_sys::Query>(queries)
+                .find(|&query| (*query).canSetTag && (*query).utilityStmt.is_null())
+        })?;
+        Some(Self {
+            query,
             text,
+            values: Values {
+                list: null_mut(),
+                are_known_to_planner: false,
+            },
             memory,
+        })
+    }
+
+    /// To plan it as `EXPLAIN` would, and to run it.
+    pub fn rerun(&self) -> Rerun<'_> {
+        Rerun {
+            query: self.query,
+            text: self.text,
+            options: pg_sys::CURSOR_OPT_PARALLEL_OK as i32,
+            values: self.values.list,
+            is_custom: self.values.are_known_to_planner,
+            environment: null_mut(),
+            wanted_rows: 0,
         }
     }
 
@@ -143,19 +98,30 @@ impl<'a> Rewritten<'a> {
         self.plan(0, attachment)
     }
 
-    /// The same, planned exactly as `EXPLAIN` plans it.
+    /// The same, planned exactly as `EXPLAIN` plans it. For a write, the rows that it would write.
     pub fn explained_rows(self, attachment: &dyn Any) -> f64 {
         self.plan(pg_sys::CURSOR_OPT_PARALLEL_OK as i32, Some(attachment))
     }
 
     fn plan(self, options: i32, attachment: Option<&dyn Any>) -> f64 {
+        let Values {
+            list,
+            are_known_to_planner,
+        } = self.values;
+        let values = if are_known_to_planner {
+            list
+        } else {
+            null_mut()
+        };
         // SAFETY: the query is rewritten, and `self` gives it up to the planner, which returns a
-        // plan tree for a SELECT. The attachment outlives that call.
+        // plan tree. The attachment outlives that call.
         self.memory.run(|| unsafe {
-            let plan = planner::plan(self.query, self.text.as_ptr(), options, attachment);
+            let plan = planner::plan(self.query, self.text.as_ptr(), options, values, attachment);
             // Inlining a function brings in tables that the query does not name.
             compat::check_plan_permissions(plan);
-            (*(*plan).planTree).plan_rows
+            let top = (*plan).planTree;
+            let is_write = (*top).type_ == NodeTag::T_ModifyTable;
+            (*if is_write { (*top).lefttree } else { top }).plan_rows
         })
     }
 }

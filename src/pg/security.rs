@@ -20,6 +20,10 @@ pub fn has_rights_of(role: Oid) -> bool {
     unsafe { pg_sys::has_privs_of_role(current_user(), role) }
 }
 
+pub fn reads_all_statistics() -> bool {
+    has_rights_of(pg_sys::ROLE_PG_READ_ALL_STATS.into())
+}
+
 /// The owners of a relation and of its partitions or children. Planning a query on it runs
 /// functions that they chose, in indexes, constraints and statistics, as whoever plans.
 pub fn owners_below(relation: Oid) -> Vec<Oid> {

@@ -6,8 +6,7 @@ use std::path::PathBuf;
 
 use pgrx::pg_sys::{self, Oid};
 
-use super::erased;
-use super::text;
+use super::{erased, infallible, text};
 
 pub fn database() -> Oid {
     // SAFETY: it is set once, when the backend connects.
@@ -63,14 +62,31 @@ pub fn setting(name: &CStr) -> String {
         .unwrap_or_default()
 }
 
-/// Runs `work` with other settings, as a function's SET clause does.
+pub fn has_setting(name: &CStr) -> bool {
+    // SAFETY: it returns a C string, or null if there is no such setting.
+    !unsafe { pg_sys::GetConfigOption(name.as_ptr(), true, false) }.is_null()
+}
+
+/// When the client's latest command arrived, in microseconds. It raises no error.
+pub fn statement_start() -> i64 {
+    // SAFETY: it reads a variable.
+    unsafe { infallible::GetCurrentStatementStartTimestamp() }
+}
+
+/// Has core compute query ids, unless `compute_query_id` is off.
+pub fn ask_for_query_ids() {
+    // SAFETY: it sets a flag.
+    unsafe { pg_sys::EnableQueryId() };
+}
+
+/// Runs `work` with other settings, as the SET clause of a superuser's function does.
 pub fn with_settings<R>(settings: &[(&CStr, &CStr)], work: impl FnOnce() -> R) -> R {
     erased::once(work, |work| run_with_settings(settings, work))
 }
 
 fn run_with_settings(settings: &[(&CStr, &CStr)], work: &mut dyn FnMut()) {
     use pg_sys::GucAction::GUC_ACTION_SAVE;
-    use pg_sys::GucContext::PGC_USERSET;
+    use pg_sys::GucContext::PGC_SUSET;
     use pg_sys::GucSource::PGC_S_SESSION;
     // SAFETY: this is fmgr.c's sequence, and an abort undoes it after an error.
     unsafe {
@@ -80,7 +96,7 @@ fn run_with_settings(settings: &[(&CStr, &CStr)], work: &mut dyn FnMut()) {
             pg_sys::set_config_option(
                 name,
                 value,
-                PGC_USERSET,
+                PGC_SUSET,
                 PGC_S_SESSION,
                 GUC_ACTION_SAVE,
                 true,

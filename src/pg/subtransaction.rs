@@ -3,7 +3,7 @@
 use pgrx::PgSqlErrorCode::*;
 use pgrx::pg_sys;
 
-use super::errors::{self, Error, Report};
+use super::errors::{self, Error};
 use super::interrupts;
 use super::memory::Restore;
 use super::time_limit::{TimeAllowance, TimeLimit};
@@ -52,20 +52,12 @@ pub fn attempt_expecting<R>(
 }
 
 /// Runs `work` unable to write, and undoes whatever else it did.
-pub fn rehearse<R>(work: impl FnOnce() -> R) -> Result<R, Failure> {
-    let mut result = None;
-    let failure: Result<(), _> = attempt(|| {
+pub(super) fn rehearse<R>(work: impl FnOnce() -> R) -> Result<R, Error> {
+    run_and(End::RollBack, || {
         // SAFETY: a subtransaction's end restores this flag.
         unsafe { pg_sys::XactReadOnly = true };
-        result = Some(work());
-        Report::new(
-            pgrx::PgSqlErrorCode::ERRCODE_TRANSACTION_ROLLBACK,
-            String::new(),
-            None,
-        )
-        .raise()
-    });
-    result.ok_or_else(|| failure.unwrap_err())
+        work()
+    })
 }
 
 /// Like [`attempt`], but it stops `work` once the allowance is spent, and holds a conflict with
@@ -89,7 +81,7 @@ pub fn attempt_within<R>(
     result
 }
 
-fn refuse_if_parallel() -> Result<(), Failure> {
+pub(super) fn refuse_if_parallel() -> Result<(), Failure> {
     // SAFETY: it reads backend-local state.
     match unsafe { pg_sys::IsInParallelMode() } {
         true => Err(Failure::Parallel),
@@ -97,7 +89,7 @@ fn refuse_if_parallel() -> Result<(), Failure> {
     }
 }
 
-fn unless_cancelled(error: Error) -> Failure {
+pub(super) fn unless_cancelled(error: Error) -> Failure {
     // A conflict with recovery arrives as a serialization failure.
     if error.has_code(ERRCODE_QUERY_CANCELED) || error.has_code(ERRCODE_T_R_SERIALIZATION_FAILURE) {
         error.raise();
@@ -105,14 +97,25 @@ fn unless_cancelled(error: Error) -> Failure {
     Failure::Error(error.message())
 }
 
+/// What becomes of a subtransaction that has not failed.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum End {
+    Commit,
+    RollBack,
+}
+
 fn run<R>(work: impl FnOnce() -> R) -> Result<R, Error> {
+    run_and(End::Commit, work)
+}
+
+fn run_and<R>(end: End, work: impl FnOnce() -> R) -> Result<R, Error> {
     let (mut work, mut result) = (Some(work), None);
-    run_erased(&mut || result = work.take().map(|work| work()))?;
+    run_erased(end, &mut || result = work.take().map(|work| work()))?;
     Ok(result.expect("the work is run once"))
 }
 
 /// Not generic, for the reason that [`super::erased`] gives.
-fn run_erased(work: &mut dyn FnMut()) -> Result<(), Error> {
+fn run_erased(end: End, work: &mut dyn FnMut()) -> Result<(), Error> {
     let context = Restore::current();
     // SAFETY: this is PL/pgSQL's sequence for a block with an EXCEPTION clause.
     let (owner, holdoff) = unsafe {
@@ -124,9 +127,10 @@ fn run_erased(work: &mut dyn FnMut()) -> Result<(), Error> {
     let result = errors::catch(work);
     // SAFETY: the subtransaction begun above is the current one again.
     unsafe {
-        match result {
-            Ok(_) => pg_sys::ReleaseCurrentSubTransaction(),
-            Err(_) => pg_sys::RollbackAndReleaseCurrentSubTransaction(),
+        if result.is_ok() && end == End::Commit {
+            pg_sys::ReleaseCurrentSubTransaction();
+        } else {
+            pg_sys::RollbackAndReleaseCurrentSubTransaction();
         }
         (pg_sys::CurrentResourceOwner, pg_sys::InterruptHoldoffCount) = (owner, holdoff);
     }

@@ -1,10 +1,11 @@
-//! Boolean settings that change how statements are planned, and that reach cached plans too.
+//! Settings that change how statements are planned, and that reach cached plans too.
 //!
 //! A reload or a plain `SET` has the connection's statements planned again. `SET LOCAL` and a
 //! function's `SET` clause affect only new plans, since they may flip a switch on every call.
 
-use std::ffi::{CStr, c_void};
+use std::ffi::{CStr, c_int, c_void};
 
+use pgrx::guc::GucEnum;
 use pgrx::pg_sys::GucStackState::{GUC_SET, GUC_SET_LOCAL};
 use pgrx::{GucContext, GucFlags, GucRegistry, GucSetting, pg_sys};
 
@@ -44,6 +45,36 @@ pub fn define<S: Switch>(description: &'static CStr, detail: &'static CStr) {
             GucContext::Userset,
             GucFlags::EXPLAIN,
             Some(check::<S>),
+            Some(assign::<S>),
+            None,
+        );
+    }
+}
+
+/// As [`Switch`], for a setting that superusers choose among several values.
+pub trait Selector: GucEnum + 'static {
+    const NAME: &'static CStr;
+
+    fn setting() -> &'static GucSetting<Self>;
+}
+
+pub fn define_selector<S: Selector>(description: &'static CStr, detail: &'static CStr) {
+    unsafe extern "C-unwind" fn assign<S: Selector>(value: c_int, _extra: *mut c_void) {
+        if value != S::setting().get().to_ordinal() && is_for_session(S::NAME) {
+            plan_cache::invalidate_all();
+        }
+    }
+
+    // SAFETY: the hook neither raises an error nor unwinds.
+    unsafe {
+        GucRegistry::define_enum_guc_with_hooks(
+            S::NAME,
+            description,
+            detail,
+            S::setting(),
+            GucContext::Suset,
+            GucFlags::EXPLAIN,
+            None,
             Some(assign::<S>),
             None,
         );

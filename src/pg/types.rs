@@ -159,6 +159,10 @@ pub fn range_comparison(type_id: Oid) -> Option<Oid> {
     })
 }
 
+pub fn is_interval(type_id: Oid) -> bool {
+    type_id == pg_sys::INTERVALOID
+}
+
 pub fn is_enum(type_id: Oid) -> bool {
     // SAFETY: it takes any OID.
     unsafe { pg_sys::type_is_enum(type_id) }

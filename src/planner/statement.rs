@@ -7,6 +7,7 @@ use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 
 use code_estimate::Scenario;
+use code_verdict::Side;
 use smallvec::SmallVec;
 
 use super::decision::{Decision, Record};
@@ -14,7 +15,7 @@ use super::level::{Level, OpenParameters, Policy};
 use crate::pg::Oid;
 use crate::pg::expr::NodeId;
 use crate::pg::local::backend_local;
-use crate::pg::planner::Root;
+use crate::pg::planner::{Planning, Root};
 use crate::settings;
 
 /// Whether a query that is too short to gain from an estimate gets one.
@@ -149,7 +150,9 @@ impl Statement {
 
 /// Whether models serve this planning.
 pub fn is_enabled(root: Root) -> bool {
-    settings::ENABLE.get() || root.attachment::<Request>().is_some()
+    let side = Planning::current().side;
+    side.unwrap_or_else(settings::default_side) == Side::Code
+        || root.attachment::<Request>().is_some()
 }
 
 /// Whether someone will read this planning's decisions, even about tables that have no model.

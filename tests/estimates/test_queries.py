@@ -1,5 +1,7 @@
 """Whole queries in code_estimate, code_explain and code_compare, and code_evaluate's joins."""
 
+import re
+
 import psycopg
 import pytest
 from psycopg import errors
@@ -96,7 +98,6 @@ def test_a_query_is_not_run(db, call):
     assert db.count("true", "plain") == 2000 and not db.value("SELECT is_called FROM counter")
 
 
-@pytest.mark.parametrize("call", CALLS)
 @pytest.mark.parametrize(
     "text",
     [
@@ -105,7 +106,9 @@ def test_a_query_is_not_run(db, call):
         "SELECT 1; DELETE FROM plain",
         "SELECT FROM",
         "TABLE missing",
-        "SELECT $1",
+        "SELECT $1 + $2",
+        "SELECT $99999999",
+        "EXECUTE missing",
         "DROP TABLE plain",
         "COMMIT",
         "EXPLAIN ANALYZE DELETE FROM plain",
@@ -116,19 +119,54 @@ def test_a_query_is_not_run(db, call):
     ],
     ids=lambda text: text[:30],
 )
-def test_other_text_is_refused(db, call, text):
-    with pytest.raises((psycopg.DataError, psycopg.ProgrammingError)):
-        db.rows(f"SELECT * FROM {call}", text)
+def test_other_text_is_refused(db, text):
+    refused, after = compare(db, text, PAGE)
+    assert refused.code_plan is None and after.code_plan
+    for call in CALLS[:2]:
+        with pytest.raises(psycopg.DatabaseError) as caught:
+            db.rows(f"SELECT * FROM {call}", text)
+        assert caught.value.diag.message_primary == refused.note
+        assert not isinstance(caught.value, psycopg.InternalError)
     assert db.count("true", "plain") == 2000 and db.value("SELECT to_regclass('copied')") is None
 
 
-@pytest.mark.parametrize("call", CALLS[:2])
 @pytest.mark.parametrize(
     "text", ["DELETE FROM plain", "WITH d AS (DELETE FROM plain RETURNING id) TABLE d"]
 )
-def test_a_write_has_no_estimate(db, call, text):
+def test_a_write_has_no_estimate(db, text):
     with pytest.raises(errors.InvalidParameterValue, match="is not a SELECT"):
-        db.rows(f"SELECT * FROM {call}", text)
+        db.rows("SELECT code_estimate(%s)", text)
+
+
+@pytest.mark.parametrize(
+    "write",
+    [
+        "UPDATE events SET id = 0 WHERE {}",
+        "DELETE FROM events WHERE {}",
+        "INSERT INTO plain SELECT id FROM events WHERE {}",
+        """MERGE INTO events USING (VALUES (0)) AS v (zero) ON {}
+           WHEN MATCHED THEN UPDATE SET id = zero""",
+    ],
+)
+def test_explain_takes_a_write(db, write):
+    found = steps(db, write.format("batch = 19 AND id >= 19000"))
+    assert ("scan", "events", "code", 1000) in found and found[-1][3] == 1000
+    assert db.count("xmax = 0", "events") == 20000 and db.count("true", "plain") == 2000
+
+
+def test_explain_takes_parameters(db):
+    query = "SELECT FROM events WHERE batch = $1 AND id >= $2"
+    result = records(db, "SELECT * FROM code_explain(%s)", query)[-1]
+    batch, least = re.fullmatch(r".*ordinary values \('(.*)', '(.*)'\)", result.note).groups()
+    truth = db.count(f"batch = {batch} AND id >= {least}", "events")
+    assert result.rows == pytest.approx(max(truth, 1), rel=0.1)
+    db.run(f"PREPARE few AS {query}")
+    assert steps(db, "EXECUTE few(19, 19000 + 500)")[0] == (
+        "scan",
+        "events",
+        "code",
+        pytest.approx(500, rel=0.1),
+    )
 
 
 def test_null_gives_nothing(db):
@@ -227,7 +265,7 @@ def test_compare_shows_both_plans(db):
     assert page.code_plan == explained(PAGE)
     with db.stock():
         assert page.postgres_plan == explained(PAGE)
-    assert page[4:] == (None,) * 5
+    assert page[4:] == (None,) * 9
 
 
 def test_other_row_counts_are_not_another_plan(db):

@@ -145,7 +145,14 @@ def test_an_update_keeps_the_users_views_and_privileges(start, installation):
         "CREATE VIEW training AS SELECT trained_rows, state FROM code_train('twins')",
         "CREATE VIEW evaluation AS SELECT max FROM code_evaluate('twins', '{a = 1 AND b = 1}')",
         "CREATE VIEW overview AS SELECT * FROM code_models",
+        "ALTER EXTENSION code UPDATE TO '0.2.0'",
+        "CREATE VIEW comparison AS SELECT plan_differs FROM code_compare('{TABLE twins}')",
+        "REVOKE EXECUTE ON FUNCTION code_compare FROM PUBLIC",
         "ALTER EXTENSION code UPDATE",
+    )
+    assert db.rows("TABLE comparison") == [(False,)]
+    assert not db.value(
+        "SELECT has_function_privilege('outsider', 'code_compare'::regproc, 'EXECUTE')"
     )
     assert db.rows("TABLE training") == [(10000, "ready")]
     assert sorted(db.rows("TABLE evaluation")) == [(1,), (20,)]

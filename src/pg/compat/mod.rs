@@ -1,9 +1,12 @@
 //! Every difference between the PostgreSQL versions that the extension builds for.
 
-use std::ffi::{CStr, c_void};
+use std::ffi::{CStr, c_int, c_void};
 
 use pgrx::pg_sys::{self, Oid};
 
+use super::timers::STATEMENT_TIMEOUT;
+
+pub(super) mod executor;
 #[cfg(feature = "pg18")]
 mod explain;
 #[cfg(feature = "pg18")]
@@ -17,6 +20,25 @@ pub(super) const READS_UP_TO_ROW_BOUNDS: bool = cfg!(not(feature = "pg18"));
 
 /// Whether `create_unique_path` counts the groups of a copy of a semi join's expressions.
 pub(super) const COPIES_UNIQUE_EXPRESSIONS: bool = cfg!(feature = "pg18");
+
+/// The ids of `statement_timeout` and, since 17, `transaction_timeout`.
+pub(super) const USERS_TIMEOUTS: &[c_int] = if cfg!(any(feature = "pg15", feature = "pg16")) {
+    &[STATEMENT_TIMEOUT]
+} else {
+    &[STATEMENT_TIMEOUT, 8]
+};
+
+/// As SQL shows it. Before 18, core holds it unsigned.
+pub(super) fn query_id(query: &pg_sys::Query) -> i64 {
+    i64::from_ne_bytes(query.queryId.to_ne_bytes())
+}
+
+/// # Safety
+/// `plan` is valid.
+pub(super) unsafe fn query_id_of_plan(plan: *mut pg_sys::PlannedStmt) -> i64 {
+    // SAFETY: the caller vouches for it.
+    i64::from_ne_bytes(unsafe { (*plan).queryId }.to_ne_bytes())
+}
 
 /// The record of one of our own settings, once it is defined.
 pub(super) fn setting(name: &CStr) -> Option<*mut pg_sys::config_generic> {

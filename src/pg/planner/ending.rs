@@ -1,6 +1,5 @@
 //! The last step in planning a query level that stops early: choosing the path below its `LIMIT`.
 
-use std::cell::Cell;
 use std::ptr::null_mut;
 
 use code_estimate::Budgets;
@@ -9,15 +8,11 @@ use pgrx::pg_sys::{self, NodeTag};
 use super::bitmaps;
 use super::path::Path;
 use super::paths::Paths;
+use super::planning::Planning;
 use super::rel::Rel;
 use super::root::Root;
 use crate::pg::hedge::{self, Counting, Terms};
 use crate::pg::list;
-
-thread_local! {
-    /// Whether the innermost running planner makes a plan for a cursor. No root records that.
-    pub(in crate::pg) static IS_FOR_CURSOR: Cell<bool> = const { Cell::new(false) };
-}
 
 #[derive(Clone, Copy)]
 struct Limit {
@@ -204,7 +199,8 @@ impl<'p, 'h> Ending<'p, 'h> {
     /// any that it need not sort, only for the rows that are read, which may be fewer.
     fn would_compute_unread_rows(&self) -> bool {
         use pg_sys::UpperRelationKind::UPPERREL_DISTINCT;
-        let may_stop_sooner = IS_FOR_CURSOR.get() || self.root.levels_above().any(Root::has_limit);
+        let may_stop_sooner =
+            Planning::current().is_for_cursor || self.root.levels_above().any(Root::has_limit);
         // SAFETY: the targets are the planner's, and hold expressions.
         unsafe {
             let below_sort = (*self.root.raw()).upper_targets[UPPERREL_DISTINCT as usize];
@@ -238,7 +234,7 @@ impl<'p, 'h> Ending<'p, 'h> {
     /// `WHERE CURRENT OF` looks for the scan that stands on the cursor's row, unless that is locked.
     fn is_updatable_cursor(&self) -> bool {
         let mut levels = std::iter::successors(Some(self.root), |root| root.parent());
-        IS_FOR_CURSOR.get()
+        Planning::current().is_for_cursor
             && self.root.query().rowMarks.is_null()
             && self.plain_table().is_some()
             && levels.all(|root| root.base_rels().len() == 1)
@@ -283,7 +279,7 @@ impl<'p, 'h> Ending<'p, 'h> {
         } else {
             // Each plan has a Limit of its own, which tells a sort how many rows to keep.
             let hedge = hedge_of(paths.map(|path| self.limited(path)));
-            if IS_FOR_CURSOR.get() {
+            if Planning::current().is_for_cursor {
                 // SAFETY: the hedge is a path of this relation. A cursor may then go backwards.
                 unsafe { pg_sys::create_material_path(rel, hedge).cast() }
             } else {

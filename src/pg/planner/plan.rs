@@ -4,12 +4,12 @@ use std::any::Any;
 use std::ffi::{c_char, c_int};
 use std::marker::PhantomData;
 
-use pgrx::pg_sys;
+use pgrx::pg_sys::{self, Oid};
 
-use super::root;
 use super::shape::PlanShape;
-use crate::pg::list;
+use super::{outline, root};
 use crate::pg::memory::Arena;
+use crate::pg::{compat, list};
 
 /// A copy of a query that the planner has not changed.
 pub struct Unplanned<'h> {
@@ -62,13 +62,14 @@ impl Unplanned<'_> {
                 query,
                 self.text,
                 self.options,
+                std::ptr::null_mut(),
                 Some(attachment),
             )))
         })
     }
 }
 
-impl Planned<'_> {
+impl<'h> Planned<'h> {
     /// # Safety
     /// `planned` is the planner's result, and lasts as long as the handle.
     pub(in crate::pg) unsafe fn new(planned: *mut pg_sys::PlannedStmt) -> Self {
@@ -79,6 +80,41 @@ impl Planned<'_> {
     pub fn relations(self) -> usize {
         // SAFETY: it is a list.
         unsafe { list::pointers::<pg_sys::RangeTblEntry>((*self.0).rtable) }.len()
+    }
+
+    pub fn query_id(self) -> i64 {
+        // SAFETY: the handle is valid.
+        unsafe { compat::query_id_of_plan(self.0) }
+    }
+
+    fn entries(self) -> impl Iterator<Item = &'h pg_sys::RangeTblEntry> {
+        // SAFETY: the list holds entries, which last as long as the plan.
+        unsafe { list::pointers::<pg_sys::RangeTblEntry>((*self.0).rtable).map(|entry| &*entry) }
+    }
+
+    /// The tables and views that it names, and the partitions that it has not pruned.
+    pub fn tables(self) -> impl Iterator<Item = Oid> {
+        (self.entries().map(|entry| entry.relid)).filter(|&table| table != Oid::INVALID)
+    }
+
+    pub fn reads_foreign_table(self) -> bool {
+        (self.entries()).any(|entry| entry.relkind as u8 == pg_sys::RELKIND_FOREIGN_TABLE)
+    }
+
+    pub fn writes(self) -> bool {
+        // SAFETY: the handle is valid.
+        unsafe { (*self.0).commandType != pg_sys::CmdType::CMD_SELECT || (*self.0).hasModifyingCTE }
+    }
+
+    pub fn locks_rows(self) -> bool {
+        // SAFETY: the handle is valid.
+        unsafe { !(*self.0).rowMarks.is_null() }
+    }
+
+    /// Whether both do the same steps in the same order, whatever their estimates and parameters.
+    pub fn is_like(self, other: Planned) -> bool {
+        // SAFETY: both handles are valid.
+        unsafe { outline::of(self.0) == outline::of(other.0) }
     }
 
     pub fn cost(self) -> f64 {

@@ -3,7 +3,6 @@
 use std::any::Any;
 use std::ffi::{c_char, c_int};
 use std::marker::PhantomData;
-use std::ptr::null_mut;
 
 use code_estimate::IndexSet;
 use pgrx::pg_sys::{self, AttrNumber as Attno, NodeTag};
@@ -94,7 +93,7 @@ impl<'h> Root<'h> {
         // beside a pointer that outlives the run.
         unsafe {
             let parameters = (*(*self.0).glob).boundParams.as_ref()?;
-            let is_ours = parameters.paramFetch? as *const () == fetch_nothing as *const ();
+            let is_ours = parameters.paramFetch? as *const () == fetch_value as *const ();
             let attachment = is_ours.then(|| *parameters.paramFetchArg.cast::<&dyn Any>())?;
             attachment.downcast_ref().cloned()
         }
@@ -243,35 +242,39 @@ impl<'h> Root<'h> {
 /// `attachment` through [`Root::attachment`].
 ///
 /// # Safety
-/// `query` is rewritten and given up to the planner, and `text` is its source.
+/// `query` is rewritten and given up to the planner, and `text` is its source. `values` is null, or
+/// a plain list for its parameters.
 pub(in crate::pg) unsafe fn plan(
     query: *mut pg_sys::Query,
     text: *const c_char,
     options: c_int,
+    mut values: pg_sys::ParamListInfo,
     attachment: Option<&dyn Any>,
 ) -> *mut pg_sys::PlannedStmt {
     // SAFETY: the caller vouches for the query, and the attachment outlives the call.
     unsafe {
-        // An empty parameter list reaches every hook, and the planner has no use for it itself.
-        let mut parameters = null_mut();
+        // The list of values reaches every hook, and has a field that the planner has no use for.
         if let Some(attachment) = &attachment {
-            parameters = pg_sys::makeParamList(0);
-            (*parameters).paramFetch = Some(fetch_nothing);
-            (*parameters).paramFetchArg = std::ptr::from_ref(attachment).cast_mut().cast();
+            values = if values.is_null() {
+                pg_sys::makeParamList(0)
+            } else {
+                pg_sys::copyParamList(values)
+            };
+            (*values).paramFetch = Some(fetch_value);
+            (*values).paramFetchArg = std::ptr::from_ref(attachment).cast_mut().cast();
         }
-        pg_sys::planner(query, text, options, parameters)
+        pg_sys::planner(query, text, options, values)
     }
 }
 
-/// Its address marks a list that carries an attachment. An empty list is never fetched from.
+/// Does what core does without it. Its address marks a list that carries an attachment.
 #[inline(never)]
-unsafe extern "C-unwind" fn fetch_nothing(
-    _: pg_sys::ParamListInfo,
-    _: c_int,
-    _: bool,
-    workspace: *mut pg_sys::ParamExternData,
+unsafe extern "C-unwind" fn fetch_value(
+    values: pg_sys::ParamListInfo,
+    number: c_int,
+    _is_speculative: bool,
+    _workspace: *mut pg_sys::ParamExternData,
 ) -> *mut pg_sys::ParamExternData {
-    // SAFETY: a fetch function is given a workspace to fill. A zeroed one is no valid parameter.
-    unsafe { workspace.write(pg_sys::ParamExternData::default()) };
-    workspace
+    // SAFETY: core asks only for a number from 1 to the list's length.
+    unsafe { (*values).params.as_mut_ptr().add(number as usize - 1) }
 }

@@ -5,7 +5,7 @@ use code_estimate::Reason;
 use super::{indexes, probes, scans};
 use crate::cache;
 use crate::pg::Oid;
-use crate::pg::planner::{Paths, Rel};
+use crate::pg::planner::{Paths, Planning, Rel};
 use crate::planner::decision::Decision;
 use crate::planner::describe::bypass::Bypass;
 use crate::planner::level::{Level, OpenedTable};
@@ -44,6 +44,10 @@ pub fn scans_built(paths: &mut Paths) {
         paths.rebuild_scans();
     }
     record(&level, rel, Reason::NoModel);
+    let relation = level.relation(rel.range_index());
+    if !rel.is_parent() && relation.is_some_and(|relation| relation.is_trained()) {
+        Planning::note_served();
+    }
     if let Some(table) = level.table(rel.range_index()).filter(|_| !rel.is_parent()) {
         indexes::correct_intersections(&level, &table, paths);
         probes::correct(&level, paths);
