@@ -93,9 +93,11 @@ fn only_bare_column(condition: &Condition) -> Option<usize> {
     }
 }
 
-/// Gives up a column if PostgreSQL's newer statistics contradict the model. Returns the least
-/// growth in selectivity among the other columns, which new rows that pass every clause would
-/// explain.
+/// Gives up the clauses on a column if PostgreSQL's newer statistics contradict the model about
+/// them. That is no drift of the column, whose other values the model may still predict.
+///
+/// Returns the least growth in selectivity among the other columns, which new rows that pass every
+/// clause would explain.
 fn check_against_statistics(scan: &Scan, clauses: &mut Clauses, prior: Prior) -> f64 {
     let mut columns: Vec<usize> = clauses
         .modelled()
@@ -120,7 +122,7 @@ fn check_against_statistics(scan: &Scan, clauses: &mut Clauses, prior: Prior) ->
             || high - low < EXPLAINED_BY_CHANGE * scan.drift.unlearned;
         if fits && is_credible && high > DRIFT_RATIO * low + noise {
             clauses.give_up(|condition| {
-                (only_bare_column(condition) == Some(column)).then_some(Reason::Drifted)
+                (only_bare_column(condition) == Some(column)).then_some(Reason::Contradicted)
             });
         } else {
             least_growth = least_growth.min((analyzed - learned - noise).max(0.0));

@@ -26,6 +26,7 @@ pub enum Reason {
     Failed,
     Unseen,
     Drifted,
+    Contradicted,
     OppositeBound,
 
     // Of a join.
@@ -59,6 +60,7 @@ impl Reason {
             Self::Failed => "it failed on a stored value",
             Self::Unseen => "the table has changed, and the model never saw the value",
             Self::Drifted => "the column has drifted from the model",
+            Self::Contradicted => "a newer ANALYZE disagrees with the model about these values",
             Self::OppositeBound => "it pairs with a bound that PostgreSQL estimates",
             Self::JoinsAreOff => "code.enable_joins is off",
             Self::NothingEquated => "it equates no modelled columns of two tables that have models",

@@ -1,0 +1,36 @@
+"""The notes of code_explain give the real reason, and agree with the views and with EXPLAIN."""
+
+import pytest
+
+from support import nodes
+
+DRIFTED = "the column has drifted from the model"
+PAGES = """SELECT i AS id, i % 20 AS site, i % 20 AS topic, 'l' || i / 20 % 5 AS lang
+           FROM generate_series(1, 20000) AS i"""
+
+
+def reasons(db, table, predicate):
+    """Why each clause or table is left to PostgreSQL."""
+    notes = [note for (note,) in db.rows("SELECT note FROM code_explain(%s, %s)", table, predicate)]
+    prefix = "left to PostgreSQL: "
+    return [note.removeprefix(prefix) for note in notes if note.startswith(prefix)]
+
+
+def steps(db, kind, query):
+    wanted = "SELECT relations, note FROM code_explain(%s) WHERE kind = %s"
+    return db.rows(wanted, query, kind)
+
+
+def create_pages(db, arguments=""):
+    db.run(f"CREATE TABLE pages AS {PAGES}", "ANALYZE pages")
+    db.run(f"SELECT code_train('pages'{arguments})")
+
+
+def test_a_newer_analyze_is_not_called_a_drift(db):
+    create_pages(db)
+    db.run("UPDATE pages SET site = 1 WHERE site IN (2, 3)", "ANALYZE pages")
+    assert reasons(db, "pages", "site = 1") == [
+        "a newer ANALYZE disagrees with the model about these values"
+    ]
+    assert reasons(db, "pages", "site = 7") == []
+    assert db.model("drifted_columns", "pages") == []
