@@ -1,5 +1,7 @@
 //! How much a whole model has changed: its members, its columns and its view.
 
+use std::collections::BTreeSet;
+
 use super::gap::{Cause, Gap};
 use super::table::{Drift, Staleness};
 use super::verdict::Verdict;
@@ -13,6 +15,9 @@ use crate::settings;
 pub struct Status {
     /// Of all its tables together.
     pub drift: Drift,
+    /// The model's columns that are left to PostgreSQL in some table. The planner judges each
+    /// partition alone, so a small one counts here though it hardly shows in `drift`.
+    pub drifted_columns: BTreeSet<usize>,
     /// A column or a view's query is no longer what was trained, or a member is new or stale.
     pub needs_training: bool,
     /// A member is a view, a foreign table or the like, whose changes leave no trace here.
@@ -57,6 +62,9 @@ pub fn of_model(loaded: &LoadedModel) -> Option<Status> {
             status.needs_training |= has_rows_elsewhere;
             cause = cause.or_else(|| Cause::of_member(loaded, member, &table, &drift));
             status.serves_rows |= cause.is_none() && drift.rows > 0.0;
+            status
+                .drifted_columns
+                .extend(drifted_columns(loaded, &drift));
             parts.push((weight, drift));
         } else if table.is_readable() && !has_rows_elsewhere {
             let size = table.size();
@@ -85,6 +93,16 @@ pub fn of_model(loaded: &LoadedModel) -> Option<Status> {
     status.is_stale = status.drift.is_stale(loaded)
         || (loaded.attributes().next().is_none() && loaded.derived().next().is_none());
     Some(status)
+}
+
+/// Of one table. If it is stale, a derived column's drift would only say that again.
+fn drifted_columns(loaded: &LoadedModel, drift: &Drift) -> Vec<usize> {
+    let mut columns: Vec<usize> = loaded.attributes().map(|(column, _)| column).collect();
+    if !drift.is_stale(loaded) {
+        columns.extend(loaded.derived().map(|(column, _)| column));
+    }
+    columns.retain(|&column| drift.has_drifted(column));
+    columns
 }
 
 /// What a view's query is now; `None` for other relations.

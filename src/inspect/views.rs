@@ -6,8 +6,8 @@ use super::input;
 use super::service::{self, LinkJudge, Service, State};
 use crate::cache::{self, LoadedModel};
 use crate::catalog::Catalog;
-use crate::columns::{ColumnType, Derivation, Derived, Input};
-use crate::drift::{self, Staleness};
+use crate::columns::{ColumnType, Derived, Input};
+use crate::drift::{self, Status};
 use crate::links::{Link, Links};
 use crate::pg::attribute::{self, Attribute};
 use crate::pg::relation::{self, Lock, Relation};
@@ -31,6 +31,14 @@ impl Viewer {
         let is_granted = |input: &Input| input.number.is_some_and(|number| self.may_select(number));
         security::may_select(self.relation, self.user)
             || (!inputs.is_empty() && inputs.iter().all(is_granted))
+    }
+
+    /// A derived column's name can hold a value. A key's class is no expression, and tells of other
+    /// tables.
+    fn may_name(&self, loaded: &LoadedModel, column: usize, derived: &Derived) -> bool {
+        derived.key_class().is_none()
+            && self.may_see(loaded, column)
+            && !security::has_row_security(self.relation, self.user)
     }
 }
 
@@ -123,14 +131,36 @@ pub fn model_row(catalog: &Catalog, relation: Oid) -> Option<Vec<Value>> {
         loaded.and_then(|loaded| loaded.model().sample_rows()),
         record.map(|record| record.definition.under_row_security),
         status.as_ref().map(|status| share(status.drift.joint)),
-        loaded.zip(status.as_ref()).map(|(loaded, status)| {
-            let drifted = loaded
-                .attributes()
-                .filter(|&(column, _)| status.drift.has_drifted(column));
-            Vec::from_iter(drifted.map(|(_, modelled)| modelled.attribute.name()))
-        }),
+        loaded
+            .zip(status.as_ref())
+            .map(|(loaded, status)| drifted_names(loaded, status)),
         reason,
     ])
+}
+
+/// The table's columns that have drifted, and then the derived ones that have without their inputs.
+fn drifted_names(loaded: &LoadedModel, status: &Status) -> Vec<String> {
+    let (mut names, mut numbers) = (Vec::new(), Vec::new());
+    for (column, modelled) in loaded.attributes() {
+        if status.drifted_columns.contains(&column) {
+            names.push(modelled.attribute.name());
+            numbers.push(modelled.attribute.number);
+        }
+    }
+    let viewer = Viewer {
+        relation: loaded.record.relation,
+        user: security::current_user(),
+    };
+    for (column, derived) in loaded.derived() {
+        let is_implied = (derived.inputs.iter()).any(|input| numbers.contains(&input.number));
+        if status.drifted_columns.contains(&column)
+            && !is_implied
+            && viewer.may_name(loaded, column, derived)
+        {
+            names.extend(loaded.column_name(column));
+        }
+    }
+    names
 }
 
 pub fn columns() -> Vec<Vec<Value>> {
@@ -140,10 +170,8 @@ pub fn columns() -> Vec<Vec<Value>> {
         };
         let mut attributes = attribute::all_of(viewer.relation);
         attributes.retain(|attribute| viewer.may_select(attribute.number));
-        // A key's class is no expression, and tells of other tables.
-        let is_shown = |&(column, derived): &(usize, &Derived)| {
-            !matches!(derived.derivation, Derivation::KeyClass(_)) && viewer.may_see(loaded, column)
-        };
+        let is_shown =
+            |&(column, derived): &(usize, &Derived)| viewer.may_name(loaded, column, derived);
         let derived_row = |(column, _)| {
             Some(dictionary_row(
                 viewer.relation,

@@ -34,3 +34,31 @@ def test_a_newer_analyze_is_not_called_a_drift(db):
     ]
     assert reasons(db, "pages", "site = 7") == []
     assert db.model("drifted_columns", "pages") == []
+
+
+def test_a_column_that_has_drifted_in_one_partition_is_listed(db):
+    db.run(
+        f"""CREATE TABLE source AS {PAGES};
+            CREATE TABLE pages (LIKE source) PARTITION BY RANGE (id);
+            CREATE TABLE early PARTITION OF pages FOR VALUES FROM (0) TO (3000);
+            CREATE TABLE late PARTITION OF pages DEFAULT;
+            INSERT INTO pages TABLE source""",
+        "ANALYZE pages",
+        "SELECT code_train('pages')",
+        "UPDATE early SET lang = 'l0'",
+    )
+    assert reasons(db, "pages", "lang = 'l0'") == [DRIFTED]
+    assert db.model("drifted_columns", "pages") == ["lang"]
+
+
+def test_a_path_that_has_drifted_by_itself_is_listed(db):
+    db.run(
+        """CREATE TABLE pages AS SELECT i % 20 AS site, i % 20 AS topic,
+               json_build_object('lang', 'l' || i % 5) AS data
+           FROM generate_series(1, 20000) AS i""",
+        "ANALYZE pages",
+        "SELECT code_train('pages')",
+        """UPDATE pages SET data = '{"lang": "l0"}'""",
+    )
+    assert reasons(db, "pages", "data ->> 'lang' = 'l0'") == [DRIFTED]
+    assert db.model("drifted_columns", "pages") == ["data ->> 'lang'"]
