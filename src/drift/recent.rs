@@ -43,6 +43,11 @@ pub(super) fn analyzes() -> u64 {
     ANALYZES.get()
 }
 
+/// Has the next planning look for a newer verdict on the table.
+pub(super) fn forget(table: Oid) {
+    REMEMBERED.with_borrow_mut(|all| all.remove(&table));
+}
+
 /// How a table that now has `pages` has changed. `None` if it could not be read.
 pub fn of_binding(binding: &Rc<Binding>, pages: u32) -> Option<Rc<Drift>> {
     let analyzes = analyzes();

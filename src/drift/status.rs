@@ -3,6 +3,7 @@
 use std::collections::BTreeSet;
 
 use super::gap::{Cause, Gap};
+use super::recent;
 use super::table::{Drift, Staleness};
 use super::verdict::Verdict;
 use crate::cache::LoadedModel;
@@ -56,6 +57,8 @@ pub fn of_model(loaded: &LoadedModel) -> Option<Status> {
                 Some(has_rows_elsewhere),
             )
             .drift;
+            // Or this connection's plans would contradict what it has just been shown.
+            recent::forget(oid);
             let weight = drift.rows.max(record.definition.baselines[member].rows);
             status.is_opaque |= !table.is_heap();
             status.needs_training |= drift.is_stale(loaded) && weight * drift.changed > threshold;

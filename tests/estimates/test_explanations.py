@@ -62,3 +62,12 @@ def test_a_path_that_has_drifted_by_itself_is_listed(db):
     )
     assert reasons(db, "pages", "data ->> 'lang' = 'l0'") == [DRIFTED]
     assert db.model("drifted_columns", "pages") == ["data ->> 'lang'"]
+
+
+def test_an_explanation_follows_the_verdict_that_the_view_has_shown(db):
+    create_pages(db)
+    assert reasons(db, "pages", "lang = 'l0'") == []
+    # The table keeps its pages, so only time would end the planner's last verdict.
+    db.run("DELETE FROM pages WHERE lang > 'l1'")
+    assert db.model("drifted_columns", "pages") == ["lang"]
+    assert reasons(db, "pages", "lang = 'l0'") == [DRIFTED]
