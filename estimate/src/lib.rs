@@ -70,7 +70,7 @@ pub use join::{
 pub use memo::Memo;
 pub use order::{Order, OrderKey};
 pub use race::{Budgets, Lane, Race};
-pub use reason::Reason;
+pub use reason::{Comparand, Reason};
 pub use relation::{Relation, Union};
 pub use scan::{ColumnCounts, Members, Scan, ScanOptions};
 pub use scenario::Scenario;

@@ -18,12 +18,14 @@ pub enum Reason {
     NotLeakproof,
     Unsupported,
     NotCalled,
-    NotConstant,
+    NotConstant(Comparand),
+    RowComparison,
     NotModelled,
     ValuesIncomplete,
     TooLarge,
     TooSlow,
     Failed,
+    ConstantFailed,
     Unseen,
     Drifted,
     Contradicted,
@@ -34,6 +36,32 @@ pub enum Reason {
     NothingEquated,
     SizedByAnother,
     NotOffered,
+}
+
+/// What stands where a model needs a constant. It only explains: planning treats all alike.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Comparand {
+    /// A parameter, a subquery's result or a column of an outer query.
+    RunTimeValue,
+    Volatile,
+    /// It is constant, but planning may not compute it.
+    Uncomputed,
+    /// Another of the table's columns, in a way that the model cannot answer.
+    Column,
+    /// As in `1 < ANY (column)`.
+    Elements,
+}
+
+impl Comparand {
+    fn describe(self) -> &'static str {
+        match self {
+            Self::RunTimeValue => "it needs a value that is not known until the query runs",
+            Self::Volatile => "it compares with a volatile expression",
+            Self::Uncomputed => "it compares with an expression that planning does not compute",
+            Self::Column => "unsupported comparison between columns",
+            Self::Elements => "unsupported comparison with the elements of an array column",
+        }
+    }
 }
 
 impl Reason {
@@ -52,12 +80,14 @@ impl Reason {
             Self::NotLeakproof => "not leakproof, and row security is in force",
             Self::Unsupported => "unsupported expression",
             Self::NotCalled => "it needs a function that planning does not call",
-            Self::NotConstant => "not a comparison with a constant",
+            Self::NotConstant(comparand) => comparand.describe(),
+            Self::RowComparison => "row comparisons are not estimated",
             Self::NotModelled => "the column is not in the model",
             Self::ValuesIncomplete => "unsupported unless the model stores all the column's values",
             Self::TooLarge => "too many alternatives or values",
             Self::TooSlow => "it takes too long on the stored values",
             Self::Failed => "it failed on a stored value",
+            Self::ConstantFailed => "computing the value that it compares with raised an error",
             Self::Unseen => "the table has changed, and the model never saw the value",
             Self::Drifted => "the column has drifted from the model",
             Self::Contradicted => "a newer ANALYZE disagrees with the model about these values",

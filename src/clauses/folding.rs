@@ -5,13 +5,13 @@
 
 use std::rc::Rc;
 
-use code_estimate::{Memo, Reason};
+use code_estimate::{Comparand, Memo, Reason};
 
 use super::callable;
 use crate::pg::expr::{Constants, Expr};
 use crate::pg::owned_expr::OwnedExpr;
 use crate::pg::planner::Root;
-use crate::pg::subtransaction;
+use crate::pg::subtransaction::{self, Failure};
 use crate::pg::time_limit::TimeAllowance;
 
 /// Remembers its results, since each partition has a copy of the expression.
@@ -38,11 +38,29 @@ impl Folded {
                 if is_folded_by_core {
                     Ok(fold())
                 } else if callable::may_compute(expr, None) {
-                    Ok(subtransaction::attempt_within(time, fold)?)
+                    subtransaction::attempt_within(time, fold).map_err(|failure| match failure {
+                        Failure::Error(_) => Reason::ConstantFailed,
+                        other => other.into(),
+                    })
                 } else {
-                    Err(Reason::NotConstant)
+                    Err(why_not_constant(expr))
                 }
             })?;
-        value.expr().constants(is_array).ok_or(Reason::NotConstant)
+        let value = value.expr();
+        value
+            .constants(is_array)
+            .ok_or_else(|| why_not_constant(value))
     }
+}
+
+/// For an expression that reads no column, and yet has no value.
+fn why_not_constant(expr: Expr) -> Reason {
+    let comparand = if expr.any(&mut |part| part.parameter().is_some() || part.is_subplan()) {
+        Comparand::RunTimeValue
+    } else if expr.is_volatile() {
+        Comparand::Volatile
+    } else {
+        Comparand::Uncomputed
+    };
+    Reason::NotConstant(comparand)
 }

@@ -1,6 +1,6 @@
 //! The side of a comparison that reads a modelled column.
 
-use code_estimate::Reason;
+use code_estimate::{Comparand, Reason};
 use code_model::{Dictionary, ValueRange, ValueSet};
 use pgrx::pg_sys as oids;
 
@@ -237,7 +237,10 @@ impl<'a> Columns<'a> {
             return Err(Reason::NotModelled);
         }
         if expr.parameter().is_some() {
-            return Err(Reason::NotConstant);
+            return Err(Reason::NotConstant(Comparand::RunTimeValue));
+        }
+        if expr.is_row_comparison() {
+            return Err(Reason::RowComparison);
         }
         if !expr.is_self_contained() {
             return Err(Reason::Unsupported);

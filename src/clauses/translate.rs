@@ -1,6 +1,6 @@
 //! From a clause to the region of rows for which it is true, with SQL's three-valued logic.
 
-use code_estimate::{Condition, Precision, Reason};
+use code_estimate::{Comparand, Condition, Precision, Reason};
 use code_model::{Region, ValueSet};
 use smallvec::SmallVec;
 
@@ -107,7 +107,7 @@ impl<'a> Descent<'a> {
             }
 
             Form::Constant => {
-                let values = expr.constants(false).ok_or(Reason::NotConstant)?.values;
+                let values = expr.constants(false).ok_or(Reason::Unsupported)?.values;
                 let is_outcome = values
                     .iter()
                     .any(|value| value.bytes[..] == [u8::from(outcome)]);
@@ -202,7 +202,10 @@ impl<'a> Descent<'a> {
                 .is_none()
                 .then(|| pairs::compare(self.table.columns, operation, false))
                 .flatten();
-            return self.take(pair.ok_or(Reason::NotConstant)??, outcome);
+            return self.take(
+                pair.ok_or(Reason::NotConstant(Comparand::Column))??,
+                outcome,
+            );
         }
         let comparison = Comparison {
             operation,
@@ -251,7 +254,7 @@ impl<'a> Descent<'a> {
         outcome: bool,
     ) -> Result<Region, Reason> {
         if any.is_some() && comparison.commuted {
-            return Err(Reason::NotConstant);
+            return Err(Reason::NotConstant(Comparand::Elements));
         }
         // One element decides for ANY by being true, and for ALL by being false.
         let decisive = any.unwrap_or(true);
@@ -284,7 +287,7 @@ impl<'a> Descent<'a> {
         }
         let commuted = operation.right.has_columns();
         if commuted && operation.left.has_columns() {
-            return Err(Reason::NotConstant);
+            return Err(Reason::NotConstant(Comparand::Column));
         }
         let comparison = Comparison {
             operation,

@@ -259,6 +259,11 @@ impl<'m> Expr<'m> {
             .then(|| unsafe { (*self.0.cast::<pg_sys::OpExpr>()).opno })
     }
 
+    /// As in `(a, b) > (1, 2)`.
+    pub fn is_row_comparison(self) -> bool {
+        self.tag() == NodeTag::T_RowCompareExpr
+    }
+
     pub fn is_conditional(self) -> bool {
         matches!(self.tag(), NodeTag::T_CaseExpr | NodeTag::T_NullIfExpr)
     }
@@ -335,6 +340,11 @@ impl<'m> Expr<'m> {
     pub fn is_immutable(self) -> bool {
         // SAFETY: the node is an expression.
         unsafe { !pg_sys::contain_mutable_functions(self.0) }
+    }
+
+    pub fn is_volatile(self) -> bool {
+        // SAFETY: the node is an expression.
+        unsafe { pg_sys::contain_volatile_functions(self.0) }
     }
 
     /// The columns that it reads, each once.

@@ -139,8 +139,7 @@ impl Predicate {
     }
 
     pub fn is_volatile(&self) -> bool {
-        // SAFETY: it is an expression.
-        unsafe { pg_sys::contain_volatile_functions(self.clause().raw()) }
+        self.clause().is_volatile()
     }
 
     /// The predicate as PostgreSQL prints it, which is safe to place in a query.

@@ -71,3 +71,41 @@ def test_an_explanation_follows_the_verdict_that_the_view_has_shown(db):
     db.run("DELETE FROM pages WHERE lang > 'l1'")
     assert db.model("drifted_columns", "pages") == ["lang"]
     assert reasons(db, "pages", "lang = 'l0'") == [DRIFTED]
+
+
+def create_clause_tables(db):
+    db.run(
+        """CREATE TABLE things AS SELECT i AS id, i % 20 AS a, i % 20 AS b, i * 1.5::float8 AS f,
+               ARRAY[i % 7, i] AS numbers FROM generate_series(1, 10000) AS i;
+           CREATE FUNCTION one() RETURNS int STABLE LANGUAGE plpgsql AS 'BEGIN RETURN 1; END'""",
+        "ANALYZE things",
+        "SELECT code_train('things')",
+    )
+
+
+@pytest.mark.parametrize(
+    ("clause", "reason"),
+    [
+        ("(a, b) > (1, 2)", "row comparisons are not estimated"),
+        ("(a, b) > (1, 2) OR id = 3", "row comparisons are not estimated"),
+        ("(a, b) > (SELECT 1, 2)", "row comparisons are not estimated"),
+        ("a = (SELECT 1)", "it needs a value that is not known until the query runs"),
+        ("a + (SELECT 1) = 2", "it needs a value that is not known until the query runs"),
+        ("a < random()", "it compares with a volatile expression"),
+        (
+            "numbers @> ARRAY[one()]",
+            "it compares with an expression that planning does not compute",
+        ),
+        ("(a = one()) IS UNKNOWN", "it compares with an expression that planning does not compute"),
+        (
+            "(a = 1 / (0 * extract(day FROM now()))::int) IS UNKNOWN",
+            "computing the value that it compares with raised an error",
+        ),
+        ("a < f", "unsupported comparison between columns"),
+        ("1 < ANY (numbers)", "unsupported comparison with the elements of an array column"),
+    ],
+)
+def test_a_clause_has_its_real_reason(shared_database, clause, reason):
+    db = shared_database(create_clause_tables)
+    [(_, note)] = steps(db, "scan", f"SELECT FROM things WHERE {clause}")
+    assert note.endswith(f" left to PostgreSQL: {reason}")

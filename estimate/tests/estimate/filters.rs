@@ -1,4 +1,4 @@
-use code_estimate::{Bound, Drift, FilterClause, Precision, Reason, Relation};
+use code_estimate::{Bound, Comparand, Drift, FilterClause, Precision, Reason, Relation};
 
 use crate::support::{
     DAY, REGION, Trained, WAREHOUSE, assert_near, between, equals, filter, filtered,
@@ -50,7 +50,13 @@ fn a_range_with_one_unknown_end_is_left_to_postgres_whole() {
         equals(&scan, REGION, 3),
     ];
     let left: Vec<_> = filter(&scan, clauses).clauses.left_to_postgres().collect();
-    assert_eq!(left, [(0, Reason::OppositeBound), (1, Reason::NotConstant)]);
+    assert_eq!(
+        left,
+        [
+            (0, Reason::OppositeBound),
+            (1, Reason::NotConstant(Comparand::RunTimeValue))
+        ]
+    );
 }
 
 #[test]

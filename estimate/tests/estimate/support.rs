@@ -5,8 +5,8 @@ use std::ops::RangeInclusive;
 use std::rc::Rc;
 
 use code_estimate::{
-    Clauses, ColumnNumber, Condition, Drift, Filter, FilterClause, KeyColumn, Members, Memo,
-    Precision, Reason, Relation, Scan, ScanOptions, Table,
+    Clauses, ColumnNumber, Comparand, Condition, Drift, Filter, FilterClause, KeyColumn, Members,
+    Memo, Precision, Reason, Relation, Scan, ScanOptions, Table,
 };
 use code_model::{Kind, Lookup, Model, Options, Region, Source, TrainError, Unwatched, ValueSet};
 use smallvec::smallvec;
@@ -154,7 +154,7 @@ pub fn equals(scan: &Scan, column: usize, value: u32) -> FilterClause {
 
 pub fn left_to_postgres() -> FilterClause {
     FilterClause {
-        condition: Err(Reason::NotConstant),
+        condition: Err(Reason::NotConstant(Comparand::RunTimeValue)),
         bound: None,
     }
 }

@@ -112,11 +112,6 @@ impl<'h> Clause<'h> {
             .for_each(|info| info.outer_selec = selectivity);
     }
 
-    pub fn is_row_comparison(self) -> bool {
-        // SAFETY: an expression is a node.
-        unsafe { (*self.expr.raw()).type_ == pg_sys::NodeTag::T_RowCompareExpr }
-    }
-
     /// Mirrors the test in `clauselist_selectivity_ext`.
     pub fn bound_side(self) -> Option<BoundSide> {
         let Form::Operator(operation) = self.expr.form() else {

@@ -172,7 +172,7 @@ fn set_other_clauses(level: &Level, rel: Rel, filter: &Filter, clauses: &[Clause
     let mut has_assumed = false;
     for (position, reason) in filter.clauses.guesses() {
         let clause = clauses[position];
-        if reason == Reason::NotConstant {
+        if matches!(reason, Reason::NotConstant(_)) {
             // Core may have estimated it before it could have the model's count of distinct values.
             clause.forget_selectivity();
             if level.policy.sizes_joins

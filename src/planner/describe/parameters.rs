@@ -18,7 +18,7 @@ pub fn open_in(rel: Rel, clause: Clause) -> OpenParameters {
 }
 
 fn is_comparison(clause: Clause) -> bool {
-    clause.equality().is_some() || clause.bound_side().is_some() || clause.is_row_comparison()
+    clause.equality().is_some() || clause.bound_side().is_some() || clause.expr.is_row_comparison()
 }
 
 /// Has the table take each `column = $n` as the scenario has it.

@@ -65,8 +65,8 @@ pub fn greatest_selectivity(level: &Level, rel: Rel, applied: &IndexSet) -> f64 
     let clauses = rel.clauses();
     let of_clause = |(position, reason): (usize, Reason)| {
         let clause = clauses[position];
-        let is_open =
-            reason == Reason::NotConstant && matches!(clause.expr.form(), Form::Operator(_));
+        let is_open = matches!(reason, Reason::NotConstant(_))
+            && matches!(clause.expr.form(), Form::Operator(_));
         let equality = clause
             .equality()
             .filter(|_| is_open && !applied.contains(position))?;
