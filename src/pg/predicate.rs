@@ -7,7 +7,7 @@ use pgrx::pg_sys::{self, AttrNumber as Attno, NodeTag, Oid, SysCacheIdentifier};
 
 use super::attribute::Attribute;
 use super::errors::{self, guard};
-use super::expr::{Expr, Parameter};
+use super::expr::Expr;
 use super::memory::Arena;
 use super::owned_expr::OwnedExpr;
 use super::planner::Root;
@@ -249,18 +249,27 @@ pub fn named_by_schema(relation: &Relation) -> Vec<OwnedExpr> {
     expressions
 }
 
-/// Like [`deparse`], for an expression that may hold what only a whole plan can print.
-pub fn deparse_if_plain(expr: Expr, relation: Oid) -> String {
-    let mut needs_plan = |part: Expr| {
-        part.is_subplan()
-            || part.is_placeholder()
-            || matches!(part.parameter(), Some(Parameter::Executor(_)))
-    };
-    if expr.any(&mut needs_plan) {
-        "(a clause with a subquery or an outer value)".to_owned()
-    } else {
-        deparse(expr, relation)
+/// Like [`deparse`], for a clause of the planner's. A subquery's result or an outer query's column
+/// is printed as a numbered parameter. What only a whole plan can print is described instead.
+pub fn deparse_planned(expr: Expr, relation: Oid) -> String {
+    if expr.any(&mut Expr::is_subplan) {
+        return "(a clause with a subquery)".to_owned();
     }
+    if expr.any(&mut Expr::is_placeholder) {
+        return "(a clause on a value that a subquery or view computes)".to_owned();
+    }
+    let copy = OwnedExpr::copy_of(expr);
+    copy.expr().any(&mut |part| {
+        if part.parameter().is_some() {
+            // Core would look for an executor parameter's source in the plan, and there is none.
+            // SAFETY: the node is a `Param` in our own copy, which is only printed.
+            unsafe {
+                (*part.raw().cast::<pg_sys::Param>()).paramkind = pg_sys::ParamKind::PARAM_EXTERN;
+            }
+        }
+        false
+    });
+    deparse(copy.expr(), relation)
 }
 
 /// An expression over one relation as SQL, whatever its index in the range table.

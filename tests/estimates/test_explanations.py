@@ -109,3 +109,26 @@ def test_a_clause_has_its_real_reason(shared_database, clause, reason):
     db = shared_database(create_clause_tables)
     [(_, note)] = steps(db, "scan", f"SELECT FROM things WHERE {clause}")
     assert note.endswith(f" left to PostgreSQL: {reason}")
+
+
+@pytest.mark.parametrize(
+    ("source", "text"),
+    [
+        ("things WHERE (a, b) > (1, 2)", "(ROW(a, b) > ROW(1, 2))"),
+        ("things WHERE (a, b) > (1, (SELECT 2))", "(ROW(a, b) > ROW(1, $0))"),
+        (
+            "things WHERE (a, b) > (1, 2) OR id = (SELECT 3)",
+            "((ROW(a, b) > ROW(1, 2)) OR (id = $0))",
+        ),
+        ("things WHERE a NOT IN (SELECT generate_series(1, 3))", "(a clause with a subquery)"),
+        (
+            """generate_series(1, 9) AS n
+               LEFT JOIN (SELECT id, coalesce(a, 0) AS a FROM things) AS t ON t.id = n
+               WHERE t.a > 1""",
+            "(a clause on a value that a subquery or view computes)",
+        ),
+    ],
+)
+def test_a_clause_is_printed_or_else_described(shared_database, source, text):
+    [(_, note)] = steps(shared_database(create_clause_tables), "scan", f"SELECT FROM {source}")
+    assert note.startswith(f"{text} left to PostgreSQL")

@@ -161,7 +161,7 @@ pub fn decision(level: &Level, rel: Rel, table: Oid, otherwise: Reason) -> ScanD
                 binding: modelled.binding().clone(),
                 clauses: clauses
                     .iter()
-                    .map(|clause| predicate::deparse_if_plain(clause.expr, table))
+                    .map(|clause| predicate::deparse_planned(clause.expr, table))
                     .collect(),
                 guesses: (1..=left.len())
                     .map(|count| rel.selectivity(left[..count].iter().copied()))
