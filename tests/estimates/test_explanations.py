@@ -132,3 +132,23 @@ def test_a_clause_has_its_real_reason(shared_database, clause, reason):
 def test_a_clause_is_printed_or_else_described(shared_database, source, text):
     [(_, note)] = steps(shared_database(create_clause_tables), "scan", f"SELECT FROM {source}")
     assert note.startswith(f"{text} left to PostgreSQL")
+
+
+def create_parts(db):
+    db.run(
+        "CREATE TABLE parts (part int, a int) PARTITION BY LIST (part)",
+        *(f"CREATE TABLE part_{n} PARTITION OF parts FOR VALUES IN ({n})" for n in range(3)),
+        "INSERT INTO parts SELECT least(i % 7, 2), i % 10 FROM generate_series(1, 3000) i",
+        "ANALYZE parts",
+    )
+
+
+def test_each_partition_is_named_as_in_explain(db):
+    create_parts(db)
+    db.run("SELECT code_train('parts')")
+    query = "SELECT FROM parts p WHERE a < 5"
+    scans = [node for node in nodes(db.plan(query)) if "Relation Name" in node]
+    assert len(scans) == 3
+    assert db.rows("SELECT relations, rows FROM code_explain(%s) WHERE kind = 'scan'", query) == [
+        (f"{scan['Relation Name']} p", scan["Plan Rows"]) for scan in scans
+    ]

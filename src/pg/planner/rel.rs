@@ -85,10 +85,16 @@ impl<'h> Rel<'h> {
         (self.entry().rtekind == pg_sys::RTEKind::RTE_RELATION).then(|| self.entry().relid)
     }
 
-    /// Its name in the query.
+    /// Its name in the query. All the partitions or children of a table share that, so each has its
+    /// own name in front, as in `EXPLAIN`'s `Seq Scan on sales_2024 s_1`.
     pub fn alias(self) -> String {
         // SAFETY: every entry has a name.
-        unsafe { text::from_server((*self.entry().eref).aliasname) }
+        let alias = unsafe { text::from_server((*self.entry().eref).aliasname) };
+        let is_child_table = self.parent().and_then(Self::relation).is_some();
+        match self.relation() {
+            Some(table) if is_child_table => format!("{} {alias}", relation::visible_name(table)),
+            _ => alias,
+        }
     }
 
     /// Whether it is in the FROM clause itself, and is no child of one that is.
