@@ -91,10 +91,10 @@ fn step(decision: Decision) -> Vec<Value> {
             rows,
             method,
         } => {
-            let note = match method {
+            let note = match &method {
                 Ok(JoinMethod::KeyClasses) => "along a link, by key classes",
                 Ok(JoinMethod::Values) => "by the columns' values and distinct counts",
-                Err(reason) => reason.describe(),
+                Err(obstacle) => &obstacle.describe(),
             };
             row("join", aliases.join(", "), method.is_ok(), rows, note)
         }
