@@ -4,6 +4,10 @@
 pub enum Reason {
     // Of a table.
     NoModel,
+    NoSharedModel,
+    NotATable,
+    TableSample,
+    ProvenEmpty,
     Stale,
     TooFewRows,
     Unreadable,
@@ -33,7 +37,12 @@ pub enum Reason {
 
     // Of a join.
     JoinsAreOff,
+    GroupsAreOff,
+    NoJoinClause,
+    EmptySide,
+    FixedKey,
     NothingEquated,
+    NoJoinEstimate,
     SizedByAnother,
     NotOffered,
 }
@@ -68,6 +77,10 @@ impl Reason {
     pub fn describe(self) -> &'static str {
         match self {
             Self::NoModel => "no valid model holds this table's rows",
+            Self::NoSharedModel => "no one model holds all its partitions or children",
+            Self::NotATable => "a subquery, CTE or function has no model",
+            Self::TableSample => "TABLESAMPLE is not estimated",
+            Self::ProvenEmpty => "PostgreSQL has proved it empty",
             Self::Stale => "the model is stale",
             Self::TooFewRows => "training read too few of this table's rows",
             Self::Unreadable => "the table could not be checked for changes",
@@ -93,7 +106,14 @@ impl Reason {
             Self::Contradicted => "a newer ANALYZE disagrees with the model about these values",
             Self::OppositeBound => "it pairs with a bound that PostgreSQL estimates",
             Self::JoinsAreOff => "code.enable_joins is off",
-            Self::NothingEquated => "it equates no modelled columns of two tables that have models",
+            Self::GroupsAreOff => "it follows no usable link, and code.enable_groups is off",
+            Self::NoJoinClause => "no clause joins its two sides, so their rows are multiplied",
+            Self::EmptySide => "PostgreSQL has proved one side empty",
+            Self::FixedKey => {
+                "both sides are filtered to one value of the key, so their rows are multiplied"
+            }
+            Self::NothingEquated => "it joins on something other than two equal columns",
+            Self::NoJoinEstimate => "the models give no estimate for its equalities",
             Self::SizedByAnother => "another extension has set its size",
             Self::NotOffered => "PostgreSQL did not offer this join to extensions",
         }

@@ -15,7 +15,7 @@ pub enum Decision {
     Join {
         aliases: Vec<String>,
         rows: f64,
-        method: Result<JoinMethod, Reason>,
+        method: Result<JoinMethod, Obstacle>,
     },
     Groups {
         alias: String,
@@ -30,6 +30,32 @@ pub enum Decision {
         /// The work of each plan alone.
         expected: [f64; 2],
     },
+}
+
+/// Why a join is left to PostgreSQL.
+#[derive(Clone)]
+pub struct Obstacle {
+    pub reason: Reason,
+    /// The table or column that the reason is about, unless that is the join itself.
+    pub subject: Option<String>,
+}
+
+impl From<Reason> for Obstacle {
+    fn from(reason: Reason) -> Self {
+        Self {
+            reason,
+            subject: None,
+        }
+    }
+}
+
+impl Obstacle {
+    pub fn describe(&self) -> String {
+        match &self.subject {
+            Some(subject) => format!("{subject}: {}", self.reason.describe()),
+            None => self.reason.describe().to_owned(),
+        }
+    }
 }
 
 pub struct ScanDecision {

@@ -6,13 +6,11 @@
 use std::cell::{Cell, OnceCell, RefCell};
 use std::rc::Rc;
 
-use code_estimate::{
-    IndexSet, JoinGraph, JoinMethod, Memo, Order, Reason, Relation, Scenario, Walk,
-};
+use code_estimate::{IndexSet, JoinGraph, JoinMethod, Memo, Order, Relation, Scenario, Walk};
 use rustc_hash::FxHashMap;
 use smallvec::SmallVec;
 
-use super::decision::{Grouping, Record};
+use super::decision::{Grouping, Obstacle, Record};
 use super::describe::bypass::Bypass;
 use super::describe::table::ModelledTable;
 use crate::clauses::Comparisons;
@@ -68,7 +66,7 @@ struct Described {
 #[derive(Clone)]
 pub struct SizedJoin {
     pub relation: Relation,
-    pub method: Result<JoinMethod, Reason>,
+    pub method: Result<JoinMethod, Obstacle>,
 }
 
 #[derive(PartialEq, Eq, Hash)]

@@ -152,3 +152,10 @@ def test_each_partition_is_named_as_in_explain(db):
     assert db.rows("SELECT relations, rows FROM code_explain(%s) WHERE kind = 'scan'", query) == [
         (f"{scan['Relation Name']} p", scan["Plan Rows"]) for scan in scans
     ]
+
+
+def test_a_sampled_table_is_not_said_to_lack_a_model(db):
+    db.create_twins()
+    assert steps(db, "scan", "SELECT FROM twins TABLESAMPLE SYSTEM (10)") == [
+        ("twins", "TABLESAMPLE is not estimated")
+    ]

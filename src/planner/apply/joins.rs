@@ -8,8 +8,8 @@ use code_estimate::{Estimate, JoinEstimate, JoinKind, Reason};
 
 use super::merges;
 use crate::pg::planner::{Join, Path, PathKind, Paths, Rel, Root};
-use crate::planner::decision::Decision;
-use crate::planner::describe::joins;
+use crate::planner::decision::{Decision, Obstacle};
+use crate::planner::describe::{joins, obstacles};
 use crate::planner::level::{JoinKey, Level, SizedJoin};
 use crate::planner::statement;
 
@@ -67,19 +67,19 @@ fn size(level: &Level, join: &Join, in_geqo_trial: bool) -> SizedJoin {
 }
 
 /// Also sets the clauses' cached selectivities, which hash, merge and Memoize costs read.
-fn estimate(level: &Level, join: &Join, in_geqo_trial: bool) -> Result<JoinEstimate, Reason> {
+fn estimate(level: &Level, join: &Join, in_geqo_trial: bool) -> Result<JoinEstimate, Obstacle> {
     if !level.policy.sizes_joins {
-        return Err(Reason::JoinsAreOff);
+        return Err(Reason::JoinsAreOff.into());
     }
     if join.is_sized_by_another() {
-        return Err(Reason::SizedByAnother);
+        return Err(Reason::SizedByAnother.into());
     }
     if let Some(parents) = join.rel().parent_rels() {
-        return joins::of_partitions(level, join.rel(), parents, in_geqo_trial)
-            .ok_or(Reason::NothingEquated);
+        return joins::of_partitions(level, join.rel(), parents, in_geqo_trial);
     }
     let clauses = join.clauses();
-    let estimate = joins::estimate(level, join, &clauses).ok_or(Reason::NothingEquated)?;
+    let estimate = joins::estimate(level, join, &clauses)
+        .ok_or_else(|| obstacles::of_join(level, join, &clauses.matching))?;
     for shares in &estimate.shares {
         let clause = clauses.matching[shares.position];
         clause.replace_selectivity(shares.of_pairs);
@@ -115,11 +115,13 @@ fn record_joins<'p>(level: &Level, root: Root<'p>, path: Path<'p>) {
     if !is_join {
         return;
     }
-    let never_sized = match level.graph() {
-        Some(_) => Reason::NotOffered,
-        None => level
-            .bypass(root)
-            .map_or(Reason::NothingEquated, |_| Reason::UniqueLookup),
+    // Core stands for an empty relation with an append of nothing.
+    let is_proven_empty = matches!(path.kind(), PathKind::Append);
+    let method = match level.join(rel.rels()) {
+        _ if is_proven_empty => Err(Reason::ProvenEmpty.into()),
+        Some(join) => join.method,
+        None if level.bypass(root).is_some() => Err(Reason::UniqueLookup.into()),
+        None => Err(Reason::NotOffered.into()),
     };
     level.record.add(|| Decision::Join {
         aliases: rel
@@ -129,8 +131,6 @@ fn record_joins<'p>(level: &Level, root: Root<'p>, path: Path<'p>) {
             .map(Rel::alias)
             .collect(),
         rows: rel.rows(),
-        method: level
-            .join(rel.rels())
-            .map_or(Err(never_sized), |join| join.method),
+        method,
     });
 }

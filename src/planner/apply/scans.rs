@@ -58,19 +58,21 @@ pub fn resize_all(level: &Level, root: Root) -> bool {
     has_changed
 }
 
-fn binding(level: &Level, rel: Rel) -> Option<Rc<Binding>> {
-    let relation = level.opened.borrow().get(&rel.entry_id())?.relation;
-    if rel.is_sampled() {
-        None
-    } else {
-        cache::binding(relation)
+fn binding(level: &Level, rel: Rel) -> Result<Rc<Binding>, Reason> {
+    if rel.is_dummy() {
+        return Err(Reason::ProvenEmpty);
     }
+    if rel.is_sampled() {
+        return Err(Reason::TableSample);
+    }
+    let relation = (level.opened.borrow().get(&rel.entry_id())).map(|table| table.relation);
+    relation.and_then(cache::binding).ok_or(Reason::NoModel)
 }
 
 fn resize_parent(level: &Level, rel: Rel, children: &Children, is_asked: bool, has_barrier: bool) {
     let mut pooled = None;
     if is_asked
-        && let Some(binding) = binding(level, rel)
+        && let Ok(binding) = binding(level, rel)
         && let Some(Filtered { table, filter }) =
             scans::pooled(level, rel, binding, &children.leaves, has_barrier)
     {
@@ -109,14 +111,8 @@ fn resize_table(level: &Level, rel: Rel, has_barrier: bool) -> bool {
         rel.keep_indexes(indexes);
         has_changed = true;
     }
-    let binding = if rel.is_dummy() {
-        None
-    } else {
-        binding(level, rel)
-    };
-    let described = binding
-        .ok_or(Reason::NoModel)
-        .and_then(|binding| scans::table(level, rel, binding, has_barrier));
+    let described =
+        binding(level, rel).and_then(|binding| scans::table(level, rel, binding, has_barrier));
     let relation = match described {
         Ok(Filtered { table, filter }) => {
             level.set_table(table.clone());

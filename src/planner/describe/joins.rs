@@ -10,6 +10,7 @@ use smallvec::SmallVec;
 
 use crate::pg::expr::Form;
 use crate::pg::planner::{AnyRel, Clause, Join, JoinClauses, Rel, Root};
+use crate::planner::decision::Obstacle;
 use crate::planner::level::{JoinKey, Level};
 
 /// Of the modelled tables in the FROM clause, once they are described.
@@ -168,25 +169,26 @@ pub fn of_partitions(
     join: AnyRel,
     parents: IndexSet,
     in_geqo_trial: bool,
-) -> Option<JoinEstimate> {
-    let of_parents = level
-        .joins
-        .borrow()
-        .get(&JoinKey {
-            relations: parents,
-            in_geqo_trial,
-        })?
-        .clone();
+) -> Result<JoinEstimate, Obstacle> {
+    let key = JoinKey {
+        relations: parents,
+        in_geqo_trial,
+    };
+    let of_parents = level.joins.borrow().get(&key).cloned();
+    let of_parents = of_parents.ok_or(Reason::NotOffered)?;
+    let method = of_parents.method?;
     let partitions = join.rels();
-    let partitions = partitions.iter().filter_map(|index| join.root.rel(index));
-    let largest = partitions.max_by(|a, b| a.top().rows().total_cmp(&b.top().rows()))?;
+    let largest = (partitions.iter())
+        .filter_map(|index| join.root.rel(index))
+        .max_by(|a, b| a.top().rows().total_cmp(&b.top().rows()))
+        .ok_or(Reason::NoJoinEstimate)?;
     let all = of_parents.relation.rows();
-    Some(JoinEstimate {
+    Ok(JoinEstimate {
         rows: Estimate {
             value: all.whole() * largest.rows() / largest.top().rows(),
             ..all
         },
-        method: of_parents.method.ok()?,
+        method,
         shares: Vec::new(),
     })
 }

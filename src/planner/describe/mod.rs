@@ -6,6 +6,7 @@ pub mod groups;
 pub mod indexes;
 pub mod joins;
 pub mod merges;
+pub mod obstacles;
 mod order;
 pub mod parameters;
 pub mod scans;
