@@ -2,9 +2,11 @@
 
 use rustc_hash::{FxHashMap, FxHashSet};
 
+use super::candidates::Candidate;
 use super::likely_links::Keys;
 use super::misestimates::Advice;
-use super::{candidates, misestimates};
+use super::usage::Workload;
+use super::{candidates, misestimates, statements};
 use crate::catalog::Catalog;
 use crate::links::{End, Link, Links};
 use crate::pg::attribute::Attribute;
@@ -16,6 +18,13 @@ use crate::{error, links};
 
 /// One table's error must not hide the others' advice, and its locks must not add to theirs.
 fn examining<R>(table: Oid, examine: impl FnOnce() -> Option<R>) -> Option<R> {
+    skipping_on_error(|| relation::visible_name(table), examine)
+}
+
+fn skipping_on_error<R>(
+    name: impl FnOnce() -> String,
+    examine: impl FnOnce() -> Option<R>,
+) -> Option<R> {
     let examine = || locks::released_after(|| Scratch::new().run(examine));
     // On a standby, a conflict with recovery would end the connection in a subtransaction.
     if session::is_standby() {
@@ -23,7 +32,7 @@ fn examining<R>(table: Oid, examine: impl FnOnce() -> Option<R>) -> Option<R> {
     }
     subtransaction::attempt(examine).unwrap_or_else(|cause| {
         error::notice(
-            format!("skipping {}: {cause}", relation::visible_name(table)),
+            format!("skipping {}: {cause}", name()),
             "The other tables are examined.",
         );
         None
@@ -73,6 +82,32 @@ fn declaration(link: &Link) -> String {
     )
 }
 
+/// Those whose misjudged columns are surest to be used come first.
+fn misjudged_tables(tables: &[Candidate], min_rows: f64) -> Vec<Advice> {
+    let recorded = skipping_on_error(
+        || "pg_stat_statements".to_owned(),
+        || Some(statements::recorded()),
+    );
+    let workload = Workload::read(recorded.unwrap_or_default());
+    let examine = |&Candidate { relation, .. }: &Candidate| {
+        examining(relation, || {
+            misestimates::examine(relation, min_rows, &workload.of_table(relation))
+        })
+    };
+    let mut advice: Vec<Advice> = tables.iter().filter_map(examine).collect();
+    let scans: FxHashMap<Oid, f64> = tables
+        .iter()
+        .map(|table| (table.relation, table.scans))
+        .collect();
+    let gain = |advice: &Advice| advice.gain(scans[&advice.relation]);
+    advice.sort_by(|a, b| {
+        b.evidence()
+            .cmp(&a.evidence())
+            .then(gain(b).total_cmp(&gain(a)))
+    });
+    advice
+}
+
 /// The links to declare, then the tables with misjudged columns, then those that a link lacks.
 pub fn advise(min_rows: i64) -> Vec<Vec<Value>> {
     let (user, catalog, links) = (
@@ -82,11 +117,8 @@ pub fn advise(min_rows: i64) -> Vec<Vec<Value>> {
     );
     let mut tables = candidates::all();
     tables.retain(|table| table.is_visible && !relation::is_partition(table.relation));
+    let advice = misjudged_tables(&tables, min_rows as f64);
     let tables: Vec<Oid> = tables.iter().map(|table| table.relation).collect();
-
-    let examine = |&table: &Oid| examining(table, || misestimates::examine(table, min_rows as f64));
-    let mut advice: Vec<Advice> = tables.iter().filter_map(examine).collect();
-    advice.sort_by(|a, b| b.gain().total_cmp(&a.gain()));
 
     let (keys, mut likely) = (Keys::read(), Vec::new());
     let large: Vec<Oid> = tables

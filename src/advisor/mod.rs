@@ -5,5 +5,7 @@ pub mod candidates;
 pub mod likely_links;
 pub mod misestimates;
 mod pairs;
+mod statements;
+pub mod usage;
 
 pub use advice::advise;

@@ -1,6 +1,7 @@
 //! Which tables `code.auto_train` gives a model, and which links it declares.
 
 use crate::advisor::likely_links::Keys;
+use crate::advisor::usage::Usage;
 use crate::advisor::{candidates, misestimates};
 use crate::catalog::{Notes, Remark};
 use crate::columns::Container;
@@ -81,7 +82,8 @@ pub fn gain(table: &Relation, links: &Links) -> Option<String> {
     {
         return Some("it has documents or arrays".to_owned());
     }
-    let misjudged = misestimates::examine(table.oid(), 0.0).map(|advice| advice.worst_pair());
+    let misjudged = misestimates::examine(table.oid(), 0.0, &Usage::default())
+        .map(|advice| advice.first_pair());
     misjudged.or_else(|| {
         (table.indexes().len() > 1).then(|| "its plans choose between indexes".to_owned())
     })
