@@ -1,5 +1,6 @@
 //! Stored models: their rows in `code_catalog.models`, and the files that backends map.
 
+mod activity;
 mod choices;
 mod definition;
 mod models;
@@ -11,6 +12,7 @@ pub mod shared_file;
 mod table;
 mod trailer;
 
+pub use activity::{Activity, ActivityLog, BY_HAND};
 pub use choices::Choices;
 pub use definition::{Arguments, Baseline, Definition, TrainingSnapshot};
 pub use models::{Catalog, Entry, announce, clean_up};
