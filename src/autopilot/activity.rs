@@ -1,57 +1,37 @@
-//! The log behind `code_activity`.
+//! The worker's rows in `code_activity`, and what it concludes from them.
 
 use rustc_hash::FxHashSet;
 
 use super::courtesy::GAVE_WAY;
-use crate::catalog::Notes;
+use crate::catalog::{Activity, ActivityLog, BY_HAND};
 use crate::pg::relation::Lock;
-use crate::pg::{Oid, relation, session, spi, text};
+use crate::pg::{Oid, session, spi, text};
 
-/// Older rows are removed, except for each table's last.
+/// The worker's older rows are removed, except for each table's last. Trainings by hand do not
+/// count, or many of them would make it forget its failures.
 const KEPT_ROWS: usize = 1000;
 
-pub struct Activity<'a> {
-    pub relation: Oid,
-    pub seconds: f64,
-    pub mode: &'a str,
-    pub reason: &'a str,
-    pub error: Option<&'a str>,
-}
-
-/// The table came with the notes.
-fn is_installed() -> bool {
-    Notes::open(Lock::Read).is_some()
-}
-
-impl Activity<'_> {
-    pub fn record(&self) {
-        let Some(name) = relation::qualified_name(self.relation).filter(|_| is_installed()) else {
-            return;
-        };
-        let [name, mode, reason] = [&name, self.mode, self.reason].map(text::quote_literal);
-        let (error, seconds) = (
-            self.error.map_or("NULL".to_owned(), text::quote_literal),
-            self.seconds,
-        );
-        session::with_fixed_formats(|| {
-            spi::execute(&format!(
-                "INSERT INTO code_catalog.activity
-                 VALUES ({name}, clock_timestamp() - make_interval(secs => {seconds}), {seconds:.3}, {mode}, {reason}, {error})"
-            ));
-            spi::execute(&format!(
-                "DELETE FROM code_catalog.activity WHERE ctid IN (
-                     SELECT ctid FROM (
-                         SELECT ctid, relation::oid, rank() OVER (ORDER BY started_at DESC) AS age,
-                                rank() OVER (PARTITION BY relation::oid ORDER BY started_at DESC) AS own_age
-                         FROM code_catalog.activity) AS a
-                     WHERE (age > {KEPT_ROWS} AND own_age > 1) OR relation NOT IN (SELECT oid FROM pg_class))"
-            ));
-        });
-    }
+pub fn record(activity: &Activity) {
+    let Some(log) = ActivityLog::open(Lock::Write) else {
+        return;
+    };
+    log.add(activity);
+    session::with_fixed_formats(|| {
+        spi::execute(&format!(
+            "DELETE FROM code_catalog.activity WHERE ctid IN (
+                 SELECT ctid FROM (
+                     SELECT ctid, relation::oid, rank() OVER (ORDER BY started_at DESC) AS age,
+                            rank() OVER (PARTITION BY relation::oid ORDER BY started_at DESC) AS own_age
+                     FROM code_catalog.activity WHERE NOT starts_with(reason, {by_hand})) AS a
+                 WHERE (age > {KEPT_ROWS} AND own_age > 1) OR relation NOT IN (SELECT oid FROM pg_class))",
+            by_hand = text::quote_literal(BY_HAND)
+        ));
+    });
 }
 
 /// The tables that were passed over or failed, and that have not been analyzed since. A failure is
-/// forgotten after twice as long each time.
+/// forgotten after twice as long each time. A training by hand is never either: if it fails, its row
+/// is rolled back.
 pub fn resting() -> FxHashSet<Oid> {
     let naptime = session::autovacuum_naptime().as_secs_f64();
     let rows = spi::select_in_catalog(&format!(

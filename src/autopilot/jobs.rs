@@ -2,11 +2,10 @@
 
 use std::time::Instant;
 
-use super::activity::Activity;
 use super::courtesy::{Courtesy, GAVE_WAY};
-use super::{new_models, policy};
+use super::{activity, new_models, policy};
 use crate::advisor::likely_links::Keys;
-use crate::catalog::{Catalog, Notes, Remark};
+use crate::catalog::{Activity, Catalog, Notes, Remark};
 use crate::error::PAST_LIMIT;
 use crate::links::Links;
 use crate::pg::relation::{Lock, Relation};
@@ -38,14 +37,13 @@ fn run(
         failure.as_ref().map(Failure::to_string),
         started.elapsed().as_secs_f64(),
     );
-    Activity {
+    activity::record(&Activity {
         relation: relation.oid(),
         seconds,
         mode,
         reason,
         error: error.as_deref(),
-    }
-    .record();
+    });
     let name = relation::visible_name(relation.oid());
     let (done, what) = if mode == "train" {
         ("trained", "training")
@@ -134,14 +132,13 @@ pub fn link_if_likely(oid: Oid, keys: &Keys) {
             "a column's name and values are those of the key of {}",
             relation::visible_name(link.domain.table)
         );
-        Activity {
+        activity::record(&Activity {
             relation: oid,
             seconds: 0.0,
             mode: "link",
             reason: &reason,
             error: None,
-        }
-        .record();
+        });
     }
 }
 
@@ -164,14 +161,13 @@ pub fn train_if_gainful(oid: Oid, links: &Links) {
         other => {
             let error = other.err().map(|cause| cause.to_string());
             let reason = "PostgreSQL's own estimates would do";
-            return Activity {
+            return activity::record(&Activity {
                 relation: oid,
                 seconds: 0.0,
                 mode: "skip",
                 reason,
                 error: error.as_deref(),
-            }
-            .record();
+            });
         }
     };
     let failure = run(&relation, "train", &reason, |trainer| {

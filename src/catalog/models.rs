@@ -2,6 +2,7 @@
 
 use rustc_hash::FxHashSet;
 
+use super::activity::ActivityLog;
 use super::notes::Notes;
 use super::record::{DEFINITION, MEMBERS, MODEL, RELATION, Record};
 use super::shared_file::{self, SharedModel};
@@ -163,6 +164,7 @@ impl Catalog {
             if relation::try_lock(relation, Lock::Maintain) {
                 self.remove(relation);
                 Notes::forget(relation);
+                ActivityLog::forget(relation);
             }
         }
     }
@@ -179,6 +181,9 @@ impl Catalog {
     pub fn remove_orphans(&self) {
         let mut orphans = self.relations();
         orphans.extend(Notes::open(Lock::Read).map_or_else(Vec::new, |notes| notes.relations()));
+        if let Some(log) = ActivityLog::open(Lock::Read) {
+            orphans.extend(log.relations_trained_by_hand());
+        }
         orphans.retain(|&relation| relation::name(relation).is_none());
         self.remove_gone(orphans.into_iter().take(MAX_ORPHANS));
         shared_file::remove_all_but(&self.relations());
@@ -208,6 +213,7 @@ pub fn clean_up(dropped: Dropped) {
             {
                 catalog.remove(relation);
                 Notes::forget(relation);
+                ActivityLog::forget(relation);
             }
         }
     }

@@ -1,9 +1,11 @@
 //! Functions that change models.
 
+use std::time::Instant;
+
 use super::argument;
 use super::argument::required;
 use crate::advisor::candidates;
-use crate::catalog::{self, Catalog, Note, Notes, Remark, shared_file};
+use crate::catalog::{self, ActivityLog, Catalog, Note, Notes, Remark, shared_file};
 use crate::error::{self, DENIED};
 use crate::inspect::views;
 use crate::pg::call::Reply;
@@ -23,9 +25,29 @@ fn model_row(relation: &Relation) -> Reply {
     Reply::Row(row.expect("the model was just stored"))
 }
 
-fn train_as_user(relation: &Relation, request: Request) {
+/// `function` is the one that the user has called.
+fn train_as_user(relation: &Relation, request: Request, function: &str) {
+    let started = Instant::now();
     training::train(relation, request, None, Trainer::USER);
     set_remark(relation, Remark::Dropped, false);
+    log(relation, started, "train", function);
+}
+
+fn refresh_as_user(relation: &Relation, mode: Mode, function: &str) {
+    let started = Instant::now();
+    let used = refresh::refresh(relation, mode, Trainer::USER);
+    log(relation, started, used.name(), function);
+}
+
+fn log(relation: &Relation, started: Instant, mode: &str, function: &str) {
+    if let Some(log) = ActivityLog::open(Lock::Write) {
+        log.add_by_hand(
+            relation.oid(),
+            started.elapsed().as_secs_f64(),
+            mode,
+            function,
+        );
+    }
 }
 
 /// Until the extension is updated there is no place for it, and no worker that would ask.
@@ -42,8 +64,8 @@ fn set_remark(relation: &Relation, remark: Remark, is_set: bool) {
 pub fn train_again(arguments: &[Value]) -> Reply {
     let relation = open(arguments, c"code_train_all()");
     match Catalog::installed(Lock::Read).record(relation.oid()) {
-        Some(_) => refresh::refresh(&relation, Mode::Full, Trainer::USER),
-        None => train_as_user(&relation, arguments::plain(None)),
+        Some(_) => refresh_as_user(&relation, Mode::Full, "code_train_all"),
+        None => train_as_user(&relation, arguments::plain(None), "code_train_all"),
     }
     Reply::Value(Value::Null)
 }
@@ -108,7 +130,11 @@ pub fn allow_background(arguments: &[Value]) -> Reply {
 
 pub fn train(values: &[Value]) -> Reply {
     let relation = open(values, c"code_train()");
-    train_as_user(&relation, arguments::parse(&relation, &values[1..]));
+    train_as_user(
+        &relation,
+        arguments::parse(&relation, &values[1..]),
+        "code_train",
+    );
     warn_unless_preloaded();
     model_row(&relation)
 }
@@ -125,7 +151,7 @@ fn warn_unless_preloaded() {
 pub fn refresh(arguments: &[Value]) -> Reply {
     let mode = Mode::parse(arguments[1].text().unwrap_or("auto"));
     let relation = open(arguments, c"code_refresh()");
-    refresh::refresh(&relation, mode, Trainer::USER);
+    refresh_as_user(&relation, mode, "code_refresh");
     model_row(&relation)
 }
 

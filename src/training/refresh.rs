@@ -97,7 +97,8 @@ pub fn required_record(relation: &Relation) -> Record {
     record.unwrap_or_else(|| error::has_no_model(relation))
 }
 
-pub fn refresh(relation: &Relation, mode: Mode, trainer: Trainer) {
+/// Returns the mode that it has used, which is never [`Mode::Auto`].
+pub fn refresh(relation: &Relation, mode: Mode, trainer: Trainer) -> Mode {
     let record = required_record(relation);
     let opened =
         (mode != Mode::Full).then(|| cache::model(&Catalog::installed(Lock::Read), relation.oid()));
@@ -108,7 +109,8 @@ pub fn refresh(relation: &Relation, mode: Mode, trainer: Trainer) {
     };
     match (mode, loaded) {
         (Mode::Weights, Some(loaded)) if !drift::is_redefined(&loaded, relation) => {
-            rescale(relation, &loaded)
+            rescale(relation, &loaded);
+            Mode::Weights
         }
         (Mode::Weights, _) => error::raise(
             WRONG_STATE,
@@ -135,6 +137,11 @@ pub fn refresh(relation: &Relation, mode: Mode, trainer: Trainer) {
                 earlier,
                 trainer,
             );
+            if earlier.is_some() {
+                Mode::Warm
+            } else {
+                Mode::Full
+            }
         }
     }
 }

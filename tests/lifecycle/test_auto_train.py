@@ -6,7 +6,7 @@ import psycopg
 import pytest
 
 from client import q_error
-from support import WATCHED, let_worker_pass, nodes, wait_until
+from support import BACKGROUND_ACTIVITY, WATCHED, let_worker_pass, nodes, wait_until
 
 # Generated. One customer in a hundred is a wholesaler, and those place half of the orders. The open
 # orders are the newest.
@@ -37,7 +37,7 @@ def modelled(db):
 
 
 def activity(db, columns="relation::text, mode"):
-    return db.rows(f"SELECT {columns} FROM code_activity ORDER BY started_at")
+    return db.rows(f"SELECT {columns} FROM {BACKGROUND_ACTIVITY} ORDER BY started_at")
 
 
 def rows_read(db, query):

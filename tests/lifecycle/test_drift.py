@@ -5,7 +5,7 @@ import time
 import pytest
 
 from client import q_error
-from support import WATCHED, let_worker_pass, nodes, wait_until
+from support import BACKGROUND_ACTIVITY, WATCHED, let_worker_pass, nodes, wait_until
 
 COLUMNS = "id int, site int, topic int, lang text, hits int"
 ROWS = """SELECT i, i % 20, i % 20, 'l' || i % 5, abs(hashint4(i)) % 1000
@@ -285,7 +285,7 @@ def test_the_worker_refreshes_only_where_that_helps(start):
 
     def reasons():
         let_worker_pass(db)
-        return db.rows("SELECT relation::text, reason FROM code_activity ORDER BY 1")
+        return db.rows(f"SELECT relation::text, reason FROM {BACKGROUND_ACTIVITY} ORDER BY 1")
 
     db.configure("code.auto_refresh", "on")
     expected = [

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pytest
 
-from support import TWINS, WATCHED, compile_library, let_worker_pass
+from support import BACKGROUND_ACTIVITY, TWINS, WATCHED, compile_library, let_worker_pass
 
 PARTS = """
     CREATE TABLE twins (id int, a int, b int) PARTITION BY RANGE (id);
@@ -79,7 +79,7 @@ def test_the_worker_follows_a_partition_out_and_back_and_then_rests(db):
     db.configure("code.auto_refresh", "on")
     for _ in range(3):
         let_worker_pass(db)
-    assert db.value("SELECT count(*) FROM code_activity") == 1
+    assert db.value(f"SELECT count(*) FROM {BACKGROUND_ACTIVITY}") == 1
     assert (db.model("trained_rows"), is_believed(db, "old")) == (10000, False)
     assert db.model("state") == "partial" and "keeps rows of old" in db.model("reason")
     db.run("DROP VIEW old_all; INSERT INTO old TABLE old_moved; ANALYZE old")

@@ -133,6 +133,18 @@ def test_the_first_releases_catalog_serves_until_it_is_updated(start, installati
     assert db.model("state", "orders") == "stale"
 
 
+def test_the_second_release_logs_a_training_before_it_is_updated(start, installation):
+    db = start(extension=False)
+    script = (ROOT / "tests/released/code--0.2.0.sql").read_text()
+    with installed_script(installation, "code--0.2.0.sql", script):
+        db.run("CREATE EXTENSION code VERSION '0.2.0'")
+    db.create_twins()
+    db.run("CREATE VIEW log AS SELECT relation::text, mode, reason FROM code_activity")
+    assert db.rows("TABLE log") == [("twins", "train", "by hand: code_train")]
+    db.run("ALTER EXTENSION code UPDATE")
+    assert db.rows("TABLE log") == [("twins", "train", "by hand: code_train")]
+
+
 def test_an_update_keeps_the_users_views_and_privileges(start, installation):
     db = start(extension=False)
     create_first_release(db, installation)

@@ -23,6 +23,9 @@ EAGER = PRELOADED | {"code.auto_refresh": "on", "autovacuum_naptime": "1"}
 # The worker is idle until a test switches it on, and its starts are logged for `let_worker_pass`.
 WATCHED = PRELOADED | {"autovacuum_naptime": "1", "log_min_messages": "debug1"}
 
+# The worker's rows of the view.
+BACKGROUND_ACTIVITY = "(SELECT * FROM code_activity WHERE reason NOT LIKE 'by hand:%') AS jobs"
+
 # 500 rows, which PostgreSQL takes for 25.
 TWINS = "a = 1 AND b = 1"
 
