@@ -122,7 +122,8 @@ def check(db: Client, table: Table, chance: random.Random) -> None:
 
 def summary(db: Client, table: Table, seconds: int) -> Row:
     ours, stock = statistics.mean(table.tps["on"]), statistics.mean(table.tps["off"])
-    refreshes = "SELECT count(*) FROM code_activity WHERE relation = %s::regclass"
+    refreshes = """SELECT count(*) FROM code_activity
+                   WHERE relation = %s::regclass AND NOT starts_with(reason, 'by hand:')"""
     return {
         "Table": table.name,
         "Seconds": seconds,
