@@ -98,3 +98,9 @@ COMMENT ON VIEW code_choices IS 'the statements whose plans were fixed with code
 COMMENT ON VIEW code_statements IS 'costly statements that models serve, and what their trials showed';
 COMMENT ON FUNCTION code_choose IS 'fix a statement''s plan: code, postgres, or NULL for no choice';
 COMMENT ON FUNCTION code_statements_reset IS 'forget the figures and verdicts of code_statements';
+CREATE FUNCTION code_catalog.activity_rows() RETURNS TABLE (
+    relation regclass, started_at timestamptz, seconds float8, mode text, reason text, error text)
+    LANGUAGE c ROWS 100 AS 'MODULE_PATHNAME', 'code_activity_rows';
+CREATE OR REPLACE VIEW code_activity AS SELECT * FROM code_catalog.activity_rows();
+COMMENT ON FUNCTION code_catalog.activity_rows IS 'rows of code_activity';
+COMMENT ON VIEW code_activity IS 'recent trainings and background jobs, and why each ran';

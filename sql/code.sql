@@ -197,12 +197,10 @@ CREATE FUNCTION code_catalog.link_rows() RETURNS TABLE (
     LANGUAGE c ROWS 100 AS 'MODULE_PATHNAME', 'code_link_rows';
 CREATE VIEW code_links AS SELECT * FROM code_catalog.link_rows();
 
--- An error's message can hold a value.
-CREATE VIEW code_activity WITH (security_barrier) AS
-SELECT relation::oid::regclass AS relation, started_at, seconds, mode, reason, error
-FROM code_catalog.activity
-WHERE pg_catalog.has_table_privilege(relation::oid, 'SELECT')
-  AND NOT pg_catalog.row_security_active(relation::oid);
+CREATE FUNCTION code_catalog.activity_rows() RETURNS TABLE (
+    relation regclass, started_at timestamptz, seconds float8, mode text, reason text, error text)
+    LANGUAGE c ROWS 100 AS 'MODULE_PATHNAME', 'code_activity_rows';
+CREATE VIEW code_activity AS SELECT * FROM code_catalog.activity_rows();
 
 -- See src/pg/progress.rs for the parameters.
 CREATE VIEW code_progress AS
@@ -394,7 +392,8 @@ COMMENT ON FUNCTION code_catalog.link_rows IS 'rows of code_links';
 COMMENT ON FUNCTION code_catalog.tables_to_train IS 'the tables that code_train_all trains';
 COMMENT ON FUNCTION code_catalog.train_again IS 'trains a table with its stored arguments, or with none';
 COMMENT ON VIEW code_links IS 'foreign keys and declared links, and whether joins along each are estimated';
-COMMENT ON VIEW code_activity IS 'what the background worker did lately, and why';
+COMMENT ON FUNCTION code_catalog.activity_rows IS 'rows of code_activity';
+COMMENT ON VIEW code_activity IS 'recent trainings and background jobs, and why each ran';
 COMMENT ON PROCEDURE code_train_all IS 'train every large table, and every table linked to one';
 COMMENT ON FUNCTION code_link IS 'say that some columns are joined to those of another table';
 COMMENT ON FUNCTION code_unlink IS 'remove a declared link; false if there was none';

@@ -128,6 +128,10 @@ pub fn compare(arguments: &[Value]) -> Reply {
     ))
 }
 
+pub fn activity(_: &[Value]) -> Reply {
+    Reply::Rows(inspect::views::activity())
+}
+
 pub fn links(_: &[Value]) -> Reply {
     Reply::Rows(inspect::views::links())
 }

@@ -1,11 +1,11 @@
-//! The rows of `code_models`, `code_columns`, `code_blocks` and `code_links`.
+//! The rows of `code_models`, `code_columns`, `code_blocks`, `code_links` and `code_activity`.
 
 use code_model::{Dictionary, Kind};
 
 use super::input;
 use super::service::{self, LinkJudge, Service, State};
 use crate::cache::{self, LoadedModel};
-use crate::catalog::Catalog;
+use crate::catalog::{ActivityLog, Catalog};
 use crate::columns::{ColumnType, Derived, Input};
 use crate::drift::{self, Status};
 use crate::links::{Link, Links};
@@ -300,4 +300,15 @@ pub fn links() -> Vec<Vec<Value>> {
         .filter(|link| link.is_visible_to(user))
         .map(row)
         .collect()
+}
+
+pub fn activity() -> Vec<Vec<Value>> {
+    let user = security::current_user();
+    // An error's message can hold a value.
+    let is_visible = |relation: Oid| {
+        security::may_select(relation, user) && !security::has_row_security(relation, user)
+    };
+    let mut rows = ActivityLog::open(Lock::Read).map_or_else(Vec::new, |log| log.rows());
+    rows.retain(|row| row[0].oid().is_some_and(is_visible));
+    rows
 }

@@ -111,3 +111,16 @@ def test_the_worker_keeps_its_own_rows_and_its_rest(start):
     let_worker_pass(db)
     jobs = f"SELECT relation::text, mode, count(*) FROM {BACKGROUND_ACTIVITY} GROUP BY 1, 2"
     assert sorted(db.rows(jobs)) == [("failing", "train", 15), ("unrelated", "skip", 1)]
+
+
+def test_a_training_fails_no_serializable_reader_of_the_log(db):
+    db.create_twins()
+    db.run("CREATE TABLE counts (n bigint)", "SET default_transaction_isolation = serializable")
+    monitor, auditor = db.connect(), db.connect()
+    monitor.run("BEGIN ISOLATION LEVEL SERIALIZABLE", "TABLE code_activity")
+    db.run("SELECT code_train('twins')")
+    # If the monitor had to come before the training, it would now be the pivot of a cycle.
+    auditor.run("BEGIN ISOLATION LEVEL SERIALIZABLE", "TABLE counts")
+    monitor.run("INSERT INTO counts SELECT count(*) FROM code_activity", "COMMIT")
+    auditor.run("COMMIT")
+    assert db.rows("TABLE counts") == [(2,)]
