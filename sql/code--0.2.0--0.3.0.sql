@@ -64,7 +64,7 @@ CREATE FUNCTION code_catalog.statement_rows() RETURNS TABLE (
     dbid oid, userid oid, queryid bigint, query text, calls bigint, plan_differs boolean, plan text,
     chosen_by text, trials bigint, wins bigint, losses bigint, code_work bigint, postgres_work bigint,
     code_ms float8, postgres_ms float8, code_plan text, postgres_plan text, note text,
-    total_ms float8, last_call timestamptz)
+    total_ms float8, added_ms float8, last_call timestamptz)
     LANGUAGE c ROWS 100 AS 'MODULE_PATHNAME', 'code_statement_rows';
 CREATE VIEW code_statements AS SELECT * FROM code_catalog.statement_rows();
 
@@ -98,6 +98,7 @@ COMMENT ON VIEW code_choices IS 'the statements whose plans were fixed with code
 COMMENT ON VIEW code_statements IS 'costly statements that models serve, and what their trials showed';
 COMMENT ON FUNCTION code_choose IS 'fix a statement''s plan: code, postgres, or NULL for no choice';
 COMMENT ON FUNCTION code_statements_reset IS 'forget the figures and verdicts of code_statements';
+
 CREATE FUNCTION code_catalog.activity_rows() RETURNS TABLE (
     relation regclass, started_at timestamptz, seconds float8, mode text, reason text, error text)
     LANGUAGE c ROWS 100 AS 'MODULE_PATHNAME', 'code_activity_rows';

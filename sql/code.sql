@@ -326,7 +326,7 @@ CREATE FUNCTION code_catalog.statement_rows() RETURNS TABLE (
     dbid oid, userid oid, queryid bigint, query text, calls bigint, plan_differs boolean, plan text,
     chosen_by text, trials bigint, wins bigint, losses bigint, code_work bigint, postgres_work bigint,
     code_ms float8, postgres_ms float8, code_plan text, postgres_plan text, note text,
-    total_ms float8, last_call timestamptz)
+    total_ms float8, added_ms float8, last_call timestamptz)
     LANGUAGE c ROWS 100 AS 'MODULE_PATHNAME', 'code_statement_rows';
 CREATE VIEW code_statements AS SELECT * FROM code_catalog.statement_rows();
 

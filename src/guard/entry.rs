@@ -122,7 +122,9 @@ pub struct Entry {
     /// The models' plan has been made, and no model has had a say in it.
     pub is_unserved: bool,
     pub calls_volatile_function: bool,
+    /// Of its runs, and of the looks at its other plan.
     pub total_ms: f64,
+    pub added_ms: f64,
     /// When its last call began, and when the newest of its tables' models was trained.
     pub called_at: i64,
     pub trained_at: i64,

@@ -90,6 +90,7 @@ pub fn take(place: Place, run: &Finished, claim: Claim) {
     let query = found.query.as_deref().map(Text::new);
     place.update(|entry| {
         let in_use = run.side();
+        entry.added_ms += spent_ms;
         (entry.case).pay_for_look(spent_ms, own.ms, entry.conditions.rules(in_use));
         let difference = record(entry, in_use, own, &claim, &found, &outcome);
         if let Some(plans) = plans.filter(|_| {

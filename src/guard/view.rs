@@ -73,6 +73,7 @@ fn row_of(entry: &Entry, is_visible: bool) -> Vec<Value> {
         shown(entry.plans.postgres.bytes()),
         note(entry, conditions, shown(entry.error.bytes())),
         rounded(entry.total_ms, 1e3),
+        rounded(entry.added_ms, 1e3),
         entry.called_at,
     ]
 }

@@ -26,6 +26,7 @@ def test_observe_reports_a_gain_and_a_loss_and_changes_no_plan(db):
     gain = run_until(db, GAIN, lambda row: row.wins > 1)
     loss = run_until(db, LOSS, lambda row: row.losses > 1)
     assert gain.postgres_work > 10 * gain.code_work and gain.postgres_ms > 0
+    assert gain.total_ms > gain.postgres_ms and gain.added_ms > gain.code_ms
     assert loss.wins == 0 and "Hash Join" in loss.code_plan and "Nested Loop" in loss.postgres_plan
     for row, query in [(gain, GAIN), (loss, LOSS)]:
         assert (row.plan, row.chosen_by, side(db, query)) == ("postgres", "default", "postgres")
