@@ -78,5 +78,29 @@ EXPLAIN (ANALYZE, TIMING OFF) :query;
 \echo 'After code_train of both tables:'
 SELECT FROM code_train('planes'), code_train('flights') AS flights \g /dev/null
 EXPLAIN (ANALYZE, TIMING OFF) :query;
-\echo 'code_compare runs both plans:'
-SELECT plan_differs, postgres_ms, code_ms, postgres_buffers, code_buffers FROM code_compare(ARRAY[:'query'], run => true);
+
+\echo 'Generating events and alerts, with one query that the models help and one that they harm.'
+\ir ../tests/guarded.sql
+SELECT FROM code_train('events'), code_train('alerts') AS alerts \g /dev/null
+SELECT code_statements_reset() \g /dev/null
+CREATE TEMPORARY VIEW traffic AS SELECT query FROM generate_series(1, 5), unnest(ARRAY[
+    'SELECT id FROM events WHERE batch = 99 ORDER BY id LIMIT 1',
+    'SELECT count(batch) FROM alerts JOIN events ON id = event WHERE a = 1 AND b = 1 AND c = 1 AND (event + a) / 199000 <> 0'
+]) AS query;
+CREATE TEMPORARY VIEW report AS
+SELECT left(query, 40) AS query, calls, wins, losses, postgres_work, code_work, plan, chosen_by
+FROM code_statements WHERE plan_differs ORDER BY losses;
+
+\echo '\nFive runs of each under code.guard = observe change no plan, and find the gain:'
+SET code.guard = observe;
+\o /dev/null
+TABLE traffic \gexec
+\o
+TABLE report;
+
+\echo 'Under code.guard = revert, the loss is undone:'
+SET code.guard = revert;
+\o /dev/null
+TABLE traffic \gexec
+\o
+TABLE report;
