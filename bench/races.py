@@ -80,12 +80,18 @@ def report(admin: Client, folders: Sequence[Path], rules: Rules) -> None:
     print_table("Training whole databases", costs)
 
 
-def run_file(admin: Client, database: str, path: Path, rules: Rules, force: bool) -> list[Race]:
+def read(path: Path, limit: int | None) -> tuple[str, dict[str, list[str]]]:
+    """The set-up, and each query's statements by its name."""
     set_up, *texts = re.split(r"^-- query ", path.read_text(), flags=re.MULTILINE)
     queries = {
         f"{path.stem}/{name}": statements
-        for name, *statements in (text.strip().splitlines() for text in texts[: rules.limit])
+        for name, *statements in (text.strip().splitlines() for text in texts[:limit])
     }
+    return set_up, queries
+
+
+def run_file(admin: Client, database: str, path: Path, rules: Rules, force: bool) -> list[Race]:
+    set_up, queries = read(path, rules.limit)
 
     def run_all(database: str) -> list[Race]:
         return [race(admin, database, *query, rules, force) for query in queries.items()]

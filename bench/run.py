@@ -10,6 +10,7 @@ import busy
 import databases
 import generated
 import groups
+import guard
 import hedge
 import joins
 import many_tables
@@ -17,6 +18,7 @@ import overhead
 import plans
 import plot
 import races
+import replay
 import report
 import sampling
 import scale
@@ -32,7 +34,8 @@ from workloads import Workload
 
 PARTS = [
     *("accuracy", "joins", "groups", "plans", "races", "generated", "studies"),
-    *("updates", "scale", "many", "sampling", "short", "hedge", "overhead", "busy", "soak"),
+    *("updates", "scale", "many", "sampling", "short", "hedge", "guard", "replay"),
+    *("overhead", "busy", "soak"),
 ]
 # Nothing may run behind a measurement's back, and compiling thousands of filters does not pay.
 QUIET = {"autovacuum": "off", "jit": "off", "max_wal_size": "8GB"}
@@ -71,6 +74,7 @@ def parse_arguments() -> argparse.Namespace:
     add("--minutes", type=float, default=10, help="how long the busy tables are written")
     add("--seeds", type=int, default=10, help="schemas in the part 'generated'")
     add("--tables", type=int, default=5000, help="the most tables in the part 'many'")
+    add("--earlier", type=Path, metavar="TARBALL", help="a release for the part 'guard' to match")
     add("--plot", type=Path, metavar="FILE", help="draw error against latency")
     add("--into", type=Path, metavar="PAGE", help="also put the tables into docs/benchmarks.md")
     add("--server", required=True, help=argparse.SUPPRESS)
@@ -169,6 +173,11 @@ def run_part(part: str, db: Client, options: argparse.Namespace) -> None:
             short.report(db, options.rows, options.rounds)
         case "hedge":
             hedge.report(db, options.rows // 5, options.rounds)
+        case "guard":
+            guard.report(db, options.rows, options.rounds, options.earlier)
+        case "replay":
+            rules = races.Rules(options.first, options.timeout, options.race or ["explorer"], [])
+            replay.report(db, options.databases, rules)
         case "busy":
             busy.report(db, options.rows // 5, round(60 * options.minutes))
         case "plans":

@@ -31,13 +31,19 @@ FILTER = "SELECT * FROM orders WHERE region = 3 AND paid"
 PAUSE_SECONDS = 1.1
 
 
-def report(db: Client, rows: int, rounds: int) -> None:
+def create_tables(db: Client, rows: int) -> dict[str, str]:
+    """Returns a pgbench script for each of the queries."""
     scale = max(rows // 100_000, 1)
     customers = 5000 * scale
     initialise = ["pgbench", "--initialize", f"--scale={scale}"]
     subprocess.run(initialise, env=db.cluster.environment(), check=True, capture_output=True)
     db.run(ORDERS.format(customers=customers), "VACUUM ANALYZE")
     db.run("CALL code_train_all(min_rows => 1000)", "CHECKPOINT")
+    return {case: f"\\set n random(0, {customers - 1})\n{query}" for case, query in QUERIES.items()}
+
+
+def report(db: Client, rows: int, rounds: int) -> None:
+    scripts = create_tables(db, rows)
 
     def after_a_pause(enable: str) -> float:
         db.run(f"SET code.enable = {enable}")
@@ -50,8 +56,7 @@ def report(db: Client, rows: int, rounds: int) -> None:
             return 1000 * float(new.explain(FILTER)["Planning Time"])
 
     cases: dict[str, Callable[[str], float]] = {}
-    for case, query in QUERIES.items():
-        script = f"\\set n random(0, {customers - 1})\n{query}"
+    for case, script in scripts.items():
         cases[f"{case}, queries a second"] = partial(throughput, db, script, clients=2, seconds=1)
     cases["Planning after a second's pause, µs"] = after_a_pause
     cases["A connection's first plan, µs"] = first_plan
