@@ -99,10 +99,13 @@ impl Drop for Ticking {
 
 /// Runs in a signal handler.
 unsafe extern "C-unwind" fn tick() {
-    if time_limit::is_running() {
+    // A terminated backend does not unwind, so the timer runs on while the process entry is given up.
+    // SAFETY: it reads a flag.
+    let is_exiting = unsafe { (&raw const pg_sys::proc_exit_inprogress).read_volatile() };
+    if is_exiting || time_limit::is_running() {
         return;
     }
-    // SAFETY: a connected backend has a process entry, whose field is set while it waits for a lock.
+    // SAFETY: until it exits, a backend has a process entry.
     let waits_for_lock = unsafe {
         !(&raw const (*pg_sys::MyProc).waitLock)
             .read_volatile()
