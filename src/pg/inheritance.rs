@@ -38,6 +38,12 @@ pub fn with_ancestors(relation: Oid) -> Vec<Oid> {
     found
 }
 
+pub fn may_have_children(relation: Oid) -> bool {
+    let read = |row: &pg_sys::FormData_pg_class| row.relhassubclass;
+    // SAFETY: the key and the struct are this cache's.
+    unsafe { cached(SysCacheIdentifier::RELOID, [relation.into()], read) == Some(true) }
+}
+
 /// The relation, then its children, theirs, and so on. They are not locked.
 pub fn with_descendants(relation: Oid) -> Vec<Oid> {
     unsafe extern "C-unwind" {
@@ -48,9 +54,7 @@ pub fn with_descendants(relation: Oid) -> Vec<Oid> {
         ) -> *mut pg_sys::List;
     }
     // Core sets up a hash table before it looks at this flag.
-    let read = |row: &pg_sys::FormData_pg_class| row.relhassubclass;
-    // SAFETY: the key and the struct are this cache's.
-    if unsafe { cached(SysCacheIdentifier::RELOID, [relation.into()], read) } != Some(true) {
+    if !may_have_children(relation) {
         return vec![relation];
     }
     // SAFETY: this is its declaration in pg_inherits.h, it returns a list of OIDs, and the guard

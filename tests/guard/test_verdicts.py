@@ -61,6 +61,18 @@ def test_the_better_plan_runs_in_the_end(db, mode, changed, kept):
     assert side(db, LOSS) == "code"
 
 
+def test_a_statement_is_guarded_if_only_its_tables_partitions_have_models(db):
+    db.run(
+        "CREATE TABLE all_events (LIKE events) PARTITION BY RANGE (id)",
+        "ALTER TABLE all_events ATTACH PARTITION events DEFAULT; SET code.guard = prove",
+    )
+    query = GAIN.replace("events", "all_events")
+    row = run_until(db, query, is_decided)
+    assert side(db, query) == "code"
+    db.rows("SELECT code_choose(%s, 'postgres')", row.queryid)
+    assert side(db, query) == "postgres"
+
+
 def test_trials_end_after_the_first_few_and_none_runs_without_a_share(db):
     db.run("SET code.guard = observe; SET code.trial_share = 0", *[GAIN] * 5)
     assert statement(db, GAIN).note == "not tried: code.trial_share is 0"

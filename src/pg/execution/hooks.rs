@@ -20,7 +20,7 @@ use crate::pg::compat::{self, executor};
 use crate::pg::errors::{self, guard};
 use crate::pg::plan_cache::Prepared;
 use crate::pg::planner::{Planned, Planning};
-use crate::pg::{list, work};
+use crate::pg::{inheritance, list, work};
 
 pub struct GuardHandlers {
     pub submitted: fn(Submitted) -> Order,
@@ -51,7 +51,8 @@ impl Submitted<'_> {
         // SAFETY: the list holds entries.
         let entries = unsafe { list::pointers::<pg_sys::RangeTblEntry>(query.rtable).map(|e| &*e) };
         let may_scan = |entry: &pg_sys::RangeTblEntry| match entry.rtekind {
-            RTE_RELATION => !is_insert && test(entry.relid),
+            RTE_RELATION if is_insert => false,
+            RTE_RELATION => test(entry.relid) || inheritance::may_have_children(entry.relid),
             // A function may be inlined.
             RTE_SUBQUERY | RTE_FUNCTION => true,
             _ => false,
