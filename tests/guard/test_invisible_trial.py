@@ -54,6 +54,14 @@ def test_it_gives_no_row_or_notice_and_is_not_counted_or_logged(db):
     assert "WARNING" not in log and "Scan on inner_read" not in log and "Hash Join" not in log
 
 
+def test_auto_explain_still_logs_the_statement_if_it_is_loaded_first(start):
+    db = start(GUARDED | {"shared_preload_libraries": "auto_explain,code", "code.guard": "prove"})
+    create_tables(db)
+    db.run("SET auto_explain.log_min_duration = 0")
+    row = run_until(db, LOSS, lambda row: row.trials > 1)
+    assert db.cluster.log.read_text().count("Query Text: SELECT count(batch)") == row.calls
+
+
 @pytest.mark.parametrize(
     ("action", "cause"),
     [

@@ -15,10 +15,11 @@ use crate::pg::timers::{
 };
 use crate::pg::{compat, session, transaction};
 
-/// Our own plans have no query id, but the statements inside their functions do.
+/// Our own plans have no query id, but the statements inside their functions do. Turned off outright,
+/// auto_explain would also forget the user's statement, which it has yet to log.
 const OF_NEIGHBOURS: [(&CStr, &CStr); 2] = [
     (c"pg_stat_statements.track", c"none"),
-    (c"auto_explain.log_min_duration", c"-1"),
+    (c"auto_explain.log_min_duration", c"2147483647"),
 ];
 /// The deadline ends a wait for a lock. A function's warnings are in the log once already.
 const OF_TRIAL: [(&CStr, &CStr); 2] = [(c"lock_timeout", c"0"), (c"log_min_messages", c"log")];
@@ -61,7 +62,7 @@ impl Aside {
             users_deadline: unseen.as_ref().and_then(Unseen::earliest_timeout),
         };
         let mut settings = Vec::from(OF_NEIGHBOURS);
-        settings.retain(|(name, _)| session::has_setting(name));
+        settings.retain(|(name, _)| session::has_setting(name) && session::setting(name) != "-1");
         if unseen.is_some() {
             settings.extend(OF_TRIAL);
         }
