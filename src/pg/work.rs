@@ -7,17 +7,36 @@ use rustc_hash::FxHashSet;
 
 use super::errors::guard;
 
+fn touched(usage: pg_sys::BufferUsage) -> i64 {
+    usage.shared_blks_hit + usage.shared_blks_read + usage.local_blks_hit + usage.local_blks_read
+}
+
 /// All that this backend, and its parallel workers that have ended, have touched so far.
-#[inline]
 pub fn buffers() -> i64 {
     // SAFETY: only this thread uses the counters.
-    unsafe {
-        let usage = &raw const pg_sys::pgBufferUsage;
-        (*usage).shared_blks_hit
-            + (*usage).shared_blks_read
-            + (*usage).local_blks_hit
-            + (*usage).local_blks_read
+    touched(unsafe { pg_sys::pgBufferUsage })
+}
+
+/// Has the top of a plan whose rows are counted count the buffers too. That leaves out those that it
+/// takes to send the rows, which no other plan would save.
+///
+/// # Safety
+/// `top` is initialised.
+pub unsafe fn count_buffers(top: *mut PlanState) {
+    // SAFETY: the caller vouches for the node.
+    if let Some(counters) = unsafe { (*top).instrument.as_mut() } {
+        counters.need_bufusage = true;
     }
+}
+
+/// `None` if they were not counted.
+///
+/// # Safety
+/// `top` is initialised.
+pub unsafe fn counted_buffers(top: *mut PlanState) -> Option<i64> {
+    // SAFETY: the caller vouches for the node.
+    let counters = unsafe { (*top).instrument.as_ref() }?;
+    counters.need_bufusage.then(|| touched(counters.bufusage))
 }
 
 /// The counters of a plan's nodes. A set, since a subplan can be reached in several ways.

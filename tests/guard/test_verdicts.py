@@ -45,6 +45,17 @@ def test_a_trials_work_is_what_explain_shows(db):
     assert measured == pytest.approx(expected, rel=0.01)
 
 
+def test_sending_toasted_values_is_not_held_against_the_plan_in_use(db):
+    db.run(
+        "CREATE TABLE bodies (body text); ALTER TABLE bodies ALTER body SET STORAGE external",
+        "INSERT INTO bodies SELECT repeat('x', 3000) FROM generate_series(1, 2000)",
+        "SET code.guard = revert",
+    )
+    query = f"SELECT body, ({GAIN}) FROM bodies"
+    db.run(query)
+    assert run_until(db, query, is_tried).code_work == pytest.approx(work(db, query)[0], rel=0.05)
+
+
 @pytest.mark.parametrize(
     ("mode", "changed", "kept"),
     [("prove", GAIN, LOSS), ("revert", LOSS, GAIN)],

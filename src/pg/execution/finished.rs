@@ -12,7 +12,7 @@ use super::mark::{self, Mark, Parameters};
 use super::rerun::{Plan, Rerun};
 use super::statement_text;
 use crate::pg::planner::Planned;
-use crate::pg::work::Counters;
+use crate::pg::work::{self, Counters};
 use crate::pg::{compat, transaction};
 
 /// Why a statement cannot be run a second time.
@@ -57,7 +57,6 @@ pub struct Finished<'h> {
     pub(super) mark: Mark,
     /// Or 0 for all.
     pub(super) wanted_rows: u64,
-    pub(super) buffers: i64,
     pub ms: f64,
     pub(super) _hook: PhantomData<&'h QueryDesc>,
 }
@@ -110,18 +109,22 @@ impl<'h> Finished<'h> {
         }
     }
 
-    /// Whether its rows were counted.
-    pub fn is_counted(&self) -> bool {
-        // SAFETY: the executor has started.
-        unsafe { (*(*self.descriptor).estate).es_instrument != 0 }
+    fn buffers(&self) -> Option<i64> {
+        // SAFETY: the executor has started, and has not ended.
+        unsafe { work::counted_buffers((*self.descriptor).planstate) }
     }
 
-    /// Without [`Finished::is_counted`], the work is only that of the buffers.
+    /// Whether its work was counted.
+    pub fn is_counted(&self) -> bool {
+        self.buffers().is_some()
+    }
+
+    /// Its work means nothing without [`Finished::is_counted`].
     pub fn run(&self) -> Run {
         // SAFETY: the executor has not ended.
         let rows = unsafe { Counters::of((*self.descriptor).planstate).rows() };
         Run {
-            work: rows + self.buffers as f64,
+            work: rows + self.buffers().unwrap_or(0) as f64,
             ms: self.ms,
         }
     }

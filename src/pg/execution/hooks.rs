@@ -193,14 +193,17 @@ unsafe extern "C-unwind" fn start(descriptor: *mut QueryDesc, flags: c_int) {
     // SAFETY: the arguments are the executor's.
     unsafe {
         let plan = (*descriptor).plannedstmt;
-        if watched_mark(descriptor).is_some()
+        let counts_work = watched_mark(descriptor).is_some()
             && flags as u32 & pg_sys::EXEC_FLAG_EXPLAIN_ONLY == 0
             && mark::carried_query(plan).is_some()
-            && (handlers.counts_work)(compat::query_id_of_plan(plan))
-        {
+            && (handlers.counts_work)(compat::query_id_of_plan(plan));
+        if counts_work {
             (*descriptor).instrument_options |= pg_sys::InstrumentOption::INSTRUMENT_ROWS as c_int;
         }
         start.unwrap_or(executor::standard_ExecutorStart)(descriptor, flags);
+        if counts_work {
+            work::count_buffers((*descriptor).planstate);
+        }
         set_label(descriptor);
     }
 }
@@ -253,12 +256,11 @@ impl executor::RunHook for Watched {
             let Some(mark) = mark.filter(|_| is_first_fetch && !is_explained(descriptor)) else {
                 return run();
             };
-            let (began_at, buffers) = (Instant::now(), work::buffers());
+            let began_at = Instant::now();
             let finished = || Finished {
                 descriptor,
                 mark,
                 wanted_rows,
-                buffers: work::buffers() - buffers,
                 ms: 1e3 * began_at.elapsed().as_secs_f64(),
                 _hook: PhantomData,
             };
