@@ -96,9 +96,7 @@ impl Case {
     /// A costly run was cancelled, or timed out. `can_be_tried` is false for a write, for example.
     pub fn add_cancellation(&mut self, side: Side, ms: f64, can_be_tried: bool) {
         self.score.calls += 1;
-        if self.plans_differ == Some(false) {
-            return;
-        }
+        // Even if the plans have been the same so far: for this run's parameters they may differ.
         self.score.losses += u64::from(side == Side::Code);
         self.ledgers[side].add_cancelled(ms);
         // A write is often cancelled while it waits for a lock, and no trial could clear its plan.

@@ -76,6 +76,14 @@ fn two_cancellations_drop_the_models_plan_and_never_bring_it_in() {
 }
 
 #[test]
+fn timeouts_count_although_the_plans_were_the_same_for_other_parameters() {
+    let mut replay = Replay::new(Mode::Revert);
+    replay.repeat(call(2e4, 2e4), 10);
+    (0..4).for_each(|_| replay.case.add_cancellation(Side::Code, 5000.0, true));
+    assert_eq!(replay.plan(), Side::Postgres);
+}
+
+#[test]
 fn a_write_that_mostly_ends_keeps_its_plan_through_lock_waits() {
     let mut replay = Replay::new(Mode::Revert);
     replay.case.add_cheap_runs(Side::Code, 100, 10.0, 0.01);
