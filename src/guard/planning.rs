@@ -5,7 +5,7 @@ use std::cell::Cell;
 use code_verdict::{Chooser, Mode, Side};
 
 use super::choices;
-use super::entry::{Entry, Key};
+use super::entry::{Entry, Key, Text};
 use super::table::{self, Place};
 use crate::pg::execution::{Order, Submitted};
 use crate::pg::planner::Planned;
@@ -87,7 +87,10 @@ pub fn newest_model(plan: Planned) -> Option<i64> {
 }
 
 pub fn note_training(entry: &mut Entry, trained_at: i64) {
-    if trained_at > entry.trained_at && (entry.trained_at == 0 || entry.case.reopen()) {
+    let can_be_tried = entry.conditions.obstacle.is_none();
+    let is_first = entry.trained_at == 0;
+    if trained_at > entry.trained_at && (is_first || entry.case.reopen(can_be_tried)) {
         entry.trained_at = trained_at;
+        entry.error = Text::default();
     }
 }

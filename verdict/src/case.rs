@@ -221,8 +221,9 @@ impl Case {
     }
 
     /// A model has changed. The verdict stands until trials say otherwise, so that a terrible plan
-    /// is not run again just to find that out. Returns false if it is too soon after the last time.
-    pub fn reopen(&mut self) -> bool {
+    /// is not run again just to find that out. If there can be none, it ends. Returns false if it is
+    /// too soon after the last time.
+    pub fn reopen(&mut self, can_be_tried: bool) -> bool {
         if self.score.calls < self.next_retrial_at {
             return false;
         }
@@ -230,10 +231,10 @@ impl Case {
         self.next_retrial_at = self.score.calls + self.retrial_wait;
         (self.ledgers, self.changes) = Default::default();
         (self.costly_calls, self.compared_at) = (0, 0);
-        if self.verdict.is_some() {
+        if self.verdict.is_some() && can_be_tried {
             self.retrials_left = FIRST_TRIALS as u32;
         } else {
-            self.plans_differ = None;
+            (self.verdict, self.plans_differ) = (None, None);
         }
         true
     }

@@ -13,7 +13,7 @@ fn added_share(mode: Mode, share: f64, calls: &[Call], retrain_every: usize) -> 
             (replay.own_ms, replay.added_ms) = (0.0, 0.0);
         }
         if number % retrain_every == 0 {
-            replay.case.reopen();
+            replay.case.reopen(true);
         }
         replay.run(call);
     }

@@ -55,11 +55,11 @@ fn a_verdict_outlasts_a_retraining_only_if_it_still_holds() {
     let mut replay = Replay::new(Mode::Revert);
     replay.repeat(call(1e6, 1e3), 10);
     let trials = replay.case.score.trials;
-    assert!(replay.case.reopen());
+    assert!(replay.case.reopen(true));
     replay.repeat(call(1e6, 1e3), 10);
     assert_eq!((replay.changes, replay.case.score.trials), (1, trials + 1));
 
-    assert!(replay.case.reopen());
+    assert!(replay.case.reopen(true));
     assert_eq!(replay.calls_until(Side::Code, call(1e3, 1e3)), 3);
     assert_eq!(replay.case.verdict, None);
 }
@@ -91,6 +91,15 @@ fn a_write_that_mostly_ends_keeps_its_plan_through_lock_waits() {
         replay.case.add_cancellation(Side::Code, 5000.0, false);
     }
     assert_eq!((replay.plan(), replay.case.score.losses), (Side::Code, 50));
+}
+
+#[test]
+fn a_verdict_that_no_trial_can_end_ends_with_a_retraining() {
+    let mut replay = Replay::new(Mode::Revert);
+    (0..2).for_each(|_| replay.case.add_cancellation(Side::Code, 5000.0, false));
+    assert_eq!(replay.plan(), Side::Postgres);
+    assert!(replay.case.reopen(false));
+    assert_eq!(replay.plan(), Side::Code);
 }
 
 #[test]
