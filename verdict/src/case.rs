@@ -56,7 +56,7 @@ pub struct Case {
     /// How often the verdict has changed, and the calls that there had been at the last change.
     changes: u32,
     changed_at: u64,
-    /// After a retraining: the trials that must find the plan in use no better, to end the verdict.
+    /// After a retraining: the trials that must find the verdict's plan no better, to end the verdict.
     retrials_left: u32,
     /// The calls that there must have been before the next retraining counts, and the last wait.
     next_retrial_at: u64,
@@ -211,7 +211,7 @@ impl Case {
         self.fruitless_looks = 0;
         if self.retrials_left > 0 {
             self.retrials_left -= 1;
-            if winner == Some(in_use) {
+            if winner == self.verdict {
                 self.retrials_left = 0;
             } else if self.retrials_left == 0 {
                 self.verdict = None;

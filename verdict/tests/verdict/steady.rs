@@ -65,6 +65,16 @@ fn a_verdict_outlasts_a_retraining_only_if_it_still_holds() {
 }
 
 #[test]
+fn a_verdict_that_was_only_observed_ends_too() {
+    let mut replay = Replay::new(Mode::Observe);
+    replay.repeat(call(1e3, 1e6), 10);
+    assert_eq!(replay.case.verdict, Some(Side::Code));
+    assert!(replay.case.reopen(true));
+    replay.repeat(call(1e7, 1e6), 10);
+    assert_eq!(replay.case.verdict, None);
+}
+
+#[test]
 fn two_cancellations_drop_the_models_plan_and_never_bring_it_in() {
     for (mode, side) in [(Mode::Revert, Side::Code), (Mode::Prove, Side::Postgres)] {
         let mut replay = Replay::new(mode);
