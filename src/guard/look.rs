@@ -51,6 +51,8 @@ struct Found {
     comparison: Option<Comparison>,
     /// Once the other plan has begun to run.
     measured: Option<Measured>,
+    /// The plan in use had parallel workers, and the other had to do without its own.
+    is_handicapped: bool,
 }
 
 struct Comparison {
@@ -128,6 +130,7 @@ fn examine(aside: &Aside, run: &Finished, claim: &Claim, found: &mut Found) {
     let is_harmless =
         !found.calls_volatile_function && Obstacle::of_plan(other.planned()).is_none();
     if claim.look == Look::Try && plans_differ && is_harmless {
+        found.is_handicapped = own.planned().is_parallel() && other.planned().is_parallel();
         aside.allow(Duration::from_secs_f64(ms_allowed(run) / 1e3));
         other.run(found.measured.insert(Measured::default()));
     }
@@ -166,6 +169,11 @@ fn record(
             case.add_fruitless_look();
         }
         return 0.0;
+    };
+    let processor_ms = if found.is_handicapped {
+        0.0
+    } else {
+        processor_ms
     };
     let ending = match outcome {
         Ok(()) => Ending::Finished,

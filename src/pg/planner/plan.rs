@@ -106,6 +106,11 @@ impl<'h> Planned<'h> {
         unsafe { (*self.0).commandType != pg_sys::CmdType::CMD_SELECT || (*self.0).hasModifyingCTE }
     }
 
+    pub fn is_parallel(self) -> bool {
+        // SAFETY: the handle is valid.
+        unsafe { (*self.0).parallelModeNeeded }
+    }
+
     pub fn locks_rows(self) -> bool {
         // SAFETY: the handle is valid.
         unsafe { !(*self.0).rowMarks.is_null() }
