@@ -3,8 +3,8 @@
 use code_verdict::{Case, Mode, PerSide, Rules, Side};
 use serde::{Deserialize, Serialize};
 
-use crate::pg::execution::Obstacle;
-use crate::pg::{security, session, text};
+use crate::pg::execution::{Finished, Obstacle};
+use crate::pg::{Oid, security, session, text};
 
 const QUERY_BYTES: usize = 2048;
 const PLAN_BYTES: usize = 4096;
@@ -21,9 +21,19 @@ pub struct Key {
 impl Key {
     #[inline]
     pub fn here(query_id: i64) -> Self {
+        Self::new(security::current_user(), query_id)
+    }
+
+    #[inline]
+    pub fn of(run: &Finished) -> Self {
+        Self::new(run.user, run.query_id())
+    }
+
+    #[inline]
+    fn new(user: Oid, query_id: i64) -> Self {
         Self {
             database: session::database().to_u32(),
-            user: security::current_user().to_u32(),
+            user: user.to_u32(),
             query_id,
         }
     }

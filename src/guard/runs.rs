@@ -27,7 +27,7 @@ pub fn ran(run: &Finished) {
     if !is_on() {
         return;
     }
-    let place = table::find(Key::here(run.query_id()));
+    let place = table::find(Key::of(run));
     if !is_costly(run) {
         let Some(place) = place else {
             return;
@@ -82,8 +82,11 @@ pub fn cancelled(run: &Finished) {
         return;
     }
     // Of PostgreSQL's plan it is not known whether a model would have served it.
-    let place = table::find(Key::here(run.query_id()));
-    let Some(place) = place.or_else(|| (run.side() == Side::Code).then(|| admit(run))?) else {
+    let mut place = table::find(Key::of(run));
+    if place.is_none() && run.side() == Side::Code {
+        place = admit(run);
+    }
+    let Some(place) = place else {
         return;
     };
     let conditions = conditions_of(run);
@@ -122,7 +125,7 @@ fn note_call(entry: &mut Entry, run: &Finished, conditions: Conditions) {
 
 fn admit(run: &Finished) -> Option<Place> {
     table::admit(Entry {
-        key: Key::here(run.query_id()),
+        key: Key::of(run),
         called_at: session::statement_start(),
         encoding: text::encoding(),
         query: Text::new(run.text()),

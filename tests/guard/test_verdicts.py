@@ -161,7 +161,8 @@ def test_a_verdict_is_tried_again_after_a_retraining(db):
 
 def test_timeouts_count_against_the_models_plan(db):
     db.run("""CREATE FUNCTION slow(id int) RETURNS int STABLE COST 1e-6 LANGUAGE plpgsql
-              AS 'BEGIN PERFORM pg_sleep(600) WHERE id = 5; RETURN id; END'""")
+              AS 'BEGIN PERFORM pg_sleep(600) WHERE id = 5; RETURN id; END' SECURITY DEFINER;
+              CREATE ROLE definer; ALTER FUNCTION slow OWNER TO definer""")
     query = f"{LOSS} AND (slow(id) IS NOT NULL OR batch >= 0)"
     assert db.value(f"SELECT code_estimate($${query}$$)") == 1
     db.run("SET code.guard = revert")
@@ -171,7 +172,7 @@ def test_timeouts_count_against_the_models_plan(db):
         db.run("RESET statement_timeout")
     row = statement(db, query)
     assert (row.calls, row.losses, row.plan, row.chosen_by) == (2, 2, "postgres", "trial")
-    assert db.value(query) == db.value(LOSS)
+    assert side(db, query) == "postgres" and db.value(query) == db.value(LOSS)
 
 
 def test_a_standby_has_trials_of_its_own_and_the_primarys_choices(start):

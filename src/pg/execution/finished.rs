@@ -4,7 +4,7 @@ use std::ffi::CStr;
 use std::marker::PhantomData;
 
 use code_verdict::{Run, Side};
-use pgrx::pg_sys::{self, CommandDest, PlannedStmt, QueryDesc};
+use pgrx::pg_sys::{self, CommandDest, Oid, PlannedStmt, QueryDesc};
 use serde::{Deserialize, Serialize};
 
 use super::aside::Aside;
@@ -58,6 +58,8 @@ pub struct Finished<'h> {
     /// Or 0 for all.
     pub(super) wanted_rows: u64,
     pub ms: f64,
+    /// When the run began. An error may have left a function's owner as the current user.
+    pub user: Oid,
     pub(super) _hook: PhantomData<&'h QueryDesc>,
 }
 

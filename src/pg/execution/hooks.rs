@@ -20,7 +20,7 @@ use crate::pg::compat::{self, executor};
 use crate::pg::errors::{self, guard};
 use crate::pg::plan_cache::Prepared;
 use crate::pg::planner::{Planned, Planning};
-use crate::pg::{inheritance, list, work};
+use crate::pg::{inheritance, list, security, work};
 
 pub struct GuardHandlers {
     pub submitted: fn(Submitted) -> Order,
@@ -256,11 +256,12 @@ impl executor::RunHook for Watched {
             let Some(mark) = mark.filter(|_| is_first_fetch && !is_explained(descriptor)) else {
                 return run();
             };
-            let began_at = Instant::now();
+            let (began_at, user) = (Instant::now(), security::current_user());
             let finished = || Finished {
                 descriptor,
                 mark,
                 wanted_rows,
+                user,
                 ms: 1e3 * began_at.elapsed().as_secs_f64(),
                 _hook: PhantomData,
             };
