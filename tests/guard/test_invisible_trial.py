@@ -221,6 +221,14 @@ def test_a_cursor_that_is_read_in_parts_has_none_and_gives_all_its_rows(db):
     assert (row.calls, row.trials) == (5, 0) and "cursor" in row.note
 
 
+def test_a_set_that_an_sql_function_gives_row_by_row_has_none(db):
+    page = GAIN.replace("LIMIT 1", "LIMIT 500")
+    db.run(f"CREATE FUNCTION page() RETURNS SETOF int STABLE LANGUAGE sql AS '{page}'")
+    db.run("SET code.guard = prove", *["SELECT page()"] * 5)
+    [row] = statements(db)
+    assert row.trials == 0 and "in parts" in row.note
+
+
 def test_parallel_and_compiled_plans_are_tried(db):
     db.run("SET max_parallel_workers_per_gather = 2; SET parallel_setup_cost = 0")
     db.run("SET min_parallel_table_scan_size = 0; SET jit = on; SET jit_above_cost = 0")

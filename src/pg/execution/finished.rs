@@ -150,14 +150,19 @@ impl<'h> Finished<'h> {
     }
 
     /// A plan that starts sooner is no better, if the rest is fetched too. Without a portal, as for
-    /// `SELECT INTO`, the first rows are all that is wanted.
+    /// `SELECT INTO`, the first rows are all that is wanted. An SQL function fetches one row whether or
+    /// not it will want more, so there it depends on whether more are expected.
     fn may_go_on(&self) -> bool {
         // SAFETY: the executor has started, and the portal is null or running.
         unsafe {
+            let has_portal = (pg_sys::ActivePortal.as_ref())
+                .is_some_and(|portal| portal.queryDesc == self.descriptor);
+            let is_functions_set = (*(*self.descriptor).dest).mydest
+                == CommandDest::DestSQLFunction
+                && (*(*self.statement()).planTree).plan_rows > 1.0;
             self.wanted_rows > 0
                 && (*(*self.descriptor).estate).es_processed >= self.wanted_rows
-                && (pg_sys::ActivePortal.as_ref())
-                    .is_some_and(|portal| portal.queryDesc == self.descriptor)
+                && (has_portal || is_functions_set)
         }
     }
 
