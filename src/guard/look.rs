@@ -115,6 +115,8 @@ fn examine(aside: &Aside, run: &Finished, claim: &Claim, found: &mut Found) {
     let (Some(rerun), Some(own)) = (run.rerun(), run.own_plan(aside)) else {
         return;
     };
+    // Planning may take as long as the user's timeout allows.
+    aside.allow(Duration::MAX);
     if claim.is_first {
         found.query = run.text_without_constants(aside);
     }
