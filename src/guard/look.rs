@@ -72,6 +72,7 @@ pub fn take(place: Place, run: &Finished, claim: Claim) {
     let _release = Release(place);
     // The transaction's locks are held for as long as this takes.
     if worker::is_blocking_others() {
+        place.update(|entry| entry.case.add_fruitless_look());
         return;
     }
     let (began_at, own, mut found) = (Instant::now(), run.run(), Found::default());
