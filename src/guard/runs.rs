@@ -28,16 +28,9 @@ pub fn ran(run: &Finished) {
         return;
     }
     let place = table::find(Key::of(run));
-    if !is_costly(run) {
-        let Some(place) = place else {
-            return;
-        };
-        place.add_cheap_run(run.side(), run.ms);
-        if place.next_look().is_none() {
-            return;
-        }
+    if is_costly(run) || place.is_some_and(|place| place.add_cheap_run(run.side(), run.ms)) {
+        consider(run, place);
     }
-    consider(run, place);
 }
 
 /// The run was costly, or was prepared for a look.
@@ -63,7 +56,7 @@ fn consider(run: &Finished, place: Option<Place>) {
         }
         let look = entry.case.look_after(run.ms, is_costly(run), rules);
         let due = look.and_then(|look| look::claim(entry, run, look));
-        if due.is_none() && run.is_counted() {
+        if due.is_none() && run.is_counted() && is_costly(run) {
             entry.case.pay_for_counting(run.ms, rules);
         }
         due

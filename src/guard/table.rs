@@ -1,13 +1,13 @@
 //! The statements in shared memory.
 //!
 //! Every watched run looks here, so a statement is found, and a cheap run counted, without a lock:
-//! each place has a few atomics, its [`Slot`]. Only a costly run locks the entries.
+//! each place has a few atomics, its [`Slot`]. Costly runs lock the entries.
 //!
 //! A statement's place is among the [`WINDOW`] that follow its hash. Places are emptied only all at
 //! once, so a search ends at the first empty one.
 
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicI64, AtomicU8, AtomicU64};
+use std::sync::atomic::{AtomicBool, AtomicI64, AtomicU8, AtomicU64};
 
 use code_verdict::{Look, Mode, PerSide, Side};
 
@@ -18,6 +18,8 @@ use crate::settings;
 
 const WINDOW: usize = 32;
 const EMPTY: u64 = 0;
+/// While runs are prepared for a look, the entry learns so often that they have all been cheap.
+const CHEAP_RUNS_PER_REPORT: u64 = 64;
 
 /// Apart from the slots, so that a search reads few cache lines.
 static HASHES: SharedArray<AtomicU64> = SharedArray::new(c"code statement hashes");
@@ -36,8 +38,9 @@ struct Slot {
     // Copies of what the entry says. 0 is for `None`.
     verdict: AtomicU8,
     next_look: AtomicU8,
+    is_owed_a_look: AtomicBool,
     trained_at: AtomicI64,
-    // What the entry has yet to hear.
+    // Written by cheap runs, and moved to the entry by the next holder of the lock.
     mode: AtomicU8,
     called_at: AtomicI64,
     cheap_runs: PerSide<CheapRuns>,
@@ -148,12 +151,21 @@ pub fn reset() {
 }
 
 impl Slot {
+    #[inline]
+    fn next_look(&self) -> Option<Look> {
+        let stored = self.next_look.load(Relaxed);
+        Some([Look::Compare, Look::Try][usize::from(stored.checked_sub(1)?)])
+    }
+
     fn report_to(&self, entry: &mut Entry) {
         for side in Side::BOTH {
             let runs = &self.cheap_runs[side];
             let count = runs.count.swap(0, Relaxed);
             let ms = runs.nanoseconds.swap(0, Relaxed) as f64 / 1e6;
             (entry.case).add_cheap_runs(side, count, ms, entry.conditions.share);
+            if self.next_look() == Some(Look::Try) {
+                (entry.case).pay_for_counting(ms, entry.conditions.rules(side));
+            }
             entry.total_ms += ms;
         }
         entry.called_at = self.called_at.load(Relaxed);
@@ -163,6 +175,7 @@ impl Slot {
     fn copy_from(&self, entry: &Entry) {
         let verdict = entry.case.verdict.map_or(0, |side| 1 + side as u8);
         self.verdict.store(verdict, Relaxed);
+        (self.is_owed_a_look).store(entry.case.is_owed_a_look(), Relaxed);
         self.trained_at.store(entry.trained_at, Relaxed);
         self.called_at.store(entry.called_at, Relaxed);
         self.mode.store(entry.conditions.mode as u8, Relaxed);
@@ -184,21 +197,23 @@ impl Place {
     /// What the next run should be prepared for.
     #[inline]
     pub fn next_look(self) -> Option<Look> {
-        let stored = self.slot().next_look.load(Relaxed);
-        Some([Look::Compare, Look::Try][usize::from(stored.checked_sub(1)?)])
+        self.slot().next_look()
     }
 
     pub fn trained_at(self) -> i64 {
         self.slot().trained_at.load(Relaxed)
     }
 
+    /// Returns whether the entry needs to hear of it now.
     #[inline]
-    pub fn add_cheap_run(self, side: Side, ms: f64) {
+    pub fn add_cheap_run(self, side: Side, ms: f64) -> bool {
         let (slot, nanoseconds) = (self.slot(), (1e6 * ms) as u64);
-        slot.cheap_runs[side].count.fetch_add(1, Relaxed);
+        let unreported = 1 + slot.cheap_runs[side].count.fetch_add(1, Relaxed);
         (slot.cheap_runs[side].nanoseconds).fetch_add(nanoseconds, Relaxed);
         slot.called_at.store(session::statement_start(), Relaxed);
         slot.mode.store(settings::guard() as u8, Relaxed);
+        slot.next_look().is_some()
+            && (unreported >= CHEAP_RUNS_PER_REPORT || slot.is_owed_a_look.load(Relaxed))
     }
 
     /// `change` runs under the lock. A new verdict reaches every connection's cached plans. `None` if

@@ -113,10 +113,15 @@ impl Case {
 
     /// The look that is due after a run of `ms`, which has been added.
     pub fn look_after(&self, ms: f64, is_costly: bool, rules: Rules) -> Option<Look> {
-        let is_owed = self.has_hope() && (self.plans_differ.is_none() || self.retrials_left > 0);
-        self.look(rules, Some(ms)).filter(|_| is_costly || is_owed)
+        (self.look(rules, Some(ms))).filter(|_| is_costly || self.is_owed_a_look())
     }
 
+    /// Whether even a cheap run is to be followed by one.
+    pub fn is_owed_a_look(&self) -> bool {
+        self.has_hope() && (self.plans_differ.is_none() || self.retrials_left > 0)
+    }
+
+    /// `ms` is the time of the run that has just ended, or `None` for the next run.
     fn look(&self, rules: Rules, ms: Option<f64>) -> Option<Look> {
         let is_often_costly = self.ledgers[rules.in_use].is_often_costly();
         let is_paid_for = rules.allows_trials && is_often_costly && self.savings.can_pay();
