@@ -32,16 +32,16 @@ pub fn rows() -> Vec<Vec<Value>> {
             "Set compute_query_id to auto.",
         );
     }
-    let (sees_all, user) = (security::reads_all_statistics(), security::current_user());
+    let sees_all = security::reads_all_statistics();
     let served = table::entries()
         .into_iter()
         .filter(|entry| !entry.is_unserved);
-    served
-        .map(|entry| row_of(&entry, sees_all || entry.key.user == user.to_u32()))
-        .collect()
+    served.map(|entry| row_of(&entry, sees_all)).collect()
 }
 
-fn row_of(entry: &Entry, is_visible: bool) -> Vec<Value> {
+fn row_of(entry: &Entry, sees_all: bool) -> Vec<Value> {
+    let is_own = entry.key.user == security::current_user().to_u32();
+    let is_visible = is_own || sees_all;
     let (key, case, score) = (entry.key, &entry.case, entry.case.score);
     let mut conditions = entry.conditions;
     if key.database == session::database().to_u32() {
@@ -51,6 +51,8 @@ fn row_of(entry: &Entry, is_visible: bool) -> Vec<Value> {
     let shown = |bytes: &[u8]| {
         (is_visible && !bytes.is_empty()).then(|| text::from_encoding(bytes, entry.encoding))
     };
+    // An error may quote a row.
+    let error = shown(entry.error.bytes()).filter(|_| is_own || security::is_superuser());
     let work = |side: Side| score.totals[side].work.round() as i64;
     let ms = |side: Side| rounded(score.totals[side].ms, 1e3);
     row![
@@ -71,7 +73,7 @@ fn row_of(entry: &Entry, is_visible: bool) -> Vec<Value> {
         ms(Side::Postgres),
         shown(entry.plans.code.bytes()),
         shown(entry.plans.postgres.bytes()),
-        note(entry, conditions, shown(entry.error.bytes())),
+        note(entry, conditions, error),
         rounded(entry.total_ms, 1e3),
         rounded(entry.added_ms, 1e3),
         entry.called_at,

@@ -78,6 +78,8 @@ def test_an_error_of_the_other_plan_stays_in_the_trial(db, action, cause):
         db.run("INSERT INTO written VALUES (1)")
     assert cause in row.note and row.plan == "postgres" and not db.notices
     assert db.count("true", "written") == 1 and not db.value("SELECT is_called FROM counter")
+    db.run("SET ROLE pg_read_all_stats")
+    assert "the other plan has failed" in [row.note for row in statements(db)]
 
 
 def test_it_leaves_the_settings_and_the_locks_as_they_were(db):
