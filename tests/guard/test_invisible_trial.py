@@ -93,6 +93,18 @@ def test_it_leaves_the_settings_and_the_locks_as_they_were(db):
         assert db.rows("SHOW ALL") == before
 
 
+def test_it_leaves_the_progress_report_of_a_copy(db):
+    db.run(f"""CREATE FUNCTION copied(int) RETURNS bigint LANGUAGE plpgsql AS $$ BEGIN
+               EXECUTE $q${LOSS}$q$; PERFORM pg_stat_clear_snapshot();
+               RETURN (SELECT tuples_processed FROM pg_stat_progress_copy); END $$""")
+    db.run("SET code.guard = observe")
+    with db.connection.cursor().copy(
+        "COPY (SELECT copied(i) FROM generate_series(1, 6) AS i) TO STDOUT"
+    ) as copy:
+        assert [row[0] for row in copy.rows()] == list("012345")
+    assert any(map(is_tried, statements(db)))
+
+
 def test_it_has_the_statements_snapshot_role_and_settings(db):
     db.run(
         "CREATE TABLE seen (n int); CREATE ROLE reader",

@@ -136,6 +136,9 @@ struct Unseen {
     timeouts: Vec<(c_int, TimestampTz)>,
     buffers: pg_sys::BufferUsage,
     wal: pg_sys::WalUsage,
+    /// A rollback ends the report of a `COPY` or the like, in whose trigger the statement has run.
+    progress: pg_sys::ProgressCommandType::Type,
+    progress_target: pg_sys::Oid,
     _muted: Box<Connection>,
 }
 
@@ -164,6 +167,8 @@ impl Unseen {
                 timeouts,
                 buffers: pg_sys::pgBufferUsage,
                 wal: pg_sys::pgWalUsage,
+                progress: (*pg_sys::MyBEEntry).st_progress_command,
+                progress_target: (*pg_sys::MyBEEntry).st_progress_command_target,
                 _muted: muted,
             }
         }
@@ -181,6 +186,13 @@ impl Drop for Unseen {
         unsafe {
             PqCommMethods = USUAL_CONNECTION.get();
             (pg_sys::pgBufferUsage, pg_sys::pgWalUsage) = (self.buffers, self.wal);
+            if (*pg_sys::MyBEEntry).st_progress_command != self.progress {
+                let counters = (*pg_sys::MyBEEntry).st_progress_param;
+                pg_sys::pgstat_progress_start_command(self.progress, self.progress_target);
+                for (index, value) in (0..).zip(counters) {
+                    pg_sys::pgstat_progress_update_param(index, value);
+                }
+            }
             for &(id, due_at) in &self.timeouts {
                 enable_timeout_at(id, due_at + elapsed);
             }
