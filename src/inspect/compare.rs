@@ -37,6 +37,7 @@ struct Plans {
     differ: bool,
     texts: PerSide<String>,
     locks_rows: bool,
+    lasting_call: Option<String>,
 }
 
 /// A query that fails gets a note, and the others go on.
@@ -135,6 +136,7 @@ impl Query<'_> {
                 differ: !plans.code.planned().is_like(plans.postgres.planned()),
                 texts: PerSide::from_fn(|side| plans[side].explain()),
                 locks_rows: plans.code.planned().locks_rows(),
+                lasting_call: query.lasting_call(),
             }
         });
         Comparison {
@@ -151,6 +153,10 @@ impl Query<'_> {
         };
         if command != Command::Select || plans.locks_rows {
             comparison.note = Some("it is not run, because it writes or locks rows".to_owned());
+            return;
+        }
+        if let Some(function) = &plans.lasting_call {
+            comparison.note = Some(format!("it is not run, because it calls {function}"));
             return;
         }
         for _ in 0..2 {

@@ -156,3 +156,16 @@ def test_the_inspecting_functions_use_the_models_under_any_guard(db, mode):
     assert db.rows(evaluated) == [(1,), (5,)]
     note = db.value("SELECT note FROM code_explain(%s) WHERE kind = 'result'", GAIN)
     assert f"code.guard is {mode}" in note
+
+
+def test_a_call_that_no_rollback_undoes_is_planned_and_not_run(db):
+    other = db.connect()
+    locks, ends, harmless = compare(
+        db,
+        "SELECT pg_advisory_lock(1)",
+        f"SELECT (SELECT pg_terminate_backend({other.pid}))",
+        "SELECT random(), clock_timestamp()",
+    )
+    assert locks.code_plan and locks.note == "it is not run, because it calls pg_advisory_lock"
+    assert "pg_terminate_backend" in ends.note and other.value("SELECT 1") == 1
+    assert db.count("locktype = 'advisory'", "pg_locks") == 0 and harmless.code_work == 1

@@ -7,11 +7,13 @@
 //! | `finished` | A statement's run, once it has given its rows |
 //! | `aside`, `deadline` | A subtransaction that leaves no trace, and is stopped on time |
 //! | `rerun` | Plans, explains and runs a statement in there |
+//! | `effects` | Finds the calls that a rollback would not undo |
 //! | `statement_text` | A statement's text, without its constants |
 //! | `label` | Has `EXPLAIN` say that a plan is the models' |
 
 mod aside;
 mod deadline;
+mod effects;
 mod finished;
 mod hooks;
 mod label;

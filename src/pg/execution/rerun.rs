@@ -10,6 +10,7 @@ use code_verdict::{Run, Side};
 use pgrx::pg_sys::{self, ParamListInfo, PlannedStmt, Query, QueryDesc, QueryEnvironment};
 
 use super::aside::{Aside, Manner};
+use super::effects;
 use super::mark::Mark;
 use crate::pg::planner::Planned;
 use crate::pg::work::{self, Counters};
@@ -63,6 +64,12 @@ impl<'a> Rerun<'a> {
     pub fn calls_volatile_function(&self) -> bool {
         // SAFETY: it is a query, which the walker descends into.
         unsafe { pg_sys::contain_volatile_functions(self.query.cast()) }
+    }
+
+    /// The name of a function that it calls, and whose effects a rollback would not undo.
+    pub fn lasting_call(&self) -> Option<String> {
+        // SAFETY: the query is analysed.
+        unsafe { effects::first_lasting_call(self.query) }
     }
 
     pub fn plan(self, aside: &'a Aside, side: Side) -> Plan<'a> {
