@@ -16,7 +16,7 @@ use crate::pg::{Oid, plan_cache};
 const MAX_LOAD_TIME: Duration = Duration::from_secs(10);
 
 #[derive(Default)]
-struct Copy {
+struct LocalCopy {
     choices: FxHashMap<i64, Side>,
     table: Option<Oid>,
     is_current: bool,
@@ -24,7 +24,7 @@ struct Copy {
 
 backend_local! {
     /// Never borrowed across a call into PostgreSQL, which could deliver an invalidation.
-    static COPY: Copy
+    static COPY: LocalCopy
 }
 
 pub fn invalidate(relation: Option<Oid>) {

@@ -34,7 +34,7 @@ use crate::pg::execution::GuardHandlers;
 use crate::pg::shared_memory::{self, Callbacks};
 
 pub const HANDLERS: GuardHandlers = GuardHandlers {
-    submitted: planning::order,
+    submitted: planning::instructions,
     planned: planning::planned,
     counts_work: runs::counts_work,
     ran: runs::ran,

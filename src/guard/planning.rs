@@ -7,7 +7,7 @@ use code_verdict::{Chooser, Mode, Side};
 use super::choices;
 use super::entry::{Entry, Key, Text};
 use super::table::{self, Place};
-use crate::pg::execution::{Order, Submitted};
+use crate::pg::execution::{Instructions, Submitted};
 use crate::pg::planner::Planned;
 use crate::{cache, settings};
 
@@ -49,13 +49,13 @@ pub fn why_not_used(query_id: i64) -> Option<&'static str> {
     }
 }
 
-pub fn order(query: Submitted) -> Order {
+pub fn instructions(query: Submitted) -> Instructions {
     let query_id = query.query_id();
     if !settings::ENABLE.get() || query_id == 0 || !query.may_scan(cache::may_have_model) {
-        return Order::unwatched(settings::default_side());
+        return Instructions::unwatched(settings::default_side());
     }
     let place = table::find(Key::here(query_id));
-    Order {
+    Instructions {
         side: side_of(query_id, place),
         is_watched: table::exists(),
         keeps_query: match place {
@@ -65,7 +65,7 @@ pub fn order(query: Submitted) -> Order {
     }
 }
 
-pub fn planned(plan: Planned, order: Order) -> bool {
+pub fn planned(plan: Planned, instructions: Instructions) -> bool {
     // A retraining has every plan on the table made again, so this is the first to hear of it. A
     // statement with a verdict may never be costly again.
     if let Some(place) = table::find(Key::here(plan.query_id()))
@@ -75,7 +75,7 @@ pub fn planned(plan: Planned, order: Order) -> bool {
         place.update(|entry| note_training(entry, trained_at));
     }
     // Whether a model would have served it is found out only if it is costly.
-    order.side == Side::Postgres && plan.tables().any(cache::may_have_model)
+    instructions.side == Side::Postgres && plan.tables().any(cache::may_have_model)
 }
 
 /// When it was trained. `None` if none of the plan's tables has a model.

@@ -40,6 +40,15 @@ struct Plans {
     lasting_call: Option<String>,
 }
 
+/// From least to most.
+#[derive(PartialEq, PartialOrd)]
+enum Interest {
+    Failed,
+    SamePlan,
+    Differs { factor: f64 },
+    SeriousLoss { factor: f64 },
+}
+
 /// A query that fails gets a note, and the others go on.
 pub fn compare(queries: &[&str], run: bool, timeout: Option<Duration>) -> Vec<Vec<Value>> {
     if queries.len() > MAX_QUERIES {
@@ -73,7 +82,13 @@ impl Query<'_> {
         }
         let summary = (all[0].draw.is_drawn())
             .then(|| Vec::from_iter(all.iter().map(Comparison::summary)).join("\n"));
-        let shown = (all.iter().rev()).max_by(|a, b| a.interest().total_cmp(&b.interest()));
+        let shown = all.iter().reduce(|best, next| {
+            if next.interest() > best.interest() {
+                next
+            } else {
+                best
+            }
+        });
         self.row_of(shown, shown.and_then(|shown| shown.note.clone()), summary)
     }
 
@@ -201,18 +216,22 @@ impl Query<'_> {
 
 impl Comparison {
     /// The draw with the most of this is the one that is shown.
-    fn interest(&self) -> f64 {
+    fn interest(&self) -> Interest {
         let Some(plans) = &self.plans else {
-            return -1.0;
+            return Interest::Failed;
         };
-        let Some(runs) = self.runs.filter(|_| plans.differ) else {
-            return f64::from(plans.differ);
+        if !plans.differ {
+            return Interest::SamePlan;
+        }
+        let Some(runs) = self.runs else {
+            return Interest::Differs { factor: 0.0 };
         };
         let loss = runs.code.run.times(runs.postgres.run);
         if loss > SERIOUS_LOSS {
-            loss * 1e30
+            Interest::SeriousLoss { factor: loss }
         } else {
-            1.0 + loss.max(1.0 / loss)
+            let factor = loss.max(1.0 / loss);
+            Interest::Differs { factor }
         }
     }
 

@@ -399,7 +399,6 @@ unsafe extern "C-unwind" fn relation_changed(_argument: Datum, relation: Oid) {
     unsafe { guard(|| (installed().handlers.invalidated)(super::types::valid(relation))) }
 }
 
-/// That is also how a verdict reaches cached plans.
 unsafe extern "C-unwind" fn function_changed(_argument: Datum, _cache: c_int, _hash: u32) {
     plan_cache::note_invalidation();
 }

@@ -51,7 +51,7 @@ pub struct Case {
     costly_calls: u64,
     /// So many costly calls there had been when the plans were last compared.
     compared_at: u64,
-    /// The latest looks, as far as they came to nothing. After a few, the next must be saved for.
+    /// How many looks in a row have come to nothing. After a few, the next must be saved for.
     fruitless_looks: u32,
     /// How often the verdict has changed, and the calls that there had been at the last change.
     changes: u32,

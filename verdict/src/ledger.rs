@@ -69,7 +69,7 @@ pub struct Ledger {
     cheap: Calls,
     bands: [Band; BANDS],
     pub cancelled: Calls,
-    /// The latest calls, as far as each took over twice the mean time.
+    /// How many calls in a row have taken over twice the mean time.
     slow_streak: u32,
     /// It raised an error in a trial, where the other plan had raised none.
     pub has_failed: bool,

@@ -25,7 +25,8 @@ pub(super) const COPIES_UNIQUE_EXPRESSIONS: bool = cfg!(feature = "pg18");
 pub(super) const USERS_TIMEOUTS: &[c_int] = if cfg!(any(feature = "pg15", feature = "pg16")) {
     &[STATEMENT_TIMEOUT]
 } else {
-    &[STATEMENT_TIMEOUT, 8]
+    const TRANSACTION_TIMEOUT: c_int = 8;
+    &[STATEMENT_TIMEOUT, TRANSACTION_TIMEOUT]
 };
 
 /// As SQL shows it. Before 18, core holds it unsigned.

@@ -67,7 +67,7 @@ impl Aside {
             settings.extend(OF_TRIAL);
         }
         let _open = Open::new();
-        deadline::rehearse(unseen.is_some(), || {
+        deadline::run_stoppable(unseen.is_some(), || {
             // SAFETY: it is the subtransaction's, and is freed only after all that a stopped plan
             // holds has been released. The caller's context is restored then.
             unsafe { pg_sys::CurrentMemoryContext = pg_sys::CurTransactionContext };
@@ -97,21 +97,21 @@ impl Drop for Open {
     }
 }
 
-/// From libpq.h, which pgrx does not bind.
+/// `PQcommMethods` of libpq.h, which pgrx does not bind.
 #[repr(C)]
 #[derive(Clone, Copy)]
-struct Connection {
+struct SendMethods {
     other_methods: [Option<unsafe extern "C-unwind" fn()>; 4],
     put_message: unsafe extern "C-unwind" fn(c_char, *const c_char, usize) -> c_int,
     put_message_without_blocking: Option<unsafe extern "C-unwind" fn()>,
 }
 
 unsafe extern "C" {
-    static mut PqCommMethods: *const Connection;
+    static mut PqCommMethods: *const SendMethods;
 }
 
 thread_local! {
-    static USUAL_CONNECTION: Cell<*const Connection> = const { Cell::new(std::ptr::null()) };
+    static USUAL_METHODS: Cell<*const SendMethods> = const { Cell::new(std::ptr::null()) };
 }
 
 /// No setting holds back an `INFO`. A `FATAL` error must still reach the client.
@@ -125,7 +125,7 @@ unsafe extern "C-unwind" fn put_all_but_notices(
         return 0;
     }
     // SAFETY: the usual methods were saved before this one took their place.
-    unsafe { ((*USUAL_CONNECTION.get()).put_message)(kind, message, length) }
+    unsafe { ((*USUAL_METHODS.get()).put_message)(kind, message, length) }
 }
 
 /// While it lives, the client gets no notice and the user's clocks stand still. The buffers that are
@@ -139,7 +139,7 @@ struct Unseen {
     /// A rollback ends the report of a `COPY` or the like, in whose trigger the statement has run.
     progress: pg_sys::ProgressCommandType::Type,
     progress_target: pg_sys::Oid,
-    _muted: Box<Connection>,
+    _muted: Box<SendMethods>,
 }
 
 impl Unseen {
@@ -157,11 +157,11 @@ impl Unseen {
                     }
                 }
             }
-            let muted = Box::new(Connection {
+            let muted = Box::new(SendMethods {
                 put_message: put_all_but_notices,
                 ..*PqCommMethods
             });
-            USUAL_CONNECTION.set((&raw mut PqCommMethods).replace(&raw const *muted));
+            USUAL_METHODS.set((&raw mut PqCommMethods).replace(&raw const *muted));
             Self {
                 began_at: transaction::now(),
                 timeouts,
@@ -184,7 +184,7 @@ impl Drop for Unseen {
         let elapsed = transaction::now() - self.began_at;
         // SAFETY: this restores what `begin` changed.
         unsafe {
-            PqCommMethods = USUAL_CONNECTION.get();
+            PqCommMethods = USUAL_METHODS.get();
             (pg_sys::pgBufferUsage, pg_sys::pgWalUsage) = (self.buffers, self.wal);
             if (*pg_sys::MyBEEntry).st_progress_command != self.progress {
                 let counters = (*pg_sys::MyBEEntry).st_progress_param;

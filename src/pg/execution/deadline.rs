@@ -35,7 +35,7 @@ fn timer() -> c_int {
 ///
 /// With `gives_way`, it is also stopped when it waits for a lock, and on a standby by a conflict with
 /// recovery. That is served afterwards, since in a subtransaction it would end the connection.
-pub fn rehearse<R>(gives_way: bool, work: impl FnOnce() -> R) -> Result<R, Failure> {
+pub fn run_stoppable<R>(gives_way: bool, work: impl FnOnce() -> R) -> Result<R, Failure> {
     subtransaction::refuse_if_parallel()?;
     let signals = if gives_way && session::is_standby() {
         HeldSignals::new(&[libc::SIGINT, libc::SIGUSR1])
@@ -71,7 +71,7 @@ fn failure_of(error: Error, is_cancelled: bool) -> Failure {
     subtransaction::unless_cancelled(error)
 }
 
-/// From now on, the work of [`rehearse`] may take so long.
+/// From now on, the work of [`run_stoppable`] may take so long.
 pub fn set(time: Option<Duration>) {
     let (now, tick) = (transaction::now(), TICK_MS * 1000);
     let microseconds = time.map(|time| time.as_micros().try_into().unwrap_or(i64::MAX));

@@ -23,9 +23,9 @@ use crate::pg::planner::{Planned, Planning};
 use crate::pg::{inheritance, list, security, work};
 
 pub struct GuardHandlers {
-    pub submitted: fn(Submitted) -> Order,
+    pub submitted: fn(Submitted) -> Instructions,
     /// The plan is made. Returns whether its runs are to be watched, even if no model has served it.
-    pub planned: fn(Planned, Order) -> bool,
+    pub planned: fn(Planned, Instructions) -> bool,
     /// Whether to count the rows of this query id's next run. It may not call PostgreSQL.
     pub counts_work: fn(i64) -> bool,
     pub ran: fn(&Finished),
@@ -63,7 +63,7 @@ impl Submitted<'_> {
 
 /// How a query is to be planned.
 #[derive(Clone, Copy)]
-pub struct Order {
+pub struct Instructions {
     pub side: Side,
     /// Whether the guard has any interest in it.
     pub is_watched: bool,
@@ -71,7 +71,7 @@ pub struct Order {
     pub keeps_query: bool,
 }
 
-impl Order {
+impl Instructions {
     pub fn unwatched(side: Side) -> Self {
         Self {
             side,
@@ -125,37 +125,40 @@ pub unsafe fn plan(
     let handlers = &installed().handlers;
     // SAFETY: the caller vouches for the arguments and the frames.
     unsafe {
-        let (order, kept) = guard(|| {
-            let order = match rerun::take_wanted_side(text) {
-                Some(side) => Order::unwatched(side),
+        let (instructions, kept) = guard(|| {
+            let instructions = match rerun::take_wanted_side(text) {
+                Some(side) => Instructions::unwatched(side),
                 None => (handlers.submitted)(Submitted(&*query)),
             };
             let copy = || pg_sys::copyObjectImpl(query.cast()).cast();
-            (order, order.keeps_query.then(copy).unwrap_or(null_mut()))
+            (
+                instructions,
+                instructions.keeps_query.then(copy).unwrap_or(null_mut()),
+            )
         });
         let planning = Planning {
-            side: Some(order.side),
+            side: Some(instructions.side),
             is_for_cursor: options as u32 & pg_sys::CURSOR_OPT_FAST_PLAN != 0,
             is_served: false,
         };
         let mut planned = null_mut();
         let is_served = planning.during(|| planned = planner()).is_served;
-        if !is_served && !order.is_watched {
+        if !is_served && !instructions.is_watched {
             return planned;
         }
         guard(|| {
-            if !(handlers.planned)(Planned::new(planned), order) && !is_served {
+            if !(handlers.planned)(Planned::new(planned), instructions) && !is_served {
                 return;
             }
             let parameters = if !values.is_null() {
                 Parameters::Bound
-            } else if order.keeps_query && Prepared::awaiting_choice(text).is_some() {
+            } else if instructions.keeps_query && Prepared::awaiting_choice(text).is_some() {
                 Parameters::OpenByCost
             } else {
                 Parameters::Open
             };
             let mark = Mark {
-                side: order.side,
+                side: instructions.side,
                 parameters,
                 options: options as u16,
             };

@@ -23,7 +23,7 @@ mod statement_text;
 
 pub use aside::{Aside, Manner};
 pub use finished::{Finished, Obstacle};
-pub use hooks::{GuardHandlers, Order, Submitted};
+pub use hooks::{GuardHandlers, Instructions, Submitted};
 pub(super) use hooks::{install, plan};
 pub use mark::{replan_everywhere, replan_here};
 pub use rerun::{Measured, Rerun};
