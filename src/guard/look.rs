@@ -15,6 +15,8 @@ use crate::pg::{text, transaction, worker};
 const LEAST_MS_ALLOWED: f64 = 1.0;
 /// Beyond the trial's own time, how long a claim lasts if its connection dies.
 const CLAIM_MS: f64 = 60_000.0;
+/// Finding a waiter locks the whole lock table, so a contended statement looks only so often.
+const PAUSE_MS: f64 = 10.0;
 
 /// Only one connection at a time looks at a statement, or a burst of runs would all have trials.
 pub struct Claim {
@@ -61,20 +63,23 @@ struct Comparison {
     plans: Option<PerSide<String>>,
 }
 
-pub fn take(place: Place, run: &Finished, claim: Claim) {
-    struct Release(Place);
-    impl Drop for Release {
-        fn drop(&mut self) {
-            self.0.update(|entry| entry.claimed_until = 0);
-        }
-    }
+/// Ends a claim, after an error too.
+struct Release(Place);
 
-    let _release = Release(place);
+impl Drop for Release {
+    fn drop(&mut self) {
+        self.0.update(|entry| entry.claimed_until = 0);
+    }
+}
+
+pub fn take(place: Place, run: &Finished, claim: Claim) {
     // The transaction's locks are held for as long as this takes.
     if worker::is_blocking_others() {
-        place.update(|entry| entry.case.add_fruitless_look());
+        let until = transaction::now() + (1e3 * PAUSE_MS) as i64;
+        place.update(|entry| entry.claimed_until = until);
         return;
     }
+    let _release = Release(place);
     let (began_at, own, mut found) = (Instant::now(), run.run(), Found::default());
     let outcome = Aside::run(Manner::Unseen, |aside| {
         examine(aside, run, &claim, &mut found)

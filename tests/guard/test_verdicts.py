@@ -22,7 +22,8 @@ from work import is_worse, work
 
 
 def test_observe_reports_a_gain_and_a_loss_and_changes_no_plan(db):
-    db.run("SET code.guard = observe")
+    # On a busy machine some trials show nothing, and the next ones must be paid for.
+    db.run("SET code.guard = observe; SET code.trial_share = 1")
     gain = run_until(db, GAIN, lambda row: row.wins > 1)
     loss = run_until(db, LOSS, lambda row: row.losses > 1)
     assert gain.postgres_work > 10 * gain.code_work and gain.postgres_ms > 0
