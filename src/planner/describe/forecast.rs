@@ -11,8 +11,9 @@ use code_estimate::choice::{Candidate, Driver};
 use code_estimate::{Amount, IndexSet, Precision, Relation, Walk};
 
 use super::{merges, walks};
-use crate::pg::interrupts;
+use crate::pg::attribute::Attribute;
 use crate::pg::planner::{Flow, IndexPath, JoinFlow, JoinMethod, Path, PathKind, Rel, Root};
+use crate::pg::{interrupts, statistics};
 use crate::planner::level::Level;
 use crate::planner::statement;
 
@@ -298,6 +299,7 @@ impl<'p> Findings<'p> {
                 .max(for_commonest.min(fetched.least).min(read.expected));
         }
         self.reads_trained_table |= relation.is_some_and(|relation| relation.is_trained());
+        let is_whole_range = !demand.stops_early() && !applied.is_empty();
         self.scans += 1;
         if self.scans == 1 {
             self.stops_early = demand.stops_early();
@@ -307,7 +309,8 @@ impl<'p> Findings<'p> {
                 is_alone: false,
             });
         }
-        let work = work_of_fetching(rel, path, read);
+        let scatter = is_whole_range.then(|| scatter(rel, path)).flatten();
+        let work = work_of_fetching(rel, path, read, scatter.unwrap_or(1.0));
         if !matches!(path.kind(), PathKind::Bitmap(_)) {
             return work;
         }
@@ -485,8 +488,15 @@ fn rows_fetched(rel: Rel, path: Path, relation: Option<&Relation>, applied: &Ind
     }
 }
 
+/// From 0 for an index that has the order of the table's pages, to 1. Core weighs them the same way.
+fn scatter(rel: Rel, path: Path) -> Option<f64> {
+    let (table, index) = (rel.relation()?, path.index()?);
+    let column = Attribute::find(table, index.first_column())?;
+    Some(1.0 - statistics::correlation(table, &column)?.powi(2))
+}
+
 /// `read` are the rows that a scan comes to.
-fn work_of_fetching(rel: Rel, path: Path, read: Amount) -> Amount {
+fn work_of_fetching(rel: Rel, path: Path, read: Amount, scatter: f64) -> Amount {
     let in_page_order = 1.0 + f64::from(rel.pages()) / rel.tuples().max(1.0);
     if matches!(path.kind(), PathKind::Sequential) {
         return read * Amount::exactly(in_page_order);
@@ -494,7 +504,7 @@ fn work_of_fetching(rel: Rel, path: Path, read: Amount) -> Amount {
     // Each row may lie on the page of the one before, or on another.
     let scattered = Amount {
         least: in_page_order,
-        expected: 2.0_f64.max(in_page_order),
+        expected: in_page_order + scatter * (2.0 - in_page_order).max(0.0),
         most: 2.0_f64.max(in_page_order),
     };
     let search = |index: IndexPath| DESCENT.max(index.pages_read_in_any_case());
