@@ -224,8 +224,10 @@ fn schedule(walk: &Candidate, rival: &Candidate, runs: Runs) -> (Starter, Budget
     if !rival.has_unbounded_step {
         short = short.min(with_lead(rival.work.expected));
     }
-    (
-        Starter::Walk,
-        budgets(opening.max(short), [of_walk, of_rival]),
-    )
+    opening = opening.max(short);
+    // A rival that is stopped just short of its end may have to start again.
+    if with_lead(rival.work.expected) <= PRICE_OF_HEDGE * opening {
+        of_rival = of_rival.max(with_lead(rival.work.expected));
+    }
+    (Starter::Walk, budgets(opening, [of_walk, of_rival]))
 }
