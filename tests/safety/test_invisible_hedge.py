@@ -26,7 +26,11 @@ BUDGETS = [1, 10**6]
 
 @pytest.fixture
 def db(empty_database):
-    empty_database.run(JOBS)
+    # PostgreSQL 18 would remove the joins of jobs with itself.
+    empty_database.run(
+        JOBS,
+        "SELECT set_config(name, 'off', false) FROM pg_settings WHERE name ~ 'self_join_elim'",
+    )
     return empty_database
 
 
