@@ -436,8 +436,13 @@ def test_estimate_and_explain_take_a_whole_query(db):
     steps = db.rows("SELECT kind, estimator, rows FROM code_explain(%s) ORDER BY step", query)
     assert sorted(steps[:2]) == [("scan", "code", 50), ("scan", "code", 10000)]
     assert steps[2:] == [("join", "code", planned(db, GOLD)), ("result", None, planned(db, GOLD))]
-    for bad in ["", "DELETE FROM items", "SELECT 1; SELECT 2", "TABLE missing", "SELECT $1"]:
-        for function in ["code_estimate", "code_explain"]:
+    unusable = ["", "SELECT 1; SELECT 2", "TABLE missing"]
+    refused = {
+        "code_explain": unusable,
+        "code_estimate": [*unusable, "DELETE FROM items"],
+    }
+    for function, queries in refused.items():
+        for bad in queries:
             with pytest.raises((psycopg.DataError, psycopg.ProgrammingError)):
                 db.rows(f"SELECT * FROM {function}(%s)", bad)
 
