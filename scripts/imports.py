@@ -19,7 +19,8 @@ LAYERS = {
     "src": """pg error settings preload columns catalog links cache drift clauses planner guard
               inspect training advisor autopilot functions""",
     "estimate/src": """tuning reason estimate amount index_set memo order table condition drift scan
-                       changed_rows filter factors scenario walk group join relation race choice""",
+                       by_class derivation changed_rows filter factors scenario walk group join
+                       relation derived race choice""",
     "verdict/src": "tuning side trial ledger schedule case",
     "model/src": """error monitor options arrays columns sample keys tensor covering block model
                     format estimate fidelity train""",

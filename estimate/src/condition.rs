@@ -59,6 +59,11 @@ impl Clauses {
         clauses.filter_map(|(position, clause)| Some((position, clause.condition.as_ref().ok()?)))
     }
 
+    pub(crate) fn add_modelled(&mut self, other: &Self) {
+        let modelled = other.0.iter().filter(|clause| clause.condition.is_ok());
+        self.0.extend(modelled.cloned());
+    }
+
     pub fn has_modelled(&self) -> bool {
         self.modelled().next().is_some()
     }

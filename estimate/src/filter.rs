@@ -6,6 +6,7 @@ use code_model::{Precision, Region};
 
 use crate::changed_rows;
 use crate::condition::Clauses;
+use crate::derivation::Derivation;
 use crate::estimate::Estimate;
 use crate::scan::Scan;
 
@@ -17,6 +18,8 @@ pub struct Filter {
     pub region: Region,
     pub selectivity: f64,
     rows: f64,
+    /// If it stands for a subquery, whose rows are not just those that pass.
+    pub(crate) derivation: Option<Rc<dyn Derivation>>,
 }
 
 impl Filter {
@@ -32,6 +35,7 @@ impl Filter {
             clauses,
             region,
             selectivity,
+            derivation: None,
         }
     }
 
@@ -50,7 +54,29 @@ impl Filter {
             region: self.region.clone(),
             selectivity: self.selectivity,
             rows: self.modelled_rows(),
+            derivation: None,
         }
+    }
+
+    /// With the modelled clauses of another filter on the same table. `None` if that is too complex.
+    pub(crate) fn and(&self, other: &Self) -> Option<Self> {
+        let mut both = self.clone();
+        if !both.region.and(&other.region) {
+            return None;
+        }
+        both.clauses.add_modelled(&other.clauses);
+        both.selectivity = self.scan.selectivity(&both.region);
+        Some(both)
+    }
+
+    /// The share of its rows that pass another filter on the table too. `None` if that is unknown.
+    pub fn share_that_passes(&self, other: &Self) -> Option<f64> {
+        let both = self.and(other).filter(|_| other.clauses.has_modelled())?;
+        let (all, kept) = (self.scan.selectivity(&self.region), both.selectivity);
+        if all == 0.0 || (kept == 0.0 && self.scan.may_hold_unseen_values()) {
+            return Some(other.selectivity);
+        }
+        Some((kept / all).min(1.0))
     }
 
     /// `selectivity` is PostgreSQL's, for the clauses that are left to it.
@@ -78,6 +104,11 @@ impl Filter {
             value: self.rows,
             precision,
         }
+    }
+
+    /// Whether it stands for a subquery that has a row for each group of the table's rows.
+    pub(crate) fn is_grouped(&self) -> bool {
+        (self.derivation.as_ref()).is_some_and(|derivation| derivation.is_grouped())
     }
 
     /// The rows that the planner is told of.

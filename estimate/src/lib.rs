@@ -13,6 +13,7 @@
 //!       └─ Filter ─ Scan of posts_2
 //! ```
 //!
+//! A subquery is [`Relation::Derived`], made from the [`Output`] of its own query level.
 //! Whatever no model knows, such as a function in `FROM`, is [`Relation::Opaque`], and has the rows
 //! that PostgreSQL expects. Any relation answers the same three questions:
 //!
@@ -33,9 +34,12 @@
 //! Every number that was chosen rather than derived is in [`tuning`].
 
 mod amount;
+mod by_class;
 mod changed_rows;
 pub mod choice;
 mod condition;
+mod derivation;
+mod derived;
 mod drift;
 mod estimate;
 mod factors;
@@ -57,6 +61,10 @@ mod walk;
 pub use amount::Amount;
 pub use code_model::Precision;
 pub use condition::{Bound, Clauses, Condition, FilterClause};
+pub use derived::{
+    Counts, Grouped, Measure, Origin, Output, SetOperation, combine, distinct_keys,
+    membership_selectivity, recursion_rows,
+};
 pub use drift::Drift;
 pub use estimate::Estimate;
 pub use filter::Filter;
@@ -64,7 +72,7 @@ pub use group::{Computed, GroupKey, before_filter};
 pub use index_set::IndexSet;
 pub use join::{
     ClauseShares, Column, Comparator, Effort, Equalities, Equality, Join, JoinEstimate, JoinGraph,
-    JoinKind, JoinMethod, JoinSide, JoinStep, Probe, SpecialJoin, Surroundings,
+    JoinKind, JoinMethod, JoinSide, JoinStep, Listed, Probe, SpecialJoin, Surroundings,
     has_bin_for_each_class, lookup_selectivity,
 };
 pub use memo::Memo;

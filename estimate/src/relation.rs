@@ -8,9 +8,10 @@ use crate::estimate::Estimate;
 use crate::filter::Filter;
 use crate::group::GroupKey;
 use crate::index_set::IndexSet;
-use crate::join::{Join, JoinSide};
+use crate::join::{Column, Join, JoinSide};
 use crate::reason::Reason;
 use crate::scan::BinWeights;
+use crate::table::ColumnNumber;
 use crate::tuning::THINNED_BELOW;
 use crate::walk::{Walk, WalkQuestion};
 
@@ -26,6 +27,8 @@ pub enum Relation {
     Filter(Rc<Filter>),
     Union(Rc<Union>),
     Join(Rc<Join>),
+    /// A subquery, a CTE or a set operation.
+    Derived(Rc<Derived>),
     /// One row for each group of another relation.
     Group {
         rows: Estimate,
@@ -37,6 +40,12 @@ pub struct Union {
     rows: Estimate,
     /// If one model holds all the parts, a filter over them together.
     pooled: Option<Rc<Filter>>,
+}
+
+pub struct Derived {
+    pub(crate) rows: Estimate,
+    /// One for each table that its columns come from.
+    pub(crate) filters: Vec<Rc<Filter>>,
 }
 
 impl Relation {
@@ -81,6 +90,7 @@ impl Relation {
             Self::Filter(filter) => filter.rows(),
             Self::Union(union) => union.rows,
             Self::Join(join) => join.rows,
+            Self::Derived(derived) => derived.rows,
             Self::Group { rows } => *rows,
         }
     }
@@ -99,8 +109,35 @@ impl Relation {
         match self {
             Self::Filter(filter) => Some(filter),
             Self::Union(union) => union.pooled.as_ref(),
-            Self::Opaque { .. } | Self::Join(_) | Self::Group { .. } => None,
+            Self::Opaque { .. } | Self::Join(_) | Self::Derived(_) | Self::Group { .. } => None,
         }
+    }
+
+    /// Those that stand for it in a join, if it is an item of a `FROM` clause.
+    pub fn filters(&self) -> &[Rc<Filter>] {
+        match self {
+            Self::Derived(derived) => &derived.filters,
+            _ => self.filter().map_or(&[], std::slice::from_ref),
+        }
+    }
+
+    /// The filter whose model knows a column.
+    pub(crate) fn filter_with(&self, column: Column) -> Option<&Rc<Filter>> {
+        if let Self::Join(join) = self {
+            return join.filter_with(column);
+        }
+        (self.filters().iter()).find(|filter| {
+            filter.scan.range_index == column.table && filter.scan.has(column.number)
+        })
+    }
+
+    /// The distinct combinations of some columns, if it is a subquery.
+    pub fn distinct_in_result(&self, numbers: &[ColumnNumber]) -> Option<f64> {
+        self.filters()
+            .first()?
+            .derivation
+            .as_ref()?
+            .distinct(numbers)
     }
 
     /// The filter on one of the tables that it reads, if a model knows that table.

@@ -20,6 +20,7 @@ thread_local! {
 }
 
 /// Which of a model's rows a table holds.
+#[derive(Clone)]
 pub enum Members {
     All,
     /// The model was trained on other partitions or children too. The region is on one column.
@@ -87,6 +88,18 @@ impl Scan {
         })
     }
 
+    /// The same rows, as another query level names them.
+    pub(crate) fn renamed(&self, range_index: usize, table: Rc<dyn Table>) -> Self {
+        Self {
+            range_index,
+            table,
+            drift: self.drift.clone(),
+            members: self.members.clone(),
+            time_in_model: Cell::default(),
+            ..*self
+        }
+    }
+
     pub fn model(&self) -> &Model<'_> {
         self.table.model()
     }
@@ -139,6 +152,12 @@ impl Scan {
         self.table
             .column(number)
             .filter(|&column| self.is_usable(column))
+    }
+
+    /// Whether the model knows a column, at least as a key.
+    pub(crate) fn has(&self, number: ColumnNumber) -> bool {
+        self.table.column(number).is_some()
+            || (self.table.keys().iter()).any(|key| key.numbers.contains(&number))
     }
 
     /// Zero unless [`ScanOptions::is_timed`].

@@ -49,6 +49,13 @@ pub const CLUSTERED_SINGLETONS: f64 = 0.25;
 pub const MIN_COMPUTED_ROWS: f64 = 30.0;
 /// It is computed on at most so many. Doubled, so is the time to plan such a query.
 pub const MAX_COMPUTED_ROWS: usize = 1024;
+/// How alike the groups are whose keys share a class, as the shape of a negative binomial. The
+/// classes part keys by their rows, so this is well above the 1 of groups that have nothing in common.
+/// Doubled, fewer groups are expected far from their class's mean size.
+pub const LIKENESS_IN_CLASS: f64 = 4.0;
+/// Where nothing tells large groups from small ones, a bound keeps at least this share of them. It is
+/// core's guess for an equality. Doubled, so is the estimate of a search for rare duplicates.
+pub const LEAST_GUESSED_GROUPS: f64 = 0.005;
 
 // Joins
 

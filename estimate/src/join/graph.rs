@@ -8,10 +8,10 @@ use std::rc::Rc;
 use code_model::{CLASSES, KeyClasses, Region};
 use smallvec::SmallVec;
 
-use super::by_class::ByClass;
 use super::key::{Key, ScaledWeights};
 use super::shape::{Column, Equalities, JoinKind, SpecialJoin};
 use super::unlinked::Overlap;
+use crate::by_class::ByClass;
 use crate::filter::Filter;
 use crate::index_set::IndexSet;
 use crate::memo::Memo;
@@ -182,8 +182,26 @@ impl JoinGraph {
 
     /// The filter on a column's table, and the model's column, if that is usable.
     pub(super) fn usable_column(&self, column: Column) -> Option<(&Filter, usize)> {
-        let filter = &self.member(column.table)?.filter;
+        let filter = self.filter_with(column)?;
         Some((filter, filter.scan.usable_column(column.number)?))
+    }
+
+    /// Its position. A subquery is a member once for each table that its columns come from.
+    pub(super) fn member_with(&self, column: Column) -> Option<usize> {
+        let mut scans = self.members.iter().map(|member| &member.filter.scan);
+        scans.position(|scan| scan.range_index == column.table && scan.has(column.number))
+    }
+
+    pub(super) fn filter_with(&self, column: Column) -> Option<&Rc<Filter>> {
+        Some(&self.members[self.member_with(column)?].filter)
+    }
+
+    /// The same query level, with other filters in the place of one table's.
+    pub(super) fn with(&self, table: usize, filters: &[Rc<Filter>]) -> Self {
+        let own = self.members.iter().map(|member| &member.filter);
+        let others = own.filter(|filter| filter.scan.range_index != table);
+        let filters = others.chain(filters).cloned().collect();
+        Self::new(filters, self.equalities.clone(), self.special_joins.clone())
     }
 
     pub(super) fn junction(&self, key: KeyId) -> &Junction {

@@ -6,7 +6,8 @@ use std::rc::Rc;
 use code_model::{CLASSES, KeyCounts, Model, Region, Weights};
 use smallvec::SmallVec;
 
-use super::by_class::ByClass;
+use crate::by_class::ByClass;
+use crate::derivation::KeyRows;
 use crate::filter::Filter;
 use crate::scan::{BinWeights, Scan};
 use crate::table::{ColumnNumber, KeyColumn};
@@ -19,6 +20,8 @@ pub struct Key {
     pub numbers: SmallVec<[ColumnNumber; 2]>,
     pub generation: i64,
     pub is_referenced: bool,
+    /// For a subquery's column, whose rows are not those of the filter.
+    pub derived: Option<Rc<KeyRows>>,
     table_rows: OnceCell<Box<ByClass>>,
 }
 
@@ -54,13 +57,21 @@ impl Key {
             .keys()
             .into_iter()
             .filter(is_usable)
-            .map(|key| Self {
-                filter: filter.clone(),
-                column: key.column,
-                numbers: key.numbers,
-                generation: key.generation,
-                is_referenced: key.is_referenced,
-                table_rows: OnceCell::new(),
+            .filter_map(|key| {
+                Some(Self {
+                    derived: match &filter.derivation {
+                        Some(derivation) => {
+                            Some(derivation.key_rows(key.numbers[0], key.generation)?)
+                        }
+                        None => None,
+                    },
+                    filter: filter.clone(),
+                    column: key.column,
+                    numbers: key.numbers,
+                    generation: key.generation,
+                    is_referenced: key.is_referenced,
+                    table_rows: OnceCell::new(),
+                })
             })
     }
 
@@ -76,6 +87,23 @@ impl Key {
     /// The classes tell of the referenced table, so the user must be able to count its rows too.
     pub fn may_know_target(&self) -> bool {
         self.is_referenced || self.scan().table.may_count_target(self.column)
+    }
+
+    /// Whether the two can be compared class by class, and the user may learn what that shows.
+    pub fn shares_classes_with(&self, other: &Self) -> bool {
+        self.generation == other.generation
+            && (self.is_referenced
+                || other.is_referenced
+                || (self.may_know_target() && other.may_know_target()))
+    }
+
+    /// The distinct keys that it has today in a class.
+    pub fn own_keys(&self) -> ByClass {
+        if let Some(derived) = &self.derived {
+            return derived.keys.clone();
+        }
+        let (trained, growth) = (&self.counts().own, self.growth_of_keys());
+        ByClass::from_fn(0.0, |class| growth * f64::from(trained[class]))
     }
 
     /// The class of each bin but NULL's.
@@ -145,6 +173,9 @@ impl Key {
 
     /// The table's rows by class, whatever its filter.
     pub fn table_rows(&self) -> &ByClass {
+        if let Some(derived) = &self.derived {
+            return &derived.rows;
+        }
         self.table_rows.get_or_init(|| {
             let mut rows = self.spread(&Region::everything(), &[]);
             rows.scale(self.scan().rows());

@@ -2,8 +2,8 @@
 
 use std::rc::Rc;
 
-use super::by_class::ByClass;
 use super::key::Key;
+use crate::by_class::ByClass;
 use crate::filter::Filter;
 use crate::table::ColumnNumber;
 

@@ -27,7 +27,7 @@
 //! | File | Holds |
 //! |---|---|
 //! | `shape` | What the query says: equalities, and kinds of join |
-//! | `by_class`, `key` | A number for each class, and one table's key as a column of classes |
+//! | `key` | One table's key as a column of classes |
 //! | `graph` | The tables and junctions of a query level |
 //! | `tree` | Passing rows by class along a tree of tables |
 //! | `size` | One join's rows, from its two sides |
@@ -37,7 +37,6 @@
 //!
 //! `unlinked` compares the two columns' values, or their counts of distinct values.
 
-mod by_class;
 mod graph;
 mod key;
 mod lookup;
@@ -48,11 +47,12 @@ mod tree;
 mod unlinked;
 
 pub use graph::JoinGraph;
+pub(crate) use key::Key;
 pub use key::has_bin_for_each_class;
 pub use lookup::lookup_selectivity;
 pub use probe::Probe;
 pub use shape::{Column, Equalities, Equality, JoinKind, SpecialJoin};
 pub use size::{
-    ClauseShares, Effort, Join, JoinEstimate, JoinMethod, JoinSide, JoinStep, Surroundings,
+    ClauseShares, Effort, Join, JoinEstimate, JoinMethod, JoinSide, JoinStep, Listed, Surroundings,
 };
 pub use unlinked::Comparator;

@@ -23,6 +23,7 @@ pub enum JoinKind {
 }
 
 /// A join that is not an inner one.
+#[derive(Clone)]
 pub struct SpecialJoin {
     pub kind: JoinKind,
     /// The least that its left side must hold, and all that the query puts on its right.
@@ -38,7 +39,7 @@ pub struct Equality {
 }
 
 /// Numbers the sets of columns that a query level equates.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Equalities {
     number_of: FxHashMap<Column, usize>,
     has_constant: Vec<bool>,

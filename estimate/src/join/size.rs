@@ -3,12 +3,12 @@
 use std::rc::Rc;
 
 use code_model::{Precision, chance_of_any};
-use smallvec::SmallVec;
+use smallvec::{SmallVec, smallvec};
 
-use super::by_class::ByClass;
 use super::graph::{JoinGraph, Junction};
 use super::shape::{Column, JoinKind};
 use super::unlinked::{self, Comparator, Overlap};
+use crate::by_class::ByClass;
 use crate::condition::Clauses;
 use crate::estimate::Estimate;
 use crate::filter::Filter;
@@ -19,7 +19,7 @@ use crate::tuning::{LEAST_UNMATCHED, MAX_IMPLIED, SPREADS_PER_JOIN};
 /// Some of a query level's relations, joined.
 pub struct Join {
     graph: Rc<JoinGraph>,
-    relations: IndexSet,
+    pub(crate) relations: IndexSet,
     pub(crate) rows: Estimate,
 }
 
@@ -38,6 +38,20 @@ impl Join {
             .member(table)
             .filter(|_| self.relations.contains(table))?;
         Some(&member.filter)
+    }
+
+    pub(crate) fn filter_with(&self, column: Column) -> Option<&Rc<Filter>> {
+        (self.graph.filter_with(column)).filter(|_| self.relations.contains(column.table))
+    }
+
+    pub(crate) fn graph_with(&self, table: usize, filters: &[Rc<Filter>]) -> Rc<JoinGraph> {
+        Rc::new(self.graph.with(table, filters))
+    }
+
+    /// Its rows by the links alone, as seen from one of a table's keys.
+    pub(crate) fn total_around(&self, table: usize) -> Option<f64> {
+        let &key = self.graph.member(table)?.keys.first()?;
+        self.graph.joined_total(key, &self.relations)
     }
 
     pub(crate) fn partners(&self, table: usize) -> Vec<BinWeights> {
@@ -79,6 +93,19 @@ pub trait Surroundings {
 
     /// `None` if the two columns' stored values cannot be compared.
     fn comparator(&self, columns: [Column; 2]) -> Option<Comparator<'_>>;
+
+    /// If a clause equates a table's column with a list of constants, as `VALUES` gives.
+    fn listed(&self, position: usize) -> Option<Listed>;
+}
+
+#[derive(Clone, Copy)]
+pub struct Listed {
+    /// The place of the table in the range table, and the share of its filtered rows that have one
+    /// of the list's values.
+    pub table: usize,
+    pub share: f64,
+    /// The distinct values in the list.
+    pub values: f64,
 }
 
 /// One way to make a join.
@@ -165,12 +192,20 @@ impl JoinGraph {
         self.spreads_left.update(|left| left.max(0.0) + earned);
 
         let mut open = self.equated(step);
+        let extremes = self.take_extremes(step, &mut open);
         let mut parts = self.linked_parts(step, &mut open);
         let method = if parts.is_empty() {
             JoinMethod::Values
         } else {
             JoinMethod::KeyClasses
         };
+        open.extend(extremes);
+        open.retain(|clause| {
+            let part = listed_part(step, clause.position);
+            let is_open = part.is_none();
+            parts.extend(part);
+            is_open
+        });
         if step.may_count_distinct {
             self.add_unlinked_parts(step, open, &mut parts);
         }
@@ -221,6 +256,24 @@ impl JoinGraph {
             .enumerate()
             .filter_map(describe)
             .collect()
+    }
+
+    /// In `(SELECT key, max(x) ... GROUP BY key)` joined back on both columns, each group finds one
+    /// row, whatever the key's fan-out. Counts of distinct values say that, so no link is used.
+    fn take_extremes(&self, step: &JoinStep, open: &mut EquatedList) -> EquatedList {
+        let is_extreme = |column: &Column| {
+            let filter = self.filter_with(*column);
+            let derivation = filter.and_then(|filter| filter.derivation.as_ref());
+            derivation.is_some_and(|derivation| derivation.is_extreme(column.number))
+        };
+        if open.len() < 2 || !step.may_count_distinct {
+            return EquatedList::new();
+        }
+        let with_extreme = open
+            .iter()
+            .find(|clause| clause.columns.iter().any(is_extreme));
+        let tables = with_extreme.map(Equated::tables);
+        take(open, |clause| Some(clause.tables()) == tables)
     }
 
     /// The junctions whose whole key `open` equates between the sides. It takes their clauses out.
@@ -301,6 +354,13 @@ impl JoinGraph {
                         .1,
                 )
             };
+            if filter.derivation.is_some()
+                && (key.iter()).any(|clause| {
+                    self.member_with(clause.columns[side]) != self.member_with(other.columns[side])
+                })
+            {
+                return None;
+            }
             let mut columns: Vec<usize> = key.iter().map(of_key).collect::<Option<_>>()?;
             let keys = filter.scan.distinct_in_all(&columns);
             columns.push(column);
@@ -422,9 +482,11 @@ impl JoinGraph {
                 .iter()
                 .all(|&column| self.usable_column(column).is_some())
         });
-        open.sort_by_key(Equated::tables);
         let resolve = |column: Column| self.usable_column(column).expect("the others are gone");
-        for clauses in open.chunk_by(|a, b| a.tables() == b.tables()) {
+        // A subquery's columns may come from several tables.
+        let models = |clause: &Equated| clause.columns.map(|column| self.member_with(column));
+        open.sort_by_key(models);
+        for clauses in open.chunk_by(|a, b| models(a) == models(b)) {
             let first = clauses[0].columns;
             let overlap = if clauses.len() == 1 {
                 self.unlinked_pairs.get(first, || {
@@ -499,6 +561,21 @@ impl JoinGraph {
                 .usable_column(column)
                 .is_some_and(|(filter, column)| filter.scan.dictionary(column).null_rows() == 0)
     }
+}
+
+fn listed_part(step: &JoinStep, position: usize) -> Option<Part> {
+    let listed = step.surroundings.listed(position)?;
+    let of_table = usize::from(step.sides[1].tables.contains(listed.table));
+    let selectivity = listed.share / listed.values;
+    let mut matched = [(selectivity * step.sides[of_table].rows.whole()).min(1.0); 2];
+    matched[of_table] = listed.share;
+    Some(Part {
+        positions: smallvec![position],
+        overlap: Overlap {
+            selectivity,
+            matched,
+        },
+    })
 }
 
 /// Moves the clauses that pass `test` out of `open`.

@@ -5,9 +5,9 @@ use std::rc::Rc;
 use code_model::{KeyClasses, Weights, surviving_values};
 use smallvec::SmallVec;
 
-use super::by_class::ByClass;
 use super::graph::{Fanout, JoinGraph, Junction, KeyId, RowsByKeyClass};
 use super::shape::{JoinKind, SpecialJoin};
+use crate::by_class::ByClass;
 use crate::changed_rows;
 use crate::index_set::IndexSet;
 use crate::scan::BinWeights;
@@ -238,6 +238,15 @@ impl JoinGraph {
         })
     }
 
+    /// The rows that a key's own table has, each multiplied by its partners among `relations`.
+    pub(super) fn joined_total(&self, key: KeyId, relations: &IndexSet) -> Option<f64> {
+        let tree = Tree::new(self, relations, Some(self.junction(key)));
+        (tree.joined_keys.contains(key)).then(|| {
+            tree.rows_behind(key)
+                .dot(&tree.partners(key, Measure::Count))
+        })
+    }
+
     /// For each of a table's keys, the joined rows that a row of each bin becomes, up to a factor.
     pub(super) fn partners(&self, table: usize, relations: &IndexSet) -> Vec<BinWeights> {
         let tree = Tree::new(self, relations, None);
@@ -275,12 +284,11 @@ impl JoinGraph {
     /// For each class, the chance that a key has any of `rows`, which are some of its table's.
     pub(super) fn presence(&self, key: KeyId, rows: &ByClass) -> ByClass {
         let (totals, key) = (self.totals(self.junction(key)), &self.keys[key]);
-        let (table_rows, trained_keys, growth) =
-            (key.table_rows(), &key.counts().own, key.growth_of_keys());
+        let (table_rows, own_keys) = (key.table_rows(), key.own_keys());
         ByClass::from_fn(0.0, |class| {
             let fixed_share = totals.fixed_share.classes[class];
             let all_rows = table_rows.classes[class] * fixed_share;
-            let keys = growth * f64::from(trained_keys[class]) * fixed_share;
+            let keys = own_keys.classes[class] * fixed_share;
             let passing = rows.classes[class];
             let keys_with_any = if keys > 0.0 {
                 surviving_values(keys, all_rows, (passing / all_rows).min(1.0))
@@ -296,6 +304,9 @@ impl JoinGraph {
         self.rows_behind
             .get((id, IndexSet::of(self.table_of[id])), || {
                 let key = &self.keys[id];
+                if let Some(derived) = &key.derived {
+                    return Rc::new(derived.rows.clone());
+                }
                 let spread = key
                     .filter
                     .clauses
@@ -314,7 +325,7 @@ impl JoinGraph {
     /// The same with each row multiplied by its fanouts, which accounts for correlation between the
     /// table's keys. `None` if that makes no difference, or would take too long.
     fn weighted_rows(&self, id: KeyId, fanouts: &[Rc<Fanout>]) -> Option<ByClass> {
-        let key = &self.keys[id];
+        let key = Some(&self.keys[id]).filter(|key| key.derived.is_none())?;
         let weights: SmallVec<[Weights; 8]> = fanouts
             .iter()
             .filter_map(|fanout| Some(fanout.by_bin.as_ref()?.weights.borrowed()))

@@ -152,6 +152,7 @@ pub fn of_one_equality(sides: [(&Filter, usize); 2], compare: Option<Comparator>
         let [(left, left_column), (right, right_column)] = sides;
         of_counts([(left, &[left_column]), (right, &[right_column])])
     };
+    let compare = compare.filter(|_| !sides.iter().any(|(filter, _)| filter.is_grouped()));
     let Some(known) = compare.and_then(|compare| of_values(sides, compare)) else {
         return by_counts();
     };
@@ -239,7 +240,11 @@ pub fn of_counts(sides: [(&Filter, &[usize]); 2]) -> Overlap {
     let matched = [(0, 1), (1, 0)].map(|(near, far)| {
         let (other, _) = sides[far];
         let passing = (other.whole_rows() / other.scan.rows().max(1.0)).min(1.0);
-        let kept = chance_of_any(passing, other.scan.rows() / counts[far]);
+        let kept = if other.is_grouped() {
+            (other.whole_rows() / counts[far]).min(1.0)
+        } else {
+            chance_of_any(passing, other.scan.rows() / counts[far])
+        };
         not_null[near] * kept * (counts[far] / counts[near]).min(1.0)
     });
     Overlap {

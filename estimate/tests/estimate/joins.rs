@@ -21,6 +21,10 @@ impl Surroundings for Halves {
         self.selectivity_of_clauses(positions)
     }
 
+    fn listed(&self, _: usize) -> Option<code_estimate::Listed> {
+        None
+    }
+
     fn clauses_on(&self, _: usize) -> Option<Clauses> {
         None
     }

@@ -26,6 +26,20 @@ impl ByClass {
         all
     }
 
+    pub fn combined(&self, other: &Self, combine: impl Fn(f64, f64) -> f64) -> Self {
+        Self::from_fn(combine(self.null, other.null), |class| {
+            combine(self.classes[class], other.classes[class])
+        })
+    }
+
+    /// `None` if it has nothing to scale.
+    pub fn with_total(&self, total: f64) -> Option<Self> {
+        let factor = Some(total / self.total()).filter(|factor| factor.is_finite())?;
+        let mut scaled = self.clone();
+        scaled.scale(factor);
+        Some(scaled)
+    }
+
     pub fn total(&self) -> f64 {
         self.null + sum(|class| self.classes[class])
     }
