@@ -12,7 +12,9 @@ use super::errors::guard;
 use super::expr::NodeId;
 use super::neighbours::{self, Neighbours};
 use super::plan_cache::{self, Prepared};
-use super::planner::{self, Counts, Ending, Join, Paths, Planned, Rel, Root, StatisticsRead};
+use super::planner::{
+    self, Counts, Ending, Join, Paths, Planned, Rel, Root, StatisticsRead, UpperStep,
+};
 use super::{compat, execution, hedge, list};
 
 /// What the extension does at each step of planning, in the order of those steps.
@@ -34,8 +36,8 @@ pub struct PlannerHandlers {
     /// Core has built one way's paths for a join. Returns whether it had them built again, in which
     /// case the earlier extensions' hooks have already run.
     pub join_built: fn(&mut Join) -> bool,
-    /// Core has built the paths that group a query level's rows, and then its final ones.
-    pub groups_built: fn(&Paths),
+    /// Core has built the paths of a step that follows a query level's joins, and then its final ones.
+    pub step_built: fn(UpperStep, &Paths),
     pub level_planned: fn(&Paths),
     /// Just before that, if the level stops early.
     pub stops_early: fn(Ending),
@@ -306,10 +308,13 @@ unsafe extern "C-unwind" fn upper_paths(
     } = installed();
     // SAFETY: the arguments are core's, and this frame has nothing to drop.
     unsafe {
+        let built =
+            |step| (handlers.planner.step_built)(step, &Paths::new(Root::new(root), output));
         guard(|| match stage {
-            pg_sys::UpperRelationKind::UPPERREL_GROUP_AGG => {
-                (handlers.planner.groups_built)(&Paths::new(Root::new(root), output))
-            }
+            pg_sys::UpperRelationKind::UPPERREL_GROUP_AGG => built(UpperStep::GroupBy),
+            pg_sys::UpperRelationKind::UPPERREL_WINDOW => built(UpperStep::Window),
+            pg_sys::UpperRelationKind::UPPERREL_DISTINCT => built(UpperStep::Distinct),
+            pg_sys::UpperRelationKind::UPPERREL_SETOP => built(UpperStep::SetOperation),
             pg_sys::UpperRelationKind::UPPERREL_FINAL => {
                 let mut paths = Paths::new(Root::new(root), output);
                 if let Some(ending) = Ending::of_level(&mut paths, input, &*extra.cast()) {

@@ -253,6 +253,20 @@ pub(super) unsafe fn grouping_clauses(
     return (root.processed_groupClause, root.processed_distinctClause);
 }
 
+/// The clauses at which a window's computation stops.
+///
+/// # Safety
+/// `path` is the planner's.
+pub(super) unsafe fn run_conditions(path: *const pg_sys::WindowAggPath) -> *mut pg_sys::List {
+    // SAFETY: the caller vouches for the path, which has a window.
+    unsafe {
+        #[cfg(any(feature = "pg15", feature = "pg16"))]
+        return (*(*path).winclause).runCondition;
+        #[cfg(not(any(feature = "pg15", feature = "pg16")))]
+        return (*path).runCondition;
+    }
+}
+
 /// Before 18, each adds a large cost.
 pub(super) fn disabled_methods(path: &pg_sys::Path) -> u32 {
     #[cfg(not(feature = "pg18"))]

@@ -159,7 +159,7 @@ impl<'h> Rel<'h> {
         self.is_foreign() && relation::uses_remote_estimate(self.entry().relid)
     }
 
-    fn append_info(&self) -> Option<&pg_sys::AppendRelInfo> {
+    pub(super) fn append_info(&self) -> Option<&pg_sys::AppendRelInfo> {
         // SAFETY: the array is null or has a place for each relation.
         unsafe {
             let array = (*self.root.raw()).append_rel_array;

@@ -149,16 +149,22 @@ impl<'h> Root<'h> {
         }
     }
 
-    /// The query level and the expression whose one value an executor parameter holds.
-    pub fn scalar_subquery(self, parameter: i32) -> Option<(Self, Expr<'h>)> {
+    /// The query level and the expression whose one value an executor parameter holds, or whose
+    /// values it holds as an array.
+    pub fn subquery_behind(self, parameter: i32, is_array: bool) -> Option<(Self, Expr<'h>)> {
+        use pg_sys::SubLinkType::{ARRAY_SUBLINK, EXPR_SUBLINK};
+        let kind = if is_array {
+            ARRAY_SUBLINK
+        } else {
+            EXPR_SUBLINK
+        };
         // SAFETY: an init plan's number is its place among the run's subroots, which outlive this
         // level.
         unsafe {
             let mut plans =
                 list::pointers::<pg_sys::SubPlan>((*self.0).init_plans).map(|plan| &*plan);
             let plan = plans.find(|plan| {
-                plan.subLinkType == pg_sys::SubLinkType::EXPR_SUBLINK
-                    && list::integers(plan.setParam).eq([parameter])
+                plan.subLinkType == kind && list::integers(plan.setParam).eq([parameter])
             })?;
             let root = Self::new(
                 list::pointers((*(*self.0).glob).subroots)

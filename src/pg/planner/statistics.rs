@@ -39,6 +39,8 @@ pub struct StatisticsRead<'h> {
 #[derive(Debug, Clone, Copy)]
 pub struct Counts {
     pub distinct: f64,
+    /// It is the column's part in a count of groups, and holds even if the column is unique.
+    pub is_factor: bool,
     /// These two are used only where ANALYZE has left nothing, or left a share.
     pub null_fraction: f64,
     pub table_rows: f64,
@@ -87,6 +89,9 @@ pub unsafe fn supply(
             }
         };
         (*pg_sys::GETSTRUCT(tuple).cast::<Row>()).distinct = counts.distinct.max(1.0) as f32;
+        if counts.is_factor {
+            variable.isunique = false;
+        }
         variable.freefunc = Some(heap_freetuple);
         (variable.statsTuple, variable.acl_ok) = (tuple, true);
     }
