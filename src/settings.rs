@@ -15,6 +15,7 @@ pub static ENABLE_HEDGING: GucSetting<bool> = GucSetting::<bool>::new(true);
 static DEBUG_HEDGE_BUDGET: GucSetting<i32> = GucSetting::<i32>::new(0);
 pub static ENABLE_JOINS: GucSetting<bool> = GucSetting::<bool>::new(true);
 pub static ENABLE_GROUPS: GucSetting<bool> = GucSetting::<bool>::new(true);
+pub static ENABLE_SUBQUERIES: GucSetting<bool> = GucSetting::<bool>::new(true);
 pub static ENABLE_PROBE_DISCOUNT: GucSetting<bool> = GucSetting::<bool>::new(true);
 pub static READ_ROWS: GucSetting<i32> = GucSetting::<i32>::new(20_000_000);
 pub static AUTO_TRAIN: GucSetting<bool> = GucSetting::<bool>::new(false);
@@ -142,6 +143,12 @@ pub fn define() {
         ENABLE_GROUPS,
         c"code.enable_groups",
         c"Estimates counts of distinct values.",
+        when_off,
+    );
+    define_switch!(
+        ENABLE_SUBQUERIES,
+        c"code.enable_subqueries",
+        c"Estimates through subqueries, CTEs, windows and set operations.",
         when_off,
     );
     define_switch!(

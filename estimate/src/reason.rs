@@ -78,7 +78,7 @@ impl Reason {
         match self {
             Self::NoModel => "no valid model holds this table's rows",
             Self::NoSharedModel => "no one model holds all its partitions or children",
-            Self::NotATable => "a subquery, CTE or function has no model",
+            Self::NotATable => "it is a function's or a subquery's column that no model knows",
             Self::TableSample => "TABLESAMPLE is not estimated",
             Self::ProvenEmpty => "PostgreSQL has proved it empty",
             Self::Stale => "the model is stale",

@@ -28,7 +28,7 @@ use crate::pg::types::{Btree, Strategy};
 use crate::pg::{subtransaction, types};
 
 /// The most elements in an IN list or an array.
-const MAX_CONSTANTS: usize = 10_000;
+pub const MAX_CONSTANTS: usize = 10_000;
 /// The processor time of one query level for functions that the query itself might never call.
 const MAX_TIME: Duration = Duration::from_millis(25);
 

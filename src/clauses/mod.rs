@@ -22,6 +22,6 @@ mod search;
 mod translate;
 
 pub use access::Access;
-pub use comparison::Comparisons;
+pub use comparison::{Comparisons, MAX_CONSTANTS};
 pub use operand::{Columns, Operand};
 pub use translate::Translator;

@@ -5,6 +5,7 @@ use code_estimate::JoinMethod;
 use super::draws::Drawer;
 use super::input;
 use crate::error::INVALID_ARGUMENT;
+use crate::pg::planner::UpperStep;
 use crate::pg::statement::{Command, Statement};
 use crate::pg::value::{Value, rounded, row};
 use crate::pg::{relation, text};
@@ -109,6 +110,16 @@ fn step(decision: Decision) -> Vec<Value> {
                 Grouping::UniqueSide(_) => "distinct values of a subquery under IN or EXISTS",
             };
             row("groups", alias, true, groups, note)
+        }
+        Decision::Subquery { alias, rows, step } => {
+            let note = match step {
+                None => "its columns are estimated by the models of its tables",
+                Some(UpperStep::GroupBy) => "groups whose count passes HAVING",
+                Some(UpperStep::Window) => "rows within the bound on their rank",
+                Some(UpperStep::Distinct) => "distinct rows",
+                Some(UpperStep::SetOperation) => "rows of a set operation or a recursion",
+            };
+            row("subquery", alias, true, rows, note)
         }
         Decision::Hedge {
             aliases,

@@ -8,6 +8,7 @@ use code_estimate::{Filter, JoinMethod, Reason, Walk};
 
 use crate::cache::Binding;
 use crate::pg::Oid;
+use crate::pg::planner::UpperStep;
 
 pub enum Decision {
     Scan(ScanDecision),
@@ -21,6 +22,12 @@ pub enum Decision {
         alias: String,
         groups: f64,
         grouping: Grouping,
+    },
+    /// One of a subquery's steps, or for `None` all of it as the level above sees it.
+    Subquery {
+        alias: String,
+        rows: f64,
+        step: Option<UpperStep>,
     },
     /// A path that was costed for stopping early, whether or not it was chosen.
     Walk(WalkDecision),

@@ -6,7 +6,9 @@
 use std::cell::{Cell, OnceCell, RefCell};
 use std::rc::Rc;
 
-use code_estimate::{IndexSet, JoinGraph, JoinMethod, Memo, Order, Relation, Scenario, Walk};
+use code_estimate::{
+    Column, Grouped, IndexSet, JoinGraph, JoinMethod, Listed, Memo, Order, Relation, Scenario, Walk,
+};
 use rustc_hash::FxHashMap;
 use smallvec::SmallVec;
 
@@ -27,6 +29,7 @@ pub struct Policy {
     pub forced_budget: Option<u64>,
     pub sizes_joins: bool,
     pub counts_groups: bool,
+    pub sees_subqueries: bool,
     pub discounts_probes: bool,
     pub may_bypass: bool,
     /// What to assume of a prepared statement's parameters.
@@ -54,11 +57,29 @@ pub struct OpenedTable {
     pub postponed: Option<SmallVec<[NodeId; 4]>>,
 }
 
+/// The table's column whose values a column has, perhaps through several query levels.
+#[derive(Clone)]
+pub struct Source {
+    pub table: Rc<ModelledTable>,
+    pub number: Attno,
+}
+
+/// What the steps after a level's joins have made of its rows.
+#[derive(Clone, Default)]
+pub struct Steps {
+    pub groups: Option<Grouped>,
+    pub distinct: Option<Grouped>,
+    /// Those of one window, by its number.
+    pub partitions: Option<(u32, Grouped)>,
+}
+
 /// A base relation or a child, once it is described.
 #[derive(Default)]
 struct Described {
     relation: Option<Relation>,
     table: Option<Rc<ModelledTable>>,
+    /// For a subquery's first column, and so on.
+    sources: Vec<Option<Source>>,
     /// Those of its indexes, which ours stands in for.
     cost_functions: Option<Rc<[CostFunction]>>,
 }
@@ -103,10 +124,13 @@ pub struct Level {
 
     graph: RefCell<Option<Rc<JoinGraph>>>,
     pub joins: RefCell<FxHashMap<JoinKey, SizedJoin>>,
+    /// By the two columns that are equated.
+    pub lists: Memo<[Column; 2], Option<Listed>>,
     pub walks: Memo<WalkKey, Option<Walk>>,
     /// The nodes of the columns that core groups by at each stage, and makes unique in semi joins.
     pub grouped_nodes: Memo<Option<Grouping>, Rc<[(NodeId, Grouping)]>>,
     pub group_factors: Memo<(Grouping, usize), GroupFactors>,
+    pub steps: RefCell<Steps>,
 }
 
 impl Level {
@@ -122,9 +146,11 @@ impl Level {
             described: RefCell::default(),
             graph: RefCell::default(),
             joins: RefCell::default(),
+            lists: Memo::default(),
             walks: Memo::default(),
             grouped_nodes: Memo::default(),
             group_factors: Memo::default(),
+            steps: RefCell::default(),
         }
     }
 
@@ -153,6 +179,19 @@ impl Level {
     /// If a model serves it.
     pub fn table(&self, range_index: usize) -> Option<Rc<ModelledTable>> {
         self.described.borrow().get(range_index)?.table.clone()
+    }
+
+    pub fn source(&self, column: Column) -> Option<Source> {
+        let all = self.described.borrow();
+        let (described, number) = (all.get(column.table)?, column.number);
+        match described.table.clone() {
+            Some(table) => Some(Source { table, number }),
+            None => (described.sources.get(usize::try_from(number - 1).ok()?)?).clone(),
+        }
+    }
+
+    pub fn set_sources(&self, range_index: usize, sources: Vec<Option<Source>>) {
+        self.change(range_index, |described| described.sources = sources);
     }
 
     pub fn cost_functions(&self, range_index: usize) -> Option<Rc<[CostFunction]>> {

@@ -73,6 +73,7 @@ fn policy_of_settings() -> Policy {
         forced_budget: settings::forced_hedge_budget(),
         sizes_joins: settings::ENABLE_JOINS.get(),
         counts_groups: settings::ENABLE_GROUPS.get(),
+        sees_subqueries: settings::ENABLE_SUBQUERIES.get(),
         discounts_probes: settings::ENABLE_PROBE_DISCOUNT.get(),
         may_bypass: true,
         scenario: None,
@@ -159,6 +160,11 @@ pub fn is_enabled(root: Root) -> bool {
 pub fn is_recorded(root: Root) -> bool {
     root.attachment::<Request>()
         .is_some_and(|request| request.record.is_kept())
+}
+
+/// Whether one of the statement's tables so far may have a model.
+pub fn has_begun(root: Root) -> bool {
+    Statement::of(root).is_some()
 }
 
 /// `None` unless one of the statement's tables so far may have a model.

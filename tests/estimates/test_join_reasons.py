@@ -50,11 +50,11 @@ def test_five_linked_tables(shared_database, search):
         ("orders o FULL JOIN plain p ON p.id = o.customer_id", f"p: {NO_MODEL}"),
         (
             "orders o JOIN generate_series(1, 9) AS n ON n = o.id",
-            "n: a subquery, CTE or function has no model",
+            "n: it is a function's or a subquery's column that no model knows",
         ),
         (
-            "orders o JOIN (TABLE customers LIMIT 9) AS few ON few.id = o.id",
-            "few: a subquery, CTE or function has no model",
+            "orders o JOIN (SELECT id * 2 AS id FROM customers LIMIT 9) AS few ON few.id = o.id",
+            "few: it is a function's or a subquery's column that no model knows",
         ),
         (
             "orders o JOIN customers c TABLESAMPLE SYSTEM (50) ON c.id = o.customer_id",

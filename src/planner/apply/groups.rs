@@ -9,7 +9,7 @@
 
 use std::rc::Rc;
 
-use code_estimate::{Estimate, Relation, before_filter};
+use code_estimate::{Column, Estimate, Relation, before_filter, distinct_keys};
 
 use crate::pg::expr::{Expr, NodeId};
 use crate::pg::planner::{AnyRel, Counts, Paths, Rel, Root, Stage, StatisticsRead};
@@ -24,10 +24,18 @@ const MAX_GROUPING_SETS: usize = 32;
 
 pub fn distinct_values(read: StatisticsRead) -> Option<Counts> {
     let level = statement::level(read.root).filter(|level| level.policy.counts_groups)?;
-    let range_index = level.opened.borrow().get(&read.entry)?.range_index;
+    let opened = level
+        .opened
+        .borrow()
+        .get(&read.entry)
+        .map(|it| it.range_index);
+    let Some(range_index) = opened else {
+        return of_subquery(&level, read);
+    };
     let (table, rel) = (level.table(range_index)?, read.root.rel(range_index)?);
     let of_column = table.scan.counts(read.number);
-    let distinct = match factor(&level, rel, read) {
+    let factor = factor(&level, rel, read);
+    let distinct = match factor {
         Some(factor) => {
             rel.drop_distinct_statistics();
             factor
@@ -36,7 +44,30 @@ pub fn distinct_values(read: StatisticsRead) -> Option<Counts> {
     };
     Some(Counts {
         distinct,
+        is_factor: factor.is_some(),
         null_fraction: of_column.map_or(0.0, |counts| counts.null_fraction),
+        table_rows: rel.tuples(),
+    })
+}
+
+/// A subquery's column is given a count only when core counts groups. Its other questions may reach
+/// the table's own statistics, which say more.
+fn of_subquery(level: &Level, read: StatisticsRead) -> Option<Counts> {
+    let rel =
+        (read.root.rel_of_entry(read.entry)).filter(|rel| rel.is_subquery() && rel.is_base())?;
+    let relation = level.relation(rel.range_index())?;
+    let grouping = grouping_that_asks(level, rel, read.asked_for)?;
+    let numbers = Vec::from_iter(grouped_columns(rel, grouping).iter().map(|it| it.number));
+    let groups = relation.distinct_in_result(&numbers)?;
+    let is_first = numbers.first() == Some(&read.number);
+    Some(Counts {
+        distinct: if is_first {
+            before_filter(groups, rel.tuples(), rel.rows())
+        } else {
+            1.0
+        },
+        is_factor: true,
+        null_fraction: 0.0,
         table_rows: rel.tuples(),
     })
 }
@@ -45,7 +76,8 @@ pub fn distinct_values(read: StatisticsRead) -> Option<Counts> {
 fn factor(level: &Level, rel: Rel, read: StatisticsRead) -> Option<f64> {
     let grouping = grouping_that_asks(level, rel, read.asked_for)?;
     let factors = level.group_factors.get((grouping, rel.range_index()), || {
-        factors(level, rel, grouping).unwrap_or_default()
+        let factors = factors_by_key(level, rel, grouping);
+        (factors.or_else(|| self::factors(level, rel, grouping))).unwrap_or_default()
     });
     factors
         .iter()
@@ -114,6 +146,36 @@ fn input(level: &Level, rel: Rel, grouping: Grouping) -> Option<Relation> {
     ))
 }
 
+/// A table that is grouped by its own key has a group for each of its rows that survives the joins.
+fn factors_by_key(level: &Level, rel: Rel, grouping: Grouping) -> Option<GroupFactors> {
+    if !rel.is_base() || !level.has_joins() {
+        return None;
+    }
+    let own = grouped_columns(rel, grouping);
+    let input = input(level, rel, grouping)?;
+    let counted = |&column: &Column| Some((column, distinct_keys(&input, column, true)?));
+    let (key, groups) = own.iter().find_map(counted)?;
+    level.record.add(|| Decision::Groups {
+        alias: rel.alias(),
+        groups,
+        grouping,
+    });
+    let product = before_filter(groups, rel.tuples(), rel.rows());
+    let factor = |column: &Column| (column.number, if *column == key { product } else { 1.0 });
+    Some(own.iter().map(factor).collect())
+}
+
+/// Those of one relation.
+fn grouped_columns(rel: Rel, grouping: Grouping) -> Vec<Column> {
+    let expressions = expressions(rel.root, grouping).into_iter();
+    let columns = expressions
+        .flat_map(Expr::columns)
+        .filter_map(Expr::as_column);
+    columns
+        .filter(|column| column.table == rel.range_index())
+        .collect()
+}
+
 fn factors(level: &Level, rel: Rel, grouping: Grouping) -> Option<GroupFactors> {
     // The expressions name the columns of a partition's parent.
     let (scanned, named) = (
@@ -168,10 +230,9 @@ fn split(product: f64, mut columns: Vec<(EqualColumn, CountedColumn)>) -> GroupF
 }
 
 /// Core multiplies the columns' own counts for each grouping set, so their sum is set afterwards.
-pub fn groups_built(paths: &Paths) {
+pub fn resize_grouping_sets(paths: &Paths) {
     let root = paths.rel.root;
-    if root.has_grouping_sets()
-        && let Some(level) = statement::level(root).filter(|level| level.policy.counts_groups)
+    if let Some(level) = statement::level(root).filter(|level| level.policy.counts_groups)
         && let Some(sets) = union_of_sets(&level, root)
     {
         let groups = sets.rows().value;

@@ -9,6 +9,7 @@ mod merges;
 mod postponement;
 mod probes;
 mod scans;
+mod steps;
 mod tables;
 
 use super::statement;
@@ -22,7 +23,7 @@ pub const HANDLERS: PlannerHandlers = PlannerHandlers {
     scans_built: tables::scans_built,
     sizes_joins: joins::sizes_joins,
     join_built: joins::join_built,
-    groups_built: groups::groups_built,
+    step_built: steps::built,
     stops_early: limits::choose,
     level_planned: joins::record_chosen,
     has_open_parameters: statement::has_open_parameters,

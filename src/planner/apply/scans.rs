@@ -8,10 +8,11 @@ use rustc_hash::FxHashMap;
 use super::{indexes, postponement};
 use crate::cache::{self, Binding};
 use crate::pg::planner::{Clause, Rel, Root};
+use crate::planner::decision::Decision;
 use crate::planner::describe::indexes::factors_of;
 use crate::planner::describe::scans::Filtered;
 use crate::planner::describe::table::ModelledTable;
-use crate::planner::describe::{joins, parameters, scans};
+use crate::planner::describe::{joins, parameters, scans, subqueries};
 use crate::planner::level::Level;
 
 /// The children of one parent that have been described so far.
@@ -28,16 +29,17 @@ struct Children {
 /// outdated.
 pub fn resize_all(level: &Level, root: Root) -> bool {
     let (has_barrier, is_join) = (root.has_security_barrier(), root.base_rels().len() > 1);
+    // Only joins, groups and the level above ask about the columns of a parent or a subquery.
+    let is_asked = is_join || root.has_grouping_step() || !root.is_outermost();
     let (mut has_changed, mut families) = (false, FxHashMap::<usize, Children>::default());
     // Children come after their parents, so this meets them first.
     for rel in root.rels().rev() {
         let (index, size) = (rel.range_index(), (rel.tuples(), rel.rows()));
         let mut children = families.remove(&index).unwrap_or_default();
         if rel.is_parent() && !rel.is_dummy() {
-            // Only joins and groups ask about a parent's columns.
-            let is_asked = rel.is_base() && (is_join || root.has_grouping_step());
-            resize_parent(level, rel, &children, is_asked, has_barrier);
-        } else if level.relation(index).is_none() {
+            let is_named = rel.parent().is_none_or(Rel::is_subquery);
+            resize_parent(level, rel, &children, is_asked && is_named, has_barrier);
+        } else if level.relation(index).is_none() && !resize_subquery(level, rel) {
             has_changed |= resize_table(level, rel, has_barrier);
         }
         let is_resized = (rel.tuples(), rel.rows()) != size;
@@ -92,7 +94,30 @@ fn resize_parent(level: &Level, rel: Rel, children: &Children, is_asked: bool, h
             rows,
         );
     }
-    level.set_relation(rel.range_index(), union);
+    let is_union_all = is_asked && rel.is_subquery() && level.policy.sees_subqueries;
+    let appended = is_union_all.then(|| subqueries::appended(level, rel, rel.rows()));
+    level.set_relation(rel.range_index(), appended.flatten().unwrap_or(union));
+}
+
+/// Returns false if it is none, or reads no table that a model knows.
+fn resize_subquery(level: &Level, rel: Rel) -> bool {
+    if !rel.is_subquery() || rel.is_dummy() || !level.policy.sees_subqueries {
+        return false;
+    }
+    let Some(subquery) = subqueries::describe(level, rel) else {
+        return false;
+    };
+    let rows = subquery.relation.rows().whole();
+    let all_rows = rel.subquery().and_then(Root::result_rows);
+    rel.resize_with_paths(all_rows.unwrap_or(rows).max(rows), rows);
+    level.record.add(|| Decision::Subquery {
+        alias: rel.alias(),
+        rows,
+        step: None,
+    });
+    level.set_relation(rel.range_index(), subquery.relation);
+    level.set_sources(rel.range_index(), subquery.sources);
+    true
 }
 
 /// Returns whether the table's paths would differ, even if its size has not changed.
@@ -173,6 +198,7 @@ fn set_other_clauses(level: &Level, rel: Rel, filter: &Filter, clauses: &[Clause
             clause.forget_selectivity();
             if level.policy.sizes_joins
                 && let Some(selectivity) = scans::looked_up(rel, filter, clause)
+                    .or_else(|| subqueries::listed_by_subquery(rel, filter, clause))
             {
                 clause.replace_selectivity(selectivity);
             }

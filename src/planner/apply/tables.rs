@@ -26,8 +26,10 @@ pub fn table_opened(rel: Rel, relation: Oid) {
 
 pub fn scans_built(paths: &mut Paths) {
     let root = paths.rel.root;
-    let level = statement::level(root)
-        .or_else(|| statement::is_recorded(root).then(|| statement::open_level(root)));
+    let level = statement::level(root).or_else(|| {
+        let may_read_models = statement::has_begun(root) && root.rels().any(Rel::is_subquery);
+        (may_read_models || statement::is_recorded(root)).then(|| statement::open_level(root))
+    });
     let (Some(level), Some(rel)) = (level, paths.rel.as_base()) else {
         return;
     };

@@ -4,33 +4,34 @@ use std::rc::Rc;
 
 use code_estimate::{
     Clauses, Column, Comparator, Effort, Equalities, Estimate, IndexSet, JoinEstimate, JoinGraph,
-    JoinStep, Probe, Reason, Relation, Surroundings,
+    JoinStep, Listed, Probe, Reason, Relation, Surroundings,
 };
 use smallvec::SmallVec;
 
+use super::lists;
 use crate::pg::expr::Form;
 use crate::pg::planner::{AnyRel, Clause, Join, JoinClauses, Rel, Root};
 use crate::planner::decision::Obstacle;
-use crate::planner::level::{JoinKey, Level};
+use crate::planner::level::{JoinKey, Level, Source};
 
 /// Of the modelled tables in the FROM clause, once they are described.
 pub fn graph(level: &Level, root: Root) -> JoinGraph {
     let base_rels = root.base_rels();
     let filters: Vec<_> = base_rels
         .iter()
-        .filter_map(|table| level.relation(table)?.filter().cloned())
+        .filter_map(|table| level.relation(table))
+        .flat_map(|relation| relation.filters().to_vec())
         .collect();
     let mut equalities = Equalities::default();
-    if !level.policy.sizes_joins || filters.len() < 2 {
+    let has_partners = filters.len() > 1 || lists::has_any(level, root);
+    if !level.policy.sizes_joins || !has_partners {
         return JoinGraph::new(filters, equalities, Vec::new());
     }
     for equality in root.equalities() {
         equalities.add(&equality);
     }
-    for rel in filters
-        .iter()
-        .filter_map(|filter| root.rel(filter.scan.range_index))
-    {
+    let tables: IndexSet = filters.iter().map(|it| it.scan.range_index).collect();
+    for rel in tables.iter().filter_map(|table| root.rel(table)) {
         rel.outer_equalities()
             .for_each(|pair| equalities.add_outer(pair));
     }
@@ -100,17 +101,26 @@ impl Surroundings for JoinSurroundings<'_, '_> {
     }
 
     fn comparator(&self, columns: [Column; 2]) -> Option<Comparator<'_>> {
-        let tables = [
-            self.level.table(columns[0].table)?,
-            self.level.table(columns[1].table)?,
+        let sources = [
+            self.level.source(columns[0])?,
+            self.level.source(columns[1])?,
         ];
         let type_of = |side: usize| {
-            let (column, _) = tables[side].binding().column(columns[side].number)?;
-            tables[side].columns().permitted(column).ok()
+            let Source { table, number } = &sources[side];
+            let (column, _) = table.binding().column(*number)?;
+            table.columns().permitted(column).ok()
         };
         let (left, right) = (type_of(0)?, type_of(1)?);
         let mut comparator = left.is_comparable_with(right).then(|| left.comparator())?;
         Some(Box::new(move |a, b| comparator.compare(a, b)))
+    }
+
+    fn listed(&self, position: usize) -> Option<Listed> {
+        lists::listed(
+            self.level,
+            self.join.rel().root,
+            self.clauses.matching[position],
+        )
     }
 }
 

@@ -11,7 +11,7 @@ use crate::pg::expr::Form;
 use crate::pg::planner::{AnyRel, Clause, Join, Rel, Root};
 use crate::pg::{Attno, text};
 use crate::planner::decision::Obstacle;
-use crate::planner::level::Level;
+use crate::planner::level::{Level, Source};
 
 /// `clauses` are those that decide which rows match.
 pub fn of_join(level: &Level, join: &Join, clauses: &[Clause]) -> Obstacle {
@@ -61,10 +61,10 @@ fn of_equality(level: &Level, root: Root, columns: [Column; 2]) -> Obstacle {
         let Some(rel) = root.rel(column.table) else {
             continue;
         };
-        let Some(table) = level.table(column.table) else {
+        let Some(Source { table, number }) = level.source(column) else {
             return of_table(level, rel);
         };
-        if let Err(reason) = check_column(&table, column.number) {
+        if let Err(reason) = check_column(&table, number) {
             return Obstacle {
                 reason,
                 subject: column_name(rel, column.number),

@@ -133,7 +133,7 @@ pub fn looked_up(rel: Rel, filter: &Filter, clause: Clause) -> Option<f64> {
     let Parameter::Executor(parameter) = equality.value.unlabelled().parameter()? else {
         return None;
     };
-    let (subquery, result) = rel.root.scalar_subquery(parameter)?;
+    let (subquery, result) = rel.root.subquery_behind(parameter, false)?;
     let key = result.as_column()?;
     let sought = statement::level(subquery)?.relation(key.table)?;
     lookup_selectivity(
