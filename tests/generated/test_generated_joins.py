@@ -14,6 +14,7 @@ from work import STEADY, is_worse, settings, work
 
 KEY_TYPES = {"int": "{}", "bigint": "{} * 3000000000", "text": "'k' || {}", "uuid": "md5({}::text)"}
 TABLES = 5
+COLUMNS = "n, tenant, id, p, q, a, b"
 METHODS = ["seqscan", "indexscan", "bitmapscan", "hashjoin", "mergejoin", "nestloop", "memoize"]
 METHODS += ["material", "sort", "hashagg", "partitionwise_join", "partitionwise_aggregate"]
 # Tests against a value that is no constant, but that planning may compute.
@@ -174,6 +175,51 @@ class Generator:
             ]
         )
 
+    def level(self, table, depth):
+        """A subquery with the columns of a table. Its rows depend on no plan."""
+        source = self.level(table, depth - 1) if depth else f"t{table}"
+        rows = f"FROM {source} s WHERE {self.random.choice(['true', self.filter('s')])}"
+        other = f"SELECT {COLUMNS} FROM t{self.random.randrange(TABLES)} s WHERE {self.filter('s')}"
+        key, bound = self.random.choice(["p", "q", "a", "id"]), self.random.randint(-1, 4)
+        test = f"{self.random.choice(['<', '<=', '=', '>', '>=', '<>'])} {bound}"
+        extremes = (
+            "min(n) AS n, max(tenant) AS tenant, p AS id, p, q, count(*)::int AS a, max(b) AS b"
+        )
+        operation = self.random.choice(["UNION", "UNION ALL", "INTERSECT", "EXCEPT", "EXCEPT ALL"])
+        keys = ", ".join(self.key(self.random.randint(0, 9)) for _ in range(3))
+        shapes = [
+            f"WITH w AS MATERIALIZED (SELECT * {rows}) SELECT * FROM w WHERE {self.filter('w')}",
+            f"WITH w AS (SELECT * {rows}) SELECT * FROM w WHERE p IN (SELECT id FROM w)",
+            f"SELECT DISTINCT ON ({key}) * {rows} ORDER BY {key}, {COLUMNS}",
+            f"SELECT * {rows} ORDER BY {COLUMNS} LIMIT {max(0, 20 * bound)}",
+            f"SELECT {extremes} {rows} GROUP BY p, q HAVING count(*) {test}",
+            f"""SELECT {COLUMNS} FROM (SELECT *, rank() OVER (PARTITION BY {key} ORDER BY n)
+                {rows}) r WHERE rank {test}""",
+            f"SELECT * {rows} {operation} {other}",
+            f"SELECT s.* FROM (SELECT * {rows}) s JOIN unnest(ARRAY[{keys}]) k ON k = s.p",
+            f"""SELECT s.* FROM (SELECT * {rows}) s
+                JOIN (VALUES (1), (NULL), ({bound})) v (k) ON k = a""",
+            f"SELECT * FROM t{table} WHERE p = ANY (ARRAY(SELECT id {rows}))",
+            f"""WITH RECURSIVE w AS (SELECT * {rows} UNION
+                SELECT t.* FROM w JOIN t{table} t ON t.id = w.p) TABLE w""",
+        ]
+        return f"({self.random.choice(shapes)})"
+
+    def nested_query(self):
+        first = self.random.randrange(TABLES)
+        table, on = self.neighbour([first], "x1")
+        near, far = self.level(first, self.random.randint(0, 1)), self.level(table, 0)
+        kind = self.random.choice(["", "", "LEFT", "FULL"])
+        rest = f"FROM {near} x0 {kind} JOIN {self.random.choice([far, f't{table}'])} x1 ON {on}"
+        return self.random.choice(
+            [
+                f"SELECT count(*), sum(x0.n), sum(x1.n) {rest} WHERE {self.filter('x0')}",
+                f"SELECT x0.p, x1.a, count(*) {rest} GROUP BY 1, 2 HAVING count(*) > 1",
+                f"SELECT x0.n, x1.n {rest} ORDER BY 1, 2 LIMIT 7",
+                f"SELECT p FROM {near} x0 UNION SELECT id FROM {far} x1",
+            ]
+        )
+
     def settings(self):
         for method in METHODS:
             yield f"SET enable_{method} = {self.random.random() < 0.75}"
@@ -199,14 +245,15 @@ def create_tables(db, seed):
 
 
 @pytest.mark.parametrize("seed", SEEDS)
-def test_results_stay_the_same_under_any_settings(db, seed):
+@pytest.mark.parametrize("draw", [Generator.query, Generator.nested_query], ids=["flat", "nested"])
+def test_results_stay_the_same_under_any_settings(db, draw, seed):
     generator = create_tables(db, seed)
     for number in range(70):
         if number == 50:
             db.run(
                 "UPDATE t1 SET a = a + 1 WHERE n % 12 = 0", "ANALYZE t1", "SELECT code_train('t0')"
             )
-        query = generator.query()
+        query = draw(generator)
         db.run("; ".join(generator.settings()))
         with db.stock():
             expected = sorted(db.rows(query), key=repr)
