@@ -124,6 +124,10 @@ impl ValueSet {
         Self(ranges)
     }
 
+    pub fn first_code(&self) -> Option<usize> {
+        self.0.first().map(|range| range.first_code())
+    }
+
     pub fn is_empty(&self) -> bool {
         self.0.is_empty()
     }
