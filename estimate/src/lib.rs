@@ -82,5 +82,5 @@ pub use reason::{Comparand, Reason};
 pub use relation::{Relation, Union};
 pub use scan::{ColumnCounts, Members, Scan, ScanOptions};
 pub use scenario::Scenario;
-pub use table::{ColumnNumber, KeyColumn, Table};
+pub use table::{Agreement, ColumnNumber, KeyColumn, Table};
 pub use walk::{Walk, WalkQuestion};

@@ -19,6 +19,20 @@ pub struct KeyColumn {
     pub is_referenced: bool,
 }
 
+/// Two columns that are equal in the rows that a link joins, far more often than by chance.
+#[derive(Debug, Clone, Copy)]
+pub struct Agreement {
+    /// The model's column of classes for the key that refers to the other table.
+    pub key: usize,
+    /// As the trained table and the referenced table number them.
+    pub own: ColumnNumber,
+    pub referenced: ColumnNumber,
+    /// Of the joined rows, those in which the two are equal.
+    pub share: f64,
+    /// That is all of them, or nearly: the key decides the column.
+    pub is_carried: bool,
+}
+
 /// A model as it serves one table, for one user.
 pub trait Table {
     fn model(&self) -> &Model<'_>;
@@ -26,11 +40,16 @@ pub trait Table {
     /// The model's column for one of the table's.
     fn column(&self, number: ColumnNumber) -> Option<usize>;
 
+    /// The table's number for a column of the one that was trained, which may be its parent.
+    fn own_number(&self, trained_number: ColumnNumber) -> Option<ColumnNumber>;
+
     /// Whether the user may learn about a column's values, beyond what the query's own clauses
     /// show.
     fn may_read(&self, column: usize) -> bool;
 
     fn keys(&self) -> Vec<KeyColumn>;
+
+    fn agreements(&self) -> &[Agreement];
 
     /// Whether the user could count the rows of the table that a key column refers to.
     fn may_count_target(&self, column: usize) -> bool;

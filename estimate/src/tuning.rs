@@ -74,6 +74,10 @@ pub const LEAST_UNMATCHED: f64 = 1e-4;
 /// A key decides another column if that adds fewer combinations than this factor, which allows for
 /// the error of two sampled counts. Doubled, equalities that do filter are ignored.
 pub const MAX_IMPLIED: f64 = 1.5;
+/// Two filters on a column that both tables carry are taken to be the same if their counts of values
+/// are within this factor, since one table may lack some. Doubled, the join of a wide filter with a
+/// narrow one can be off by that much more.
+pub const ALIKE_VALUES: f64 = 1.5;
 /// A referenced key with distinct values for this share of its rows is taken to be unique, since a
 /// sampled count is rough. Raised, sampled models know less about their heavy keys.
 pub const NEARLY_UNIQUE: f64 = 0.8;

@@ -63,15 +63,20 @@ impl Binding {
         self.trained_numbers.get(&number).copied()
     }
 
+    /// The reverse of [`Binding::trained_number`].
+    pub fn own_number(&self, trained_number: Attno) -> Option<Attno> {
+        // As a rule they are the same, which saves a search.
+        if self.trained_number(trained_number) == Some(trained_number) {
+            return Some(trained_number);
+        }
+        (self.trained_numbers.iter())
+            .find_map(|(&own, &trained)| (trained == trained_number).then_some(own))
+    }
+
     /// The table's numbers for the attributes that one of the model's columns reads.
     pub fn numbers(&self, column: usize) -> impl Iterator<Item = Attno> {
-        self.loaded.columns[column]
-            .inputs()
-            .iter()
-            .filter_map(|input| {
-                (self.trained_numbers.iter())
-                    .find_map(|(&own, &trained)| (trained == input.number).then_some(own))
-            })
+        let inputs = self.loaded.columns[column].inputs().iter();
+        inputs.filter_map(|input| self.own_number(input.number))
     }
 
     /// The derived columns that read exactly these of the table's, in this order.

@@ -1,5 +1,6 @@
 //! A row of `code_catalog.models`, less the model itself.
 
+use code_estimate::Agreement;
 use serde::{Deserialize, Serialize};
 
 use super::definition::{Definition, TrainingSnapshot};
@@ -23,6 +24,7 @@ pub struct Record {
     pub relation: Oid,
     /// In the model's order.
     pub columns: Vec<StoredColumn>,
+    pub agreements: Vec<Agreement>,
     /// The tables whose rows the model holds.
     pub members: Vec<Oid>,
     pub trained_at: i64,
@@ -36,6 +38,9 @@ struct Json {
     /// For each of the model's columns. Only release 0.1.0 left it out.
     #[serde(default)]
     roles: Option<Vec<Role>>,
+    /// Releases before 0.3.0 left it out.
+    #[serde(default)]
+    agreements: Vec<StoredAgreement>,
     /// For each input of a column, as is the row's `columns`.
     fingerprints: Vec<u64>,
     /// The cluster and transaction that wrote the row. Any other writer was a restore.
@@ -58,6 +63,22 @@ enum Role {
     },
 }
 
+/// It takes two of the row's `columns`, after all that the roles take: its own, and the referenced.
+#[derive(Serialize, Deserialize)]
+struct StoredAgreement {
+    key: usize,
+    share: f64,
+    is_carried: bool,
+}
+
+/// The table that one of a model's columns of key classes refers to.
+fn target_of(columns: &[StoredColumn], key: usize) -> Option<Oid> {
+    match columns.get(key)? {
+        StoredColumn::Derived { target, .. } => target.as_ref().map(|(table, _)| *table),
+        _ => None,
+    }
+}
+
 impl Record {
     pub fn attribute_number(&self, column: usize) -> Option<Attno> {
         self.columns.get(column)?.attribute_number()
@@ -76,29 +97,43 @@ impl Record {
         target: Oid,
         target_columns: &[Attno],
     ) -> impl Iterator<Item = &KeyClass> {
-        self.columns.iter().filter_map(move |column| match column {
-            StoredColumn::Derived {
-                inputs,
-                derivation: Derivation::KeyClass(class),
-                target: Some((table, numbers)),
-            } => {
-                let is_own = inputs
-                    .iter()
-                    .map(|input| input.number)
-                    .eq(columns.iter().map(|&number| Some(number)));
-                let is_current = || {
-                    inputs
+        self.key_columns(columns, target, target_columns)
+            .map(|(_, class)| class)
+    }
+
+    /// The same, each after its position in the model.
+    pub fn key_columns(
+        &self,
+        columns: &[Attno],
+        target: Oid,
+        target_columns: &[Attno],
+    ) -> impl Iterator<Item = (usize, &KeyClass)> {
+        self.columns
+            .iter()
+            .enumerate()
+            .filter_map(move |(position, column)| match column {
+                StoredColumn::Derived {
+                    inputs,
+                    derivation: Derivation::KeyClass(class),
+                    target: Some((table, numbers)),
+                } => {
+                    let is_own = inputs
                         .iter()
-                        .all(|input| input.resolve(self.relation).is_some())
-                };
-                (is_own
-                    && (*table, &numbers[..]) == (target, target_columns)
-                    && !class.is_retired
-                    && is_current())
-                .then_some(class)
-            }
-            _ => None,
-        })
+                        .map(|input| input.number)
+                        .eq(columns.iter().map(|&number| Some(number)));
+                    let is_current = || {
+                        inputs
+                            .iter()
+                            .all(|input| input.resolve(self.relation).is_some())
+                    };
+                    (is_own
+                        && (*table, &numbers[..]) == (target, target_columns)
+                        && !class.is_retired
+                        && is_current())
+                    .then_some((position, class))
+                }
+                _ => None,
+            })
     }
 
     /// The columns that its training was limited to.
@@ -128,6 +163,7 @@ impl Record {
         let references = references.array()?;
         let Json {
             roles,
+            agreements,
             fingerprints,
             writer,
             mut definition,
@@ -184,8 +220,24 @@ impl Record {
                 derivation,
             }),
         };
+        let columns: Vec<_> = roles.into_iter().map(column).collect::<Option<_>>()?;
+        // One whose column a restore did not find is left out.
+        let agreement = |stored: StoredAgreement| {
+            let ((own, _), (referenced, _)) = (references.next()?, references.next()?);
+            Some(Agreement {
+                key: stored.key,
+                own: references::column_number(relation, own)?,
+                referenced: references::column_number(
+                    target_of(&columns, stored.key)?,
+                    referenced,
+                )?,
+                share: Some(stored.share).filter(|share| (0.0..=1.0).contains(share))?,
+                is_carried: stored.is_carried,
+            })
+        };
         Some(Self {
-            columns: roles.into_iter().map(column).collect::<Option<_>>()?,
+            agreements: agreements.into_iter().filter_map(agreement).collect(),
+            columns,
             trained_at: tuple.value(TRAINED_AT).int()?,
             relation,
             members,
@@ -225,8 +277,22 @@ impl Record {
                 }
             });
         }
+        let mut agreements = Vec::new();
+        for agreement in &self.agreements {
+            if let Some(target) = target_of(&self.columns, agreement.key) {
+                references.push(references::column(self.relation, Some(agreement.own)));
+                references.push(references::column(target, Some(agreement.referenced)));
+                agreements.push(StoredAgreement {
+                    key: agreement.key,
+                    share: agreement.share,
+                    is_carried: agreement.is_carried,
+                });
+            }
+        }
+        fingerprints.resize(references.len(), UNPROVEN);
         let json = Json {
             roles: Some(roles),
+            agreements,
             fingerprints,
             writer: (session::cluster(), transaction::current_id()),
             definition: self.definition.clone(),

@@ -28,8 +28,8 @@ use crate::pg::{Oid, attribute, compat, interrupts, relation, security, session,
 
 /// The rows of one table that classes are learned from: so many for each key, within bounds.
 const SURVEYED_ROWS_PER_KEY: u64 = 12;
-const MIN_SURVEYED_ROWS: u64 = 150_000;
-const MAX_SURVEYED_ROWS: u64 = 1_000_000;
+pub(super) const MIN_SURVEYED_ROWS: u64 = 150_000;
+pub(super) const MAX_SURVEYED_ROWS: u64 = 1_000_000;
 const MAX_TRAITS: usize = 16;
 const MAX_OLDER_GENERATIONS: usize = 2;
 /// Classes are made anew once this share of the keys is new.

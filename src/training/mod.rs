@@ -1,5 +1,6 @@
 //! Training: scan, encode, cover, fit, store.
 
+mod agreements;
 pub mod arguments;
 mod discovery;
 pub mod expressions;

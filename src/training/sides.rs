@@ -28,12 +28,12 @@ pub struct Side {
     pub rows: f64,
     /// The tables that hold those rows.
     members: Vec<Oid>,
-    has_foreign_member: bool,
+    pub has_foreign_member: bool,
 }
 
 impl Side {
     /// `None` if that would mean waiting for a lock.
-    fn measure(table: Oid, columns: Vec<Attribute>, user: Oid) -> Option<Self> {
+    pub fn measure(table: Oid, columns: Vec<Attribute>, user: Oid) -> Option<Self> {
         let mut side = Self {
             table,
             columns,

@@ -2,6 +2,7 @@
 
 use code_model::{KeyCounts, Options, WarmStart};
 
+use super::agreements::AgreementFinder;
 use super::discovery::Discovery;
 use super::generations::remove_unused_classes;
 use super::key_classes::Classifier;
@@ -219,6 +220,17 @@ impl Training<'_> {
             options.check_design(width, signals)
         }));
 
+        let agreements = AgreementFinder {
+            relation: relation.oid(),
+            columns: &layout.columns,
+            replaced: self.replaced,
+            user: self.user,
+            memory_bytes: self.memory_bytes,
+            read_rows: self.read_rows(),
+            progress,
+        }
+        .find();
+
         let unknown_size = if arguments.read_rows.is_some() {
             UnknownSize::Count
         } else {
@@ -270,6 +282,7 @@ impl Training<'_> {
         let record = Record {
             relation: relation.oid(),
             columns: stored,
+            agreements,
             members: members.iter().map(Relation::oid).collect(),
             trained_at: transaction::now(),
             definition: Definition {

@@ -8,6 +8,7 @@ use std::rc::Rc;
 use code_model::{CLASSES, KeyClasses, Region};
 use smallvec::SmallVec;
 
+use super::agreement::{Agreements, Narrowing};
 use super::key::{Key, ScaledWeights};
 use super::shape::{Column, Equalities, JoinKind, SpecialJoin};
 use super::unlinked::Overlap;
@@ -29,7 +30,21 @@ pub(super) struct Junction {
     pub equalities: SmallVec<[usize; 2]>,
     /// The key's columns that equal a constant, by their positions in the key.
     fixed_columns: SmallVec<[usize; 2]>,
+    pub agreements: Agreements,
     totals: OnceCell<Box<KeyTotals>>,
+    narrowed_totals: OnceCell<Box<KeyTotals>>,
+}
+
+impl Junction {
+    /// The numbers of the fixed columns in one key's table.
+    fn fixed_numbers(&self, key: &Key) -> impl Iterator<Item = ColumnNumber> {
+        (self.fixed_columns.iter()).map(|&position| key.numbers[position])
+    }
+
+    /// How many of the query's equalities it accounts for. An agreed one counts by its share.
+    pub fn width(&self) -> f64 {
+        self.equalities.len() as f64 + self.agreements.strongest()
+    }
 }
 
 /// The distinct keys at a junction.
@@ -39,6 +54,13 @@ pub(super) struct KeyTotals {
     pub inverse: ByClass,
     /// The share of each class's keys that have the constants, if some columns are fixed.
     pub fixed_share: ByClass,
+}
+
+impl KeyTotals {
+    /// The pairs of rows from `a` and `b` that have the same key.
+    pub fn pairs(&self, a: &ByClass, b: &ByClass) -> f64 {
+        self.inverse.weighted_dot(a, b)
+    }
 }
 
 /// What the tables beyond one of a table's keys multiply its rows by.
@@ -58,6 +80,8 @@ pub(super) struct RowsByKeyClass {
     /// That key's table is on the nullable side of an outer join, whose other rows are not in
     /// `rows`.
     pub is_nullable: bool,
+    /// All its rows have keys that the junction's narrowing leaves.
+    pub is_narrowed: bool,
 }
 
 pub(super) struct Member {
@@ -75,7 +99,7 @@ pub struct JoinGraph {
     /// For each key, its table's place in the range table, and its junction's position.
     pub(super) table_of: Vec<usize>,
     junction_of: Vec<usize>,
-    /// Those of most columns first.
+    /// The widest first.
     pub(super) junctions: Vec<Junction>,
     pub(super) equalities: Equalities,
     pub(super) special_joins: Vec<SpecialJoin>,
@@ -134,6 +158,7 @@ impl JoinGraph {
                 graph.add_junction(candidate);
             }
         }
+        graph.sort_junctions();
         graph
             .spreads_left
             .set(FIRST_SPREADS_PER_KEY * graph.keys.len() as f64);
@@ -153,12 +178,12 @@ impl JoinGraph {
             let member = self.position_of(key.table()).expect("a key is a member's");
             self.members[member].keys.push(self.keys.len());
             self.table_of.push(key.table());
-            self.junction_of.push(self.junctions.len());
             self.keys.push(key);
         }
         let is_fixed = |equality: usize| self.equalities.is_fixed(equality);
         self.junctions.push(Junction {
             keys: first..self.keys.len(),
+            agreements: Agreements::of(&self.keys[first..], &self.equalities),
             fixed_columns: (0..equalities.len())
                 .filter(|&position| is_fixed(equalities[position]))
                 .collect(),
@@ -167,7 +192,19 @@ impl JoinGraph {
                 .filter(|&equality| !is_fixed(equality))
                 .collect(),
             totals: OnceCell::new(),
+            narrowed_totals: OnceCell::new(),
         });
+    }
+
+    /// Tickets meet their people at the person, though both refer to a tenant too. So a junction
+    /// that accounts for another's equality comes before it.
+    fn sort_junctions(&mut self) {
+        self.junctions
+            .sort_by(|a, b| b.width().total_cmp(&a.width()));
+        self.junction_of = vec![0; self.keys.len()];
+        for (position, junction) in self.junctions.iter().enumerate() {
+            self.junction_of[junction.keys.clone()].fill(position);
+        }
     }
 
     fn position_of(&self, table: usize) -> Option<usize> {
@@ -219,7 +256,7 @@ impl JoinGraph {
     pub(super) fn totals<'a>(&self, junction: &'a Junction) -> &'a KeyTotals {
         junction.totals.get_or_init(|| {
             let keys = &self.keys[junction.keys.clone()];
-            let fixed_share = fixed_share(&keys[0], &junction.fixed_columns);
+            let fixed_share = fixed_share(&keys[0], junction.fixed_numbers(&keys[0]));
             let mut count = distinct_keys(keys);
             count.multiply(&fixed_share);
             let inverse = ByClass::from_fn(0.0, |class| {
@@ -235,6 +272,61 @@ impl JoinGraph {
                 fixed_share,
             })
         })
+    }
+
+    /// The keys among which two sets of rows meet: all, unless both are narrowed to the same few.
+    pub(super) fn totals_among<'a>(
+        &self,
+        junction: &'a Junction,
+        are_both_narrowed: bool,
+    ) -> &'a KeyTotals {
+        match &junction.agreements.narrowing {
+            Some(narrowing) if are_both_narrowed => junction
+                .narrowed_totals
+                .get_or_init(|| Box::new(self.narrowed_totals(junction, narrowing))),
+            _ => self.totals(junction),
+        }
+    }
+
+    fn narrowed_totals(&self, junction: &Junction, narrowing: &Narrowing) -> KeyTotals {
+        let id = (junction.keys.clone())
+            .find(|&key| self.table_of[key] == narrowing.tables[0])
+            .expect("a narrowed table has a key there");
+        let (key, all_keys) = (
+            &self.keys[id],
+            distinct_keys(&self.keys[junction.keys.clone()]),
+        );
+        let numbers = junction
+            .fixed_numbers(key)
+            .chain(narrowing.columns.iter().copied());
+        let (trained_share, passing) = (fixed_share(key, numbers), self.filtered_rows(id));
+        // The filter may find rows that training did not see, and their keys are among those left.
+        let fixed_share = ByClass::from_fn(1.0, |class| {
+            let (rows, passing) = (key.table_rows().classes[class], passing.classes[class]);
+            let of_trained = if rows > 0.0 {
+                trained_share.classes[class]
+            } else {
+                0.0
+            };
+            let least = passing / rows.max(all_keys.classes[class]).max(f64::MIN_POSITIVE);
+            of_trained.max(least).min(1.0)
+        });
+        let mut count = all_keys;
+        count.multiply(&fixed_share);
+        // A small tenant may be expected to have a fraction of a key in a class. Its rows there are
+        // as much of a fraction, so the count is not raised to one.
+        let inverse = ByClass::from_fn(0.0, |class| {
+            if count.classes[class].is_normal() {
+                1.0 / count.classes[class]
+            } else {
+                0.0
+            }
+        });
+        KeyTotals {
+            count,
+            inverse,
+            fixed_share,
+        }
     }
 }
 
@@ -308,17 +400,15 @@ fn distinct_keys(keys: &[Key]) -> ByClass {
 /// In `a.tenant = 1 AND (a.tenant, a.id) = (b.tenant, b.a)`, both tables are filtered by the
 /// constant, but a key passes or fails it only once. This is the share of each class's keys that
 /// pass.
-fn fixed_share(key: &Key, fixed_columns: &[usize]) -> ByClass {
-    if fixed_columns.is_empty() {
+fn fixed_share(key: &Key, numbers: impl Iterator<Item = ColumnNumber>) -> ByClass {
+    let mut numbers = numbers.peekable();
+    if numbers.peek().is_none() {
         return ByClass::all(1.0);
     }
     let (scan, mut region) = (key.scan(), Region::everything());
     // For constants whose values are not known yet.
     let mut average_share = 1.0;
-    for column in fixed_columns
-        .iter()
-        .filter_map(|&position| scan.table.column(key.numbers[position]))
-    {
+    for column in numbers.filter_map(|number| scan.table.column(number)) {
         match key.filter.region.values_of(column) {
             Some(values) => _ = region.and(&Region::column(column, values)),
             None => average_share /= scan.dictionary(column).distinct().max(1.0),

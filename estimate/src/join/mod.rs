@@ -28,6 +28,7 @@
 //! |---|---|
 //! | `shape` | What the query says: equalities, and kinds of join |
 //! | `key` | One table's key as a column of classes |
+//! | `agreement` | Columns beside the key that joined rows have in common, such as their tenant |
 //! | `graph` | The tables and junctions of a query level |
 //! | `tree` | Passing rows by class along a tree of tables |
 //! | `size` | One join's rows, from its two sides |
@@ -37,6 +38,7 @@
 //!
 //! `unlinked` compares the two columns' values, or their counts of distinct values.
 
+mod agreement;
 mod graph;
 mod key;
 mod lookup;

@@ -5,15 +5,18 @@ use smallvec::SmallVec;
 use super::graph::JoinGraph;
 use super::shape::Column;
 use super::size::{Equated, EquatedList};
+use crate::by_class::ByClass;
 use crate::index_set::IndexSet;
 
 /// For the keys that the outer side really has, which need not be average ones.
 pub struct Probe {
     /// The positions of the clauses that equate the link's key.
     pub clauses: SmallVec<[usize; 2]>,
-    /// Their selectivity among all the table's rows.
+    /// Those of the clauses on columns that agree along the link.
+    pub agreed: SmallVec<[usize; 2]>,
+    /// The key's selectivity among all the table's rows.
     pub fetched: f64,
-    /// Their selectivity among the rows that pass the table's filter.
+    /// That of both kinds of clause, among the rows that pass the table's filter.
     pub returned: f64,
 }
 
@@ -48,15 +51,18 @@ impl JoinGraph {
         let probing = self.rows_at(outer, junction)?;
         let mut table_rows = self.keys[key].table_rows().clone();
         table_rows.multiply(&self.totals(junction).fixed_share);
-        let [fetched, returned] = [&table_rows, &*self.filtered_rows(key)]
-            .map(|rows| self.pairs(junction, &probing.rows, rows) / probing.total / rows.total());
-        let clauses = crossing
-            .clauses
-            .iter()
-            .map(|clause| clause.position)
-            .collect();
+        let selectivity = |rows: &ByClass, is_narrowed: bool| {
+            let keys = self.totals_among(junction, is_narrowed);
+            keys.pairs(&probing.rows, rows) / probing.total / rows.total()
+        };
+        let is_narrowed = probing.is_narrowed && junction.agreements.narrows(table);
+        let fetched = selectivity(&table_rows, false);
+        let returned = crossing.agreed_share * selectivity(&self.filtered_rows(key), is_narrowed);
+        let positions =
+            |clauses: &[Equated]| clauses.iter().map(|clause| clause.position).collect();
         (fetched.is_finite() && returned.is_finite()).then_some(Probe {
-            clauses,
+            clauses: positions(&crossing.clauses),
+            agreed: positions(&crossing.agreed),
             fetched,
             returned,
         })

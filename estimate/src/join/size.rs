@@ -5,6 +5,7 @@ use std::rc::Rc;
 use code_model::{Precision, chance_of_any};
 use smallvec::{SmallVec, smallvec};
 
+use super::agreement::AgreedEquality;
 use super::graph::{JoinGraph, Junction};
 use super::shape::{Column, JoinKind};
 use super::unlinked::{self, Comparator, Overlap};
@@ -166,6 +167,32 @@ impl Equated {
 pub(super) struct Crossing<'a> {
     pub junction: &'a Junction,
     pub clauses: EquatedList,
+    /// Clauses on columns that agree along the link, and the share of the joined rows that pass.
+    pub agreed: EquatedList,
+    pub agreed_share: f64,
+}
+
+impl Crossing<'_> {
+    /// Takes the clauses that the junction's agreements account for out of `open`.
+    fn take_agreed(&mut self, open: &mut EquatedList, sides: [&IndexSet; 2]) {
+        let is_across = |agreed: &&AgreedEquality| agreed.across(sides).is_some();
+        let agreements = &self.junction.agreements;
+        for agreed in agreements.equalities.iter().filter(is_across) {
+            let clauses = take(open, |clause| clause.equality == agreed.equality);
+            if !clauses.is_empty() {
+                self.agreed.extend(clauses);
+                self.agreed_share *= agreed.share;
+            }
+        }
+    }
+}
+
+/// The tables that the links so far make agree on one equality.
+struct Agreeing {
+    equality: usize,
+    /// The columns of the first such link, the left side's first.
+    first: [Column; 2],
+    tables: IndexSet,
 }
 
 /// Some of a join's clauses, estimated together.
@@ -295,7 +322,14 @@ impl JoinGraph {
                     junction.equalities.contains(&clause.equality)
                 });
                 if !clauses.is_empty() {
-                    crossings.push(Crossing { junction, clauses });
+                    let mut crossing = Crossing {
+                        junction,
+                        clauses,
+                        agreed: EquatedList::new(),
+                        agreed_share: 1.0,
+                    };
+                    crossing.take_agreed(open, sides);
+                    crossings.push(crossing);
                 }
             }
         }
@@ -305,11 +339,15 @@ impl JoinGraph {
     /// A part for each link between the sides. Their clauses are taken out of `open`.
     fn linked_parts(&self, step: &JoinStep, open: &mut EquatedList) -> Vec<Part> {
         let has_other_clauses = step.clauses.len() > open.len();
+        let crossings = self.crossings(open, step.sides.map(|side| side.tables));
+        let counted_twice = self.selectivity_counted_twice(step, &crossings);
         let mut parts = Vec::new();
         for Crossing {
             junction,
             mut clauses,
-        } in self.crossings(open, step.sides.map(|side| side.tables))
+            agreed,
+            agreed_share,
+        } in crossings
         {
             let first = clauses[0];
             if step.may_count_distinct {
@@ -329,7 +367,7 @@ impl JoinGraph {
                 self.along_link(junction, step.sides, step.kind, passing)
             };
             let Some(overlap) = overlap else {
-                open.extend(clauses);
+                open.extend(clauses.into_iter().chain(agreed));
                 continue;
             };
             let mut positions: SmallVec<_> = clauses.iter().map(|clause| clause.position).collect();
@@ -337,8 +375,104 @@ impl JoinGraph {
                 positions.extend(conditions.positions);
             }
             parts.push(Part { positions, overlap });
+            if !agreed.is_empty() {
+                parts.push(Part {
+                    positions: agreed.iter().map(|clause| clause.position).collect(),
+                    overlap: Overlap {
+                        selectivity: agreed_share,
+                        matched: [1.0; 2],
+                    },
+                });
+            }
+        }
+        if let Some(first) = parts.first_mut() {
+            first.overlap.selectivity /= counted_twice;
         }
         parts
+    }
+
+    /// The planner may join events with people on their tenant alone, and only then with the tickets
+    /// that link them. The two links imply that equality, so what it took off is given back.
+    fn selectivity_counted_twice(&self, step: &JoinStep, crossings: &[Crossing]) -> f64 {
+        let (sides, mut selectivity) = (step.sides.map(|side| side.tables), 1.0);
+        if crossings.len() < 2 {
+            return selectivity;
+        }
+        let mut met = SmallVec::<[Agreeing; 2]>::new();
+        let agreements = (crossings.iter()).flat_map(|one| &one.junction.agreements.equalities);
+        for agreed in agreements.filter(|agreed| agreed.is_carried) {
+            let Some(columns) = agreed.across(sides) else {
+                continue;
+            };
+            let position = met
+                .iter()
+                .position(|known| known.equality == agreed.equality);
+            let position = position.unwrap_or_else(|| {
+                met.push(Agreeing {
+                    equality: agreed.equality,
+                    first: columns,
+                    tables: IndexSet::default(),
+                });
+                met.len() - 1
+            });
+            let Agreeing { first, tables, .. } = &mut met[position];
+            for side in [0, 1] {
+                let (first, column) = (first[side], columns[side]);
+                if column != first && !tables.contains(column.table) {
+                    let of_pair = self.selectivity_of_equal(step, agreed.equality, [first, column]);
+                    selectivity *= of_pair.filter(|share| share.is_normal()).unwrap_or(1.0);
+                }
+                self.add_agreeing(column.table, agreed.equality, sides[side], tables);
+            }
+        }
+        selectivity
+    }
+
+    /// Adds `table`, and those of `side` in which links alone make it agree on the equality.
+    fn add_agreeing(&self, table: usize, equality: usize, side: &IndexSet, found: &mut IndexSet) {
+        if found.contains(table) || !side.contains(table) {
+            return;
+        }
+        found.insert(table);
+        let agreements = (self.junctions.iter()).flat_map(|one| &one.agreements.equalities);
+        for agreed in agreements.filter(|agreed| agreed.equality == equality) {
+            let tables = agreed.columns.map(|column| column.table);
+            if tables.contains(&table) {
+                for other in tables {
+                    self.add_agreeing(other, equality, side, found);
+                }
+            }
+        }
+    }
+
+    /// Of one equality between two tables alone.
+    fn selectivity_of_equal(
+        &self,
+        step: &JoinStep,
+        equality: usize,
+        columns: [Column; 2],
+    ) -> Option<f64> {
+        let junction = self.junctions.iter().find(|junction| {
+            junction.equalities[..] == [equality]
+                && (columns.iter())
+                    .all(|column| self.reaches(&IndexSet::of(column.table), junction))
+        });
+        let overlap = match junction {
+            Some(junction) => self.of_two_tables(junction, columns, JoinKind::Inner),
+            None => self.of_unlinked_pair(step, columns),
+        };
+        overlap.map(|overlap| overlap.selectivity)
+    }
+
+    /// `None` unless both columns are usable.
+    fn of_unlinked_pair(&self, step: &JoinStep, columns: [Column; 2]) -> Option<Overlap> {
+        let sides = [
+            self.usable_column(columns[0])?,
+            self.usable_column(columns[1])?,
+        ];
+        Some(self.unlinked_pairs.get(columns, || {
+            unlinked::of_one_equality(sides, step.surroundings.comparator(columns))
+        }))
     }
 
     /// Whether in both tables the `key` decides `other`, as an order decides its tenant. The joined
@@ -422,6 +556,7 @@ impl JoinGraph {
         if !totals.iter().all(|&total| total > 0.0) {
             return None;
         }
+        let keys = self.totals_among(junction, by_class.iter().all(|side| side.is_narrowed));
         let mut rows = by_class.each_ref().map(|side| side.rows.clone());
         if let Some(passing) = passing {
             Rc::make_mut(&mut rows[0]).multiply(passing);
@@ -429,10 +564,10 @@ impl JoinGraph {
         let matched = |near: usize, far: usize| {
             let mut partners = (*rows[far]).clone();
             partners.scale(sides[far].rows.whole() / totals[far]);
-            rows[near].dot(&self.presence(by_class[far].anchor, &partners)) / totals[near]
+            rows[near].dot(&self.presence(by_class[far].anchor, &partners, keys)) / totals[near]
         };
         Some(Overlap {
-            selectivity: self.pairs(junction, &rows[0], &rows[1]) / totals[0] / totals[1],
+            selectivity: keys.pairs(&rows[0], &rows[1]) / totals[0] / totals[1],
             // Each is computed only for the kinds of join that need it.
             matched: [
                 if kind == JoinKind::Inner {
@@ -469,11 +604,6 @@ impl JoinGraph {
         })
     }
 
-    /// The pairs of rows from `a` and `b` that have the same key.
-    pub(super) fn pairs(&self, junction: &Junction, a: &ByClass, b: &ByClass) -> f64 {
-        self.totals(junction).inverse.weighted_dot(a, b)
-    }
-
     /// Adds a part for each two tables that the remaining equalities join.
     fn add_unlinked_parts(&self, step: &JoinStep, mut open: EquatedList, parts: &mut Vec<Part>) {
         open.retain(|clause| {
@@ -489,12 +619,8 @@ impl JoinGraph {
         for clauses in open.chunk_by(|a, b| models(a) == models(b)) {
             let first = clauses[0].columns;
             let overlap = if clauses.len() == 1 {
-                self.unlinked_pairs.get(first, || {
-                    unlinked::of_one_equality(
-                        first.map(resolve),
-                        step.surroundings.comparator(first),
-                    )
-                })
+                self.of_unlinked_pair(step, first)
+                    .expect("the others are gone")
             } else {
                 let columns = [0, 1].map(|side| {
                     Vec::from_iter(clauses.iter().map(|clause| resolve(clause.columns[side]).1))

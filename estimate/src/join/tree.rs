@@ -5,7 +5,7 @@ use std::rc::Rc;
 use code_model::{KeyClasses, Weights, surviving_values};
 use smallvec::SmallVec;
 
-use super::graph::{Fanout, JoinGraph, Junction, KeyId, RowsByKeyClass};
+use super::graph::{Fanout, JoinGraph, Junction, KeyId, KeyTotals, RowsByKeyClass};
 use super::shape::{JoinKind, SpecialJoin};
 use crate::by_class::ByClass;
 use crate::changed_rows;
@@ -39,7 +39,7 @@ impl<'a> Tree<'a> {
         let wider = preferred.map_or(0, |preferred| {
             graph
                 .junctions
-                .partition_point(|junction| junction.equalities.len() > preferred.equalities.len())
+                .partition_point(|junction| junction.width() > preferred.width())
         });
         let (before, after) = graph.junctions.split_at(wider);
         let others = after
@@ -134,25 +134,26 @@ impl<'a> Tree<'a> {
     /// For a row of this key's table in each class, what the tables that the key leads to do to it.
     fn partners(&self, key: KeyId, measure: Measure) -> ByClass {
         let graph = self.graph;
-        let (mut product, inverse) = (
-            ByClass::all(1.0),
-            &graph.totals(graph.junction(key)).inverse,
-        );
+        let (mut product, junction) = (ByClass::all(1.0), graph.junction(key));
+        let mut is_narrowed = junction.agreements.narrows(graph.table_of[key]);
         for neighbour in self.neighbours(key) {
             let kind = self.kind_of_join_to(graph.table_of[neighbour], Some(graph.table_of[key]));
             let rows = self.rows_behind(neighbour);
-            let per_key = |class: usize| rows.classes[class] * inverse.classes[class];
+            let narrows = junction.agreements.narrows(graph.table_of[neighbour]);
+            let totals = graph.totals_among(junction, is_narrowed && narrows);
+            is_narrowed |= narrows && matches!(kind, JoinKind::Inner | JoinKind::Semi);
+            let per_key = |class: usize| rows.classes[class] * totals.inverse.classes[class];
             let factor = match (kind, measure) {
                 (JoinKind::Inner, Measure::Count) => ByClass::from_fn(0.0, per_key),
                 (JoinKind::Inner, Measure::Survival) | (JoinKind::Semi, _) => {
-                    graph.presence(neighbour, &rows)
+                    graph.presence(neighbour, &rows, totals)
                 }
                 (JoinKind::Anti, _) => {
-                    let presence = graph.presence(neighbour, &rows);
+                    let presence = graph.presence(neighbour, &rows, totals);
                     ByClass::from_fn(1.0, |class| 1.0 - presence.classes[class])
                 }
                 (JoinKind::Left | JoinKind::Full, Measure::Count) => {
-                    let presence = graph.presence(neighbour, &rows);
+                    let presence = graph.presence(neighbour, &rows, totals);
                     ByClass::from_fn(1.0, |class| 1.0 - presence.classes[class] + per_key(class))
                 }
                 (JoinKind::Left | JoinKind::Full, Measure::Survival) => continue,
@@ -205,7 +206,9 @@ impl<'a> Tree<'a> {
         let kind_of = |key: KeyId| self.kind_of_join_to(self.graph.table_of[key], None);
         // A table that is on no outer join's right side keeps all its rows, so it comes first.
         let keys = junction.keys.clone().filter(|&key| self.keys.contains(key));
-        let anchor = keys.min_by_key(|&key| kind_of(key) != JoinKind::Inner)?;
+        let anchor = keys
+            .clone()
+            .min_by_key(|&key| kind_of(key) != JoinKind::Inner)?;
         let mut rows = self.rows_behind(anchor);
         if self.joined_keys.contains(anchor) {
             Rc::make_mut(&mut rows).multiply(&self.partners(anchor, Measure::Count));
@@ -214,7 +217,12 @@ impl<'a> Tree<'a> {
         if !rows.total().is_normal() {
             rows = self.graph.filtered_rows(anchor);
         }
+        let narrows = |key: KeyId| {
+            junction.agreements.narrows(self.graph.table_of[key])
+                && (key == anchor || matches!(kind_of(key), JoinKind::Inner | JoinKind::Semi))
+        };
         Some(RowsByKeyClass {
+            is_narrowed: keys.into_iter().any(narrows),
             total: rows.total(),
             rows,
             anchor,
@@ -282,8 +290,8 @@ impl JoinGraph {
     }
 
     /// For each class, the chance that a key has any of `rows`, which are some of its table's.
-    pub(super) fn presence(&self, key: KeyId, rows: &ByClass) -> ByClass {
-        let (totals, key) = (self.totals(self.junction(key)), &self.keys[key]);
+    pub(super) fn presence(&self, key: KeyId, rows: &ByClass, totals: &KeyTotals) -> ByClass {
+        let key = &self.keys[key];
         let (table_rows, own_keys) = (key.table_rows(), key.own_keys());
         ByClass::from_fn(0.0, |class| {
             let fixed_share = totals.fixed_share.classes[class];

@@ -5,8 +5,8 @@ use std::ops::RangeInclusive;
 use std::rc::Rc;
 
 use code_estimate::{
-    Clauses, ColumnNumber, Comparand, Condition, Drift, Filter, FilterClause, KeyColumn, Members,
-    Memo, Precision, Reason, Relation, Scan, ScanOptions, Table,
+    Agreement, Clauses, ColumnNumber, Comparand, Condition, Drift, Filter, FilterClause, KeyColumn,
+    Members, Memo, Precision, Reason, Relation, Scan, ScanOptions, Table,
 };
 use code_model::{Kind, Lookup, Model, Options, Region, Source, TrainError, Unwatched, ValueSet};
 use smallvec::smallvec;
@@ -60,12 +60,20 @@ impl Table for Trained {
         usize::try_from(number).ok()
     }
 
+    fn own_number(&self, trained_number: ColumnNumber) -> Option<ColumnNumber> {
+        Some(trained_number)
+    }
+
     fn may_read(&self, column: usize) -> bool {
         self.hidden_column != Some(column)
     }
 
     fn keys(&self) -> Vec<KeyColumn> {
         Vec::new()
+    }
+
+    fn agreements(&self) -> &[Agreement] {
+        &[]
     }
 
     fn may_count_target(&self, _: usize) -> bool {

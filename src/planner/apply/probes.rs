@@ -68,7 +68,7 @@ fn correct_path(level: &Level, rel: Rel, path: Path, page_cost: Option<f64>) -> 
     for (position, &clause) in clauses.iter().enumerate() {
         if probe.clauses.contains(&position) {
             linked.push(clause)
-        } else {
+        } else if !probe.agreed.contains(&position) {
             others.push(clause)
         }
     }

@@ -4,8 +4,8 @@ use std::cell::RefCell;
 use std::rc::Rc;
 
 use code_estimate::{
-    Bound, Clauses, Condition, Drift, Filter, FilterClause, KeyColumn, Members, Memo, Reason, Scan,
-    ScanOptions, Table,
+    Agreement, Bound, Clauses, Condition, Drift, Filter, FilterClause, KeyColumn, Members, Memo,
+    Reason, Scan, ScanOptions, Table,
 };
 use code_model::Model;
 use smallvec::SmallVec;
@@ -43,6 +43,10 @@ impl Table for PermittedModel {
         self.binding.column(number).map(|(column, _)| column)
     }
 
+    fn own_number(&self, trained_number: Attno) -> Option<Attno> {
+        self.binding.own_number(trained_number)
+    }
+
     fn may_read(&self, column: usize) -> bool {
         !self.access.leakproof_only && self.columns().permitted(column).is_ok()
     }
@@ -64,6 +68,10 @@ impl Table for PermittedModel {
             }
         }
         keys
+    }
+
+    fn agreements(&self) -> &[Agreement] {
+        &self.binding.loaded.record.agreements
     }
 
     fn may_count_target(&self, column: usize) -> bool {
