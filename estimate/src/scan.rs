@@ -147,6 +147,11 @@ impl Scan {
         !self.has_drifted(column) && self.table.may_read(column)
     }
 
+    /// Whether a column may take part in a join along a link.
+    pub fn is_joinable(&self, column: usize) -> bool {
+        !self.has_drifted(column) && self.table.may_join(column)
+    }
+
     /// The model's column for one of the table's, if that is usable.
     pub fn usable_column(&self, number: ColumnNumber) -> Option<usize> {
         self.table

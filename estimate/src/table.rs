@@ -47,6 +47,10 @@ pub trait Table {
     /// show.
     fn may_read(&self, column: usize) -> bool;
 
+    /// Whether the column may take part in a join along a link. That compares no values, so it is
+    /// also allowed under row security that the owner has opened the model to.
+    fn may_join(&self, column: usize) -> bool;
+
     fn keys(&self) -> Vec<KeyColumn>;
 
     fn agreements(&self) -> &[Agreement];

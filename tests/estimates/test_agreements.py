@@ -145,3 +145,55 @@ def test_it_survives_a_restore_that_numbers_the_columns_anew(db):
     db.run("VACUUM FULL ANALYZE people", "SELECT code_train('people')")
     db.rows("INSERT INTO code_catalog.models SELECT (%s::code_catalog.models).* RETURNING 1", *row)
     assert_query(db, OF_ONE_FIRM, 1.1)
+
+
+def limit_to_a_firm(db, opened):
+    """Returns as a role that sees the rows of the firm in `app.firm`."""
+    role = f"{db.name}_reader"
+    db.run(f"CREATE ROLE {role}", f"GRANT SELECT ON {', '.join(TABLES)} TO {role}")
+    for table, column in [("people", "firm"), ("tickets", "owner"), ("events", "firm")]:
+        db.run(
+            f"ALTER TABLE {table} ENABLE ROW LEVEL SECURITY",
+            f"CREATE POLICY own ON {table} USING ({column} = current_setting('app.firm')::int)",
+        )
+    db.run(*(f"SELECT code_allow_row_security('{table}')" for table in opened), f"SET ROLE {role}")
+
+
+def test_joins_under_a_policy(db):
+    create_tables(db)
+    limit_to_a_firm(db, opened=TABLES)
+    for firm in [1, 5, 90]:
+        db.run(f"SET app.firm = {firm}")
+        assert_corrected(db, TWO)
+        assert_corrected(db, f"{THREE} WHERE k.priority = 1")
+
+
+def test_a_policy_closes_a_link_unless_both_owners_opt_in(db):
+    create_tables(db)
+    limit_to_a_firm(db, opened=["tickets"])
+    db.run("SET app.firm = 5")
+    assert q_error(db.plan(f"SELECT FROM {TWO}")["Plan Rows"], db.count("true", "tickets")) > 5
+
+
+def test_a_join_under_a_policy_does_not_count_hidden_rows(db):
+    """Everybody sees the products. Only another firm has bought the first, and often."""
+    role = f"{db.name}_reader"
+    db.run(
+        """CREATE TABLE products AS SELECT i AS id, i AS code FROM generate_series(1, 100) AS i;
+           CREATE TABLE sales AS
+               SELECT 1 + i % 2 AS firm, CASE i % 2 WHEN 0 THEN 3 + i / 2 % 98 ELSE 1 END AS product
+               FROM generate_series(1, 20000) AS i;
+           ALTER TABLE products ADD PRIMARY KEY (id);
+           ALTER TABLE sales ADD FOREIGN KEY (product) REFERENCES products;
+           CREATE INDEX ON sales (product); ANALYZE products, sales;
+           ALTER TABLE sales ENABLE ROW LEVEL SECURITY; CREATE POLICY own ON sales USING (firm = 1)""",
+        "SELECT code_train('products'), code_train('sales')",
+        "SELECT code_allow_row_security('sales')",
+        f"CREATE ROLE {role}; GRANT SELECT ON products, sales TO {role}; SET ROLE {role}",
+    )
+    query = "SELECT s FROM products p JOIN sales s ON s.product = p.id WHERE p.code = {}"
+    assert_query(db, query.format(3), 1.1)
+    for settings in ["", "SET enable_hashjoin = off; SET enable_mergejoin = off"]:
+        db.run(f"RESET enable_hashjoin; {settings}")
+        bought, unsold = (str(db.plan(query.format(code))) for code in (1, 2))
+        assert bought == unsold.replace("code = 2", "code = 1")

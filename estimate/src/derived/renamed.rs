@@ -8,7 +8,7 @@ use smallvec::smallvec;
 use crate::derivation::Derivation;
 use crate::filter::Filter;
 use crate::memo::Memo;
-use crate::table::{ColumnNumber, KeyColumn, Table};
+use crate::table::{Agreement, ColumnNumber, KeyColumn, Table};
 
 #[derive(Clone, Copy)]
 pub(super) struct Renaming {
@@ -57,6 +57,20 @@ impl Table for Renamed {
     fn column(&self, number: ColumnNumber) -> Option<usize> {
         let renaming = self.renamings.iter().find(|each| each.outer == number)?;
         (self.table.column(renaming.inner)).filter(|_| self.shown == Shown::Values)
+    }
+
+    fn own_number(&self, trained_number: ColumnNumber) -> Option<ColumnNumber> {
+        let inner = self.table.own_number(trained_number)?;
+        let renaming = self.renamings.iter().find(|each| each.inner == inner)?;
+        Some(renaming.outer)
+    }
+
+    fn may_join(&self, column: usize) -> bool {
+        self.table.may_join(column)
+    }
+
+    fn agreements(&self) -> &[Agreement] {
+        self.table.agreements()
     }
 
     fn may_read(&self, column: usize) -> bool {

@@ -103,7 +103,7 @@ impl<'a> Twin<'a> {
             number,
         });
         let is_mentioned = values.is_some() || equality.is_some();
-        (is_mentioned && scan.is_usable(column)).then_some(Self {
+        (is_mentioned && scan.is_joinable(column)).then_some(Self {
             key,
             number,
             column,

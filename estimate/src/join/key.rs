@@ -51,7 +51,7 @@ impl Key {
         let is_usable = move |key: &KeyColumn| {
             is_wanted(&key.numbers)
                 && has_bin_for_each_class(scan.model(), key.column)
-                && scan.is_usable(key.column)
+                && scan.is_joinable(key.column)
         };
         scan.table
             .keys()

@@ -14,8 +14,9 @@ pub struct Probe {
     pub clauses: SmallVec<[usize; 2]>,
     /// Those of the clauses on columns that agree along the link.
     pub agreed: SmallVec<[usize; 2]>,
-    /// The key's selectivity among all the table's rows.
-    pub fetched: f64,
+    /// The key's selectivity among all the table's rows. `None` under row security, where a
+    /// cost that followed from it would count the hidden rows.
+    pub fetched: Option<f64>,
     /// That of both kinds of clause, among the rows that pass the table's filter.
     pub returned: f64,
 }
@@ -55,6 +56,7 @@ impl JoinGraph {
             let keys = self.totals_among(junction, is_narrowed);
             keys.pairs(&probing.rows, rows) / probing.total / rows.total()
         };
+        let (scan, column) = (self.keys[key].scan(), self.keys[key].column);
         let is_narrowed = probing.is_narrowed && junction.agreements.narrows(table);
         let fetched = selectivity(&table_rows, false);
         let returned = crossing.agreed_share * selectivity(&self.filtered_rows(key), is_narrowed);
@@ -63,7 +65,7 @@ impl JoinGraph {
         (fetched.is_finite() && returned.is_finite()).then_some(Probe {
             clauses: positions(&crossing.clauses),
             agreed: positions(&crossing.agreed),
-            fetched,
+            fetched: scan.is_usable(column).then_some(fetched),
             returned,
         })
     }

@@ -68,6 +68,10 @@ impl Table for Trained {
         self.hidden_column != Some(column)
     }
 
+    fn may_join(&self, column: usize) -> bool {
+        self.may_read(column)
+    }
+
     fn keys(&self) -> Vec<KeyColumn> {
         Vec::new()
     }

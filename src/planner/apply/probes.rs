@@ -80,7 +80,9 @@ fn correct_path(level: &Level, rel: Rel, path: Path, page_cost: Option<f64>) -> 
         return false;
     };
     let rows_of = |selectivity: f64| (selectivity * rel.tuples()).max(1.0);
-    let work = rows_of(probe.fetched) / rows_of(rel.probe_selectivity(&linked));
+    let work = probe.fetched.map_or(1.0, |fetched| {
+        rows_of(fetched) / rows_of(rel.probe_selectivity(&linked))
+    });
     let mut total = scaled(by_core, work);
     let settings = session::cost_settings();
     if let Some(share) = page_cost

@@ -48,7 +48,11 @@ impl Table for PermittedModel {
     }
 
     fn may_read(&self, column: usize) -> bool {
-        !self.access.leakproof_only && self.columns().permitted(column).is_ok()
+        !self.access.leakproof_only && self.may_join(column)
+    }
+
+    fn may_join(&self, column: usize) -> bool {
+        self.columns().permitted(column).is_ok()
     }
 
     fn keys(&self) -> Vec<KeyColumn> {
