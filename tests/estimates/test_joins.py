@@ -230,6 +230,14 @@ def test_a_cycle_and_a_clause_beyond_the_link(db):
     )
 
 
+def test_an_empty_side_joins_nothing_until_it_gains_a_row(db):
+    create_shop(db)
+    source = f"{PLACED} JOIN regions r ON r.id = c.region_id WHERE r.zone = 'south'"
+    assert_close(db, source, within=1, stock_off_by=100)
+    db.run("UPDATE regions SET zone = 'south' WHERE id = 3", "ANALYZE regions")
+    assert planned(db, source) > 10
+
+
 def test_an_unmodelled_table_keeps_what_is_known_of_the_rest(db):
     create_shop(db, ["customers", "orders"])
     assert_close(

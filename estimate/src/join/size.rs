@@ -70,6 +70,18 @@ pub struct JoinSide<'a> {
     pub rows: Estimate,
 }
 
+impl JoinSide<'_> {
+    /// The planner counts at least one row. But if a model finds none, that row must not be given
+    /// partners: as an average one of a table of three rows, it would have a third of the other side.
+    fn rows_to_join(&self) -> f64 {
+        if self.rows.value == 0.0 {
+            0.0
+        } else {
+            self.rows.whole()
+        }
+    }
+}
+
 /// How much planning time a join is worth.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Effort {
@@ -645,7 +657,7 @@ impl JoinGraph {
             .collect();
         let of_parts: f64 = parts.iter().map(|part| part.overlap.selectivity).product();
         let selectivity = of_parts * step.surroundings.selectivity_of_clauses(&others);
-        let side_rows = step.sides.map(|side| side.rows.whole());
+        let side_rows = step.sides.map(|side| side.rows_to_join());
         let pairs = side_rows[0] * side_rows[1] * selectivity;
 
         // Take the match rate from the most selective clause, and treat the rest as independent

@@ -7,7 +7,7 @@ use code_estimate::{
     JoinMethod, JoinStep, Relation, Surroundings,
 };
 
-use crate::support::{REGION, Trained, assert_near, filtered};
+use crate::support::{REGION, Trained, assert_near, equals, filtered};
 
 /// PostgreSQL takes each clause or filter to pass half of the rows.
 struct Halves;
@@ -52,10 +52,16 @@ fn rows(
     filters: &[Option<Column>],
 ) -> Option<f64> {
     let shops = Trained::on((0..60).map(|shop| [15 + shop / 2, shop % 2]));
-    let sides: [Relation; 2] = [
-        filtered(&Trained::orders().scan(1), []),
-        filtered(&shops.scan(2), []),
-    ];
+    rows_with(filtered(&shops.scan(2), []), kind, clauses, filters)
+}
+
+fn rows_with(
+    shops: Relation,
+    kind: JoinKind,
+    clauses: &[Option<[Column; 2]>],
+    filters: &[Option<Column>],
+) -> Option<f64> {
+    let sides = [filtered(&Trained::orders().scan(1), []), shops];
     let mut equalities = Equalities::default();
     equalities.add(&Equality {
         columns: [OF_ORDERS, OF_SHOPS].into_iter().collect(),
@@ -87,6 +93,24 @@ fn each_kind_of_join_counts_the_values_that_both_sides_have() {
         (JoinKind::Full, 12_550.0),
     ] {
         assert_near(rows(kind, &[SAME_REGION], &[]).unwrap(), truth);
+    }
+}
+
+#[test]
+fn an_empty_side_matches_nothing() {
+    let shops = Trained::on((0..10).map(|shop| [shop, shop])).scan(2);
+    let none = filtered(&shops, [equals(&shops, 0, 1), equals(&shops, 1, 2)]);
+    for (kind, truth) in [
+        (JoinKind::Inner, 0.0),
+        (JoinKind::Semi, 0.0),
+        (JoinKind::Anti, 10_000.0),
+        (JoinKind::Left, 10_000.0),
+        (JoinKind::Full, 10_000.0),
+    ] {
+        assert_eq!(
+            rows_with(none.clone(), kind, &[SAME_REGION], &[]),
+            Some(truth)
+        );
     }
 }
 
