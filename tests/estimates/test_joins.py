@@ -230,6 +230,26 @@ def test_a_cycle_and_a_clause_beyond_the_link(db):
     )
 
 
+def test_one_value_of_a_many_valued_column_has_its_own_keys(db):
+    """Of 5,000 readers, who share 160 bins, every tenth follows a busy author."""
+    db.run(
+        """CREATE TABLE authors AS SELECT i AS id FROM generate_series(1, 3000) AS i;
+           CREATE TABLE posts AS SELECT id AS author FROM authors,
+               generate_series(1, CASE WHEN id <= 10 THEN 2000 ELSE 1 + id % 30 END);
+           CREATE TABLE follows AS
+               SELECT reader, CASE WHEN n = 1 AND reader % 10 = 0 THEN 1 + reader / 10 % 10
+                                   ELSE 11 + (hashint4(20 * reader + n) & 65535) % 2990 END AS author
+               FROM generate_series(1, 5000) AS reader, generate_series(1, 15) AS n;
+           ALTER TABLE authors ADD PRIMARY KEY (id);
+           ALTER TABLE posts ADD FOREIGN KEY (author) REFERENCES authors;
+           ALTER TABLE follows ADD FOREIGN KEY (author) REFERENCES authors;
+           ANALYZE authors, posts, follows"""
+    )
+    train(db, "posts", "follows")
+    feed = "follows f JOIN posts p USING (author) WHERE f.reader"
+    assert_close(db, f"{feed} = 770", f"{feed} = 771", f"{feed} IN (12, 4003)", stock_off_by=1.3)
+
+
 def test_an_empty_side_joins_nothing_until_it_gains_a_row(db):
     create_shop(db)
     source = f"{PLACED} JOIN regions r ON r.id = c.region_id WHERE r.zone = 'south'"

@@ -20,6 +20,10 @@ use crate::columns::{Dictionary, Segment};
 /// a rougher shape than the decomposition does.
 const MAX_CHUNKS: u32 = 256;
 const MAX_PLACED: f64 = 1024.0;
+/// The chunks that are worth testing for a join, if a filter takes only a part of each of its bins.
+/// The decomposition then gives one value the keys of all its bin's values, and the join multiplies
+/// that error by those keys' rows. A bin's rows lie in many components, each at least a chunk.
+const MAX_CHUNKS_WITHIN_BINS: u32 = 2048;
 /// How many components ahead cells are prefetched.
 const LOOKAHEAD: usize = 2;
 
@@ -28,6 +32,8 @@ pub(super) struct Question<'a> {
     pub block: &'a Block<'a>,
     pub query: &'a Query,
     pub column: usize,
+    /// Whether `column` holds a key's classes.
+    pub is_for_join: bool,
     /// Positions in `query`, with those of all the filters on `column` and on `weighted`.
     pub filters: &'a [usize],
     pub weights: &'a BinWeights,
@@ -165,6 +171,18 @@ impl Question<'_> {
         }
     }
 
+    fn max_chunks(&self) -> u32 {
+        let is_within_bins = |&filter: &usize| {
+            let bins = &self.query.bins[self.query.filters[filter].bins.clone()];
+            bins.iter().all(|segment| !segment.is_whole())
+        };
+        if self.is_for_join && self.filters.iter().any(is_within_bins) {
+            MAX_CHUNKS_WITHIN_BINS
+        } else {
+            MAX_CHUNKS
+        }
+    }
+
     /// The bits of `cut_by` that leave a component's shape in doubt. A filter on whole bins of the
     /// column itself does not: the factor tells which rows it takes.
     fn doubtful_cuts(&self) -> FilterBits {
@@ -199,7 +217,7 @@ impl Marginal {
         question: &Question,
     ) -> Option<bool> {
         let (cuts, is_weighted) = (question.doubtful_cuts(), !question.weighted.is_empty());
-        let terms = question.query.terms;
+        let (terms, max_chunks) = (question.query.terms, question.max_chunks());
         let (mut chunks, mut placed, mut unkept) = (0_u64, 0.0, 0);
         self.countable.clear();
         for &index in &self.live.tiles {
@@ -217,7 +235,7 @@ impl Marginal {
             }
             chunks += u64::from(tile_chunks);
             placed += sum(passing);
-            if chunks > u64::from(MAX_CHUNKS / terms) || placed > MAX_PLACED / f64::from(terms) {
+            if chunks > u64::from(max_chunks / terms) || placed > MAX_PLACED / f64::from(terms) {
                 return None;
             }
             while bits != 0 {

@@ -228,6 +228,7 @@ impl Spread {
             block,
             query,
             column: self.column,
+            is_for_join: model.key_counts(self.column).is_some(),
             filters: &self.filters,
             weights: &self.weights,
             weighted: &self.weighted,
