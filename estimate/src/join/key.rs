@@ -183,6 +183,17 @@ impl Key {
         })
     }
 
+    /// Rows that the model cannot place are average ones, by class and up to a factor. If it has
+    /// found that a policy leaves none, they are spread as the keys are: the table's rows would
+    /// show which keys the hidden ones have.
+    pub fn average_rows(&self) -> ByClass {
+        if self.filter.clauses.has_modelled() && !self.scan().table.may_read(self.column) {
+            let keys = &self.counts().all;
+            return ByClass::from_fn(0.0, |class| keys[class].into());
+        }
+        self.table_rows().clone()
+    }
+
     pub fn to_bins(&self, weights: &ByClass) -> ScaledWeights {
         let of_bins = || {
             std::iter::once(weights.null).chain(self.classes().map(|class| weights.classes[class]))

@@ -320,10 +320,9 @@ impl JoinGraph {
                     .clauses
                     .has_modelled()
                     .then(|| key.spread(&key.filter.region, &[]));
-                // If the model finds no row, the one that the planner counts is an average one.
                 let mut rows = spread
                     .filter(|rows| rows.total() > 0.0)
-                    .unwrap_or_else(|| key.table_rows().clone());
+                    .unwrap_or_else(|| key.average_rows());
                 rows.scale(key.filter.whole_rows() / rows.total().max(f64::MIN_POSITIVE));
                 self.add_changed_rows(id, &mut rows);
                 Rc::new(rows)
