@@ -30,7 +30,8 @@ SEEDS = range(int(os.environ.get("SEEDS", "8")))
 
 
 class Generator:
-    """Every table has a key, and two references `p` and `q` to itself or to earlier tables."""
+    """Every table has a key, and two references `p` and `q` to itself or to earlier tables. A row
+    has the `owner` of the row that its `p` leads to, and some rows' `q` leads back."""
 
     def __init__(self, seed):
         self.random = random.Random(seed)
@@ -65,6 +66,7 @@ class Generator:
                       i * 6 / {self.rows[t]}, nullif(i % 4, 3)
                       FROM generate_series(1, {self.rows[t]}) AS i"""
             yield f"CREATE INDEX ON t{t} ({self.prefix}p); CREATE INDEX ON t{t} (n)"
+        yield from self.agreements()
         for t, column, to in self.links:
             columns = self.prefix + column
             if is_partitioned[t] or self.random.random() < 0.3:
@@ -74,6 +76,14 @@ class Generator:
         yield "VACUUM ANALYZE " + ", ".join(f"t{t}" for t in range(TABLES))
         for t in self.random.sample(range(TABLES), self.random.choice([TABLES, TABLES - 1])):
             yield f"SELECT code_train('t{t}')"
+
+    def agreements(self):
+        for t, _, to in self.links[::2]:
+            yield f"ALTER TABLE t{t} ADD owner int; UPDATE t{t} SET owner = n % 7 * (n % 3)"
+            yield f"UPDATE t{t} x SET owner = y.owner FROM t{to} y WHERE y.id = x.p"
+            if (to, "q", t) in self.links:
+                yield f"""UPDATE t{to} y SET q = (SELECT id FROM t{t} WHERE p = y.id ORDER BY n LIMIT 1)
+                          WHERE n % 2 = 0"""
 
     def filter(self, alias):
         value = self.random.randint(0, 6)
@@ -106,6 +116,11 @@ class Generator:
         other = f"x{self.random.randrange(len(tables))}"
         extras = [self.filter(alias), self.filter(other), f"{other}.a <= {alias}.a"]
         extras += [f"{other}.q = {alias}.q", f"({self.filter(alias)} OR {self.filter(other)})"]
+        agreeing = [f"x{near}.owner = {alias}.owner", f"{other}.owner = {alias}.owner"]
+        agreeing += [f"x{near}.owner {test} AND {alias}.owner {test}" for test in ("= 2", "< 5")]
+        agreeing += [f"x{near}.q = {alias}.id" if own == "id" else f"x{near}.id = {alias}.q"]
+        if self.random.random() < 0.25:
+            on += f" AND {self.random.choice(agreeing)}"
         if self.random.random() < 0.4:
             on += f" AND {self.random.choice(extras)}"
         if self.repeated_test:
