@@ -71,8 +71,8 @@ pub use filter::Filter;
 pub use group::{Computed, GroupKey, before_filter};
 pub use index_set::IndexSet;
 pub use join::{
-    ClauseShares, Column, Comparator, Effort, Equalities, Equality, Join, JoinEstimate, JoinGraph,
-    JoinKind, JoinMethod, JoinSide, JoinStep, Listed, Probe, SpecialJoin, Surroundings,
+    ClauseShares, Column, Comparator, Effort, Equalities, Equality, HeavyRow, Join, JoinEstimate,
+    JoinGraph, JoinKind, JoinMethod, JoinSide, JoinStep, Listed, Probe, SpecialJoin, Surroundings,
     has_bin_for_each_class, lookup_selectivity,
 };
 pub use memo::Memo;

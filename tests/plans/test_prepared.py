@@ -291,3 +291,25 @@ def test_judging_plans_again_and_again_holds_no_memory(db):
     used_after(1)
     before = used_after(20)
     assert used_after(300) < before + 20000
+
+
+@pytest.mark.parametrize(("prolific", "generic"), [("i % 2 = 0", 0), ("false", 3)])
+def test_a_row_with_a_heavy_key_does_not_inherit_a_plan(db, prolific, generic):
+    """Every name finds one writer. The plan for most sorts all of a writer's articles."""
+    db.run(
+        f"""CREATE TABLE writers AS SELECT i AS id, -i AS name FROM generate_series(1, 5000) AS i;
+            CREATE TABLE articles AS
+                SELECT i AS id, CASE WHEN {prolific} THEN 77 ELSE 1 + i / 2 % 5000 END AS writer
+                FROM generate_series(1, 30000) AS i;
+            ALTER TABLE writers ADD PRIMARY KEY (id); CREATE INDEX ON writers (name);
+            ALTER TABLE articles ADD PRIMARY KEY (id), ADD FOREIGN KEY (writer) REFERENCES writers;
+            CREATE INDEX ON articles (writer); ANALYZE writers, articles"""
+    )
+    shop.train(db, "writers", "articles")
+    latest = """SELECT a.* FROM writers w JOIN articles a ON a.writer = w.id WHERE w.name = $1
+                ORDER BY a.id DESC LIMIT 10"""
+    with db.stock():
+        call(db, latest, range(-8, 0))
+        assert generic_plans(db) == 3
+    call(db, latest, range(-8, 0))
+    assert generic_plans(db) == generic and work(db, "EXECUTE q(-77)")[0] < 300

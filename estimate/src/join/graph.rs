@@ -84,6 +84,15 @@ pub(super) struct RowsByKeyClass {
     pub is_narrowed: bool,
 }
 
+/// A rehearsal supposes that one of a table's filtered rows has the heaviest key. `users.name = $1`
+/// finds one row whatever the value, but it may be the user who wrote half of the posts.
+pub struct HeavyRow {
+    pub table: usize,
+    /// How sure of that a plan for the very value could be. Only what it would see can make a
+    /// custom plan the better one.
+    pub chance: f64,
+}
+
 pub(super) struct Member {
     pub filter: Rc<Filter>,
     pub keys: SmallVec<[KeyId; 4]>,
@@ -103,6 +112,7 @@ pub struct JoinGraph {
     pub(super) junctions: Vec<Junction>,
     pub(super) equalities: Equalities,
     pub(super) special_joins: Vec<SpecialJoin>,
+    heavy_rows: Vec<HeavyRow>,
     /// How many more weighted spreads the planning of this level can afford.
     pub(super) spreads_left: Cell<f64>,
 
@@ -163,6 +173,14 @@ impl JoinGraph {
             .spreads_left
             .set(FIRST_SPREADS_PER_KEY * graph.keys.len() as f64);
         graph
+    }
+
+    pub fn supposing(self, heavy_rows: Vec<HeavyRow>) -> Self {
+        Self { heavy_rows, ..self }
+    }
+
+    pub(super) fn heavy_row(&self, table: usize) -> Option<&HeavyRow> {
+        self.heavy_rows.iter().find(|row| row.table == table)
     }
 
     fn add_junction(

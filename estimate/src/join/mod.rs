@@ -48,7 +48,7 @@ mod size;
 mod tree;
 mod unlinked;
 
-pub use graph::JoinGraph;
+pub use graph::{HeavyRow, JoinGraph};
 pub(crate) use key::Key;
 pub use key::has_bin_for_each_class;
 pub use lookup::lookup_selectivity;

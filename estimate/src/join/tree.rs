@@ -2,7 +2,7 @@
 
 use std::rc::Rc;
 
-use code_model::{KeyClasses, Weights, surviving_values};
+use code_model::{CLASSES, KeyClasses, Weights, surviving_values};
 use smallvec::SmallVec;
 
 use super::graph::{Fanout, JoinGraph, Junction, KeyId, KeyTotals, RowsByKeyClass};
@@ -325,14 +325,46 @@ impl JoinGraph {
                     .unwrap_or_else(|| key.average_rows());
                 rows.scale(key.filter.whole_rows() / rows.total().max(f64::MIN_POSITIVE));
                 self.add_changed_rows(id, &mut rows);
+                if let Some(heavy) = self.heavy_row(key.table()) {
+                    self.give_heaviest_key(id, heavy.chance, &mut rows);
+                }
                 Rc::new(rows)
             })
+    }
+
+    /// Moves rows to the class whose keys have most rows in another table, until it has `least`.
+    fn give_heaviest_key(&self, id: KeyId, least: f64, rows: &mut ByClass) {
+        let junction = self.junction(id);
+        let (own, inverse) = (self.keys[id].table_rows(), &self.totals(junction).inverse);
+        let (mut most_partners, mut heaviest) = (1.0, None);
+        for other in junction.keys.clone().filter(|&other| other != id) {
+            let other = &self.keys[other];
+            if other.is_referenced || !other.scan().is_usable(other.column) {
+                continue;
+            }
+            for class in (0..CLASSES).filter(|&class| own.classes[class] > 0.0) {
+                let partners = other.table_rows().classes[class] * inverse.classes[class];
+                if partners > most_partners {
+                    (most_partners, heaviest) = (partners, Some(class));
+                }
+            }
+        }
+        if let Some(class) = heaviest.filter(|&class| rows.classes[class] < least) {
+            let all = rows.total();
+            rows.classes[class] = 0.0;
+            rows.scale((all - least).max(0.0) / rows.total().max(f64::MIN_POSITIVE));
+            rows.classes[class] = least;
+        }
     }
 
     /// The same with each row multiplied by its fanouts, which accounts for correlation between the
     /// table's keys. `None` if that makes no difference, or would take too long.
     fn weighted_rows(&self, id: KeyId, fanouts: &[Rc<Fanout>]) -> Option<ByClass> {
-        let key = Some(&self.keys[id]).filter(|key| key.derived.is_none())?;
+        let key = &self.keys[id];
+        // The model knows neither a subquery's rows, nor the key that a rehearsal supposes.
+        if key.derived.is_some() || self.heavy_row(key.table()).is_some() {
+            return None;
+        }
         let weights: SmallVec<[Weights; 8]> = fanouts
             .iter()
             .filter_map(|fanout| Some(fanout.by_bin.as_ref()?.weights.borrowed()))

@@ -3,8 +3,8 @@
 use std::rc::Rc;
 
 use code_estimate::{
-    Clauses, Column, Comparator, Effort, Equalities, Estimate, IndexSet, JoinEstimate, JoinGraph,
-    JoinStep, Listed, Probe, Reason, Relation, Surroundings,
+    Clauses, Column, Comparator, Effort, Equalities, Estimate, HeavyRow, IndexSet, JoinEstimate,
+    JoinGraph, JoinStep, Listed, Probe, Reason, Relation, Scenario, Surroundings,
 };
 use smallvec::SmallVec;
 
@@ -36,6 +36,19 @@ pub fn graph(level: &Level, root: Root) -> JoinGraph {
             .for_each(|pair| equalities.add_outer(pair));
     }
     JoinGraph::new(filters, equalities, root.special_joins())
+        .supposing(heavy_rows(level, &base_rels))
+}
+
+/// One for each table in which a rehearsal of the commonest values has given a parameter one.
+fn heavy_rows(level: &Level, tables: &IndexSet) -> Vec<HeavyRow> {
+    if level.policy.scenario != Some(Scenario::Commonest) {
+        return Vec::new();
+    }
+    let of_table = |table: usize| {
+        let chance = level.table(table)?.chance_of_assumed_row()?;
+        Some(HeavyRow { table, chance })
+    };
+    tables.iter().filter_map(of_table).collect()
 }
 
 /// The join of some relations, with rows that are known already.

@@ -198,6 +198,18 @@ impl ModelledTable {
             .push((clause.id(), Rc::new(condition)));
     }
 
+    /// If it has such clauses: the chance that a row which the model finds for the real values has
+    /// them. A value that the dictionary does not store stands for all those of its interval.
+    pub fn chance_of_assumed_row(&self) -> Option<f64> {
+        let chance = |&column: &usize| {
+            let dictionary = self.scan.dictionary(column);
+            (dictionary.values().len() as f64 / dictionary.distinct().max(1.0)).min(1.0)
+        };
+        let assumed = self.assumed.borrow();
+        let columns = assumed.iter().flat_map(|(_, condition)| &condition.columns);
+        columns.map(chance).reduce(f64::min)
+    }
+
     fn translate(&self, root: Root, comparisons: &Comparisons, clause: Clause) -> Translated {
         if clause.is_gate_or_join() {
             return Translated {
