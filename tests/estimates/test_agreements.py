@@ -10,8 +10,8 @@ from support.estimates import assert_query
 SCHEMA = """
     CREATE TABLE firms AS SELECT i AS id, i <= 3 AS is_large FROM generate_series(1, 100) AS i;
     CREATE TABLE people AS
-        SELECT 0 AS gone, i AS id, 1 + floor(100 * ((hashint4(i) & 1023) / 1024.0) ^ 3)::int AS firm,
-               i % 50 = 0 AS is_hidden
+        SELECT 0 AS gone, i AS id, i % 50 = 0 AS is_hidden,
+               1 + floor(100 * ((hashint4(i) & 1023) / 1024.0) ^ 3)::int AS firm
         FROM generate_series(1, 3000) AS i;
     ALTER TABLE people DROP gone;
     CREATE TABLE tickets AS
@@ -186,7 +186,8 @@ def test_a_join_under_a_policy_does_not_count_hidden_rows(db):
            ALTER TABLE products ADD PRIMARY KEY (id);
            ALTER TABLE sales ADD FOREIGN KEY (product) REFERENCES products;
            CREATE INDEX ON sales (product); ANALYZE products, sales;
-           ALTER TABLE sales ENABLE ROW LEVEL SECURITY; CREATE POLICY own ON sales USING (firm = 1)""",
+           ALTER TABLE sales ENABLE ROW LEVEL SECURITY;
+           CREATE POLICY own ON sales USING (firm = 1)""",
         "SELECT code_train('products'), code_train('sales')",
         "SELECT code_allow_row_security('sales')",
         f"CREATE ROLE {role}; GRANT SELECT ON products, sales TO {role}; SET ROLE {role}",

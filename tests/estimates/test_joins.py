@@ -238,7 +238,8 @@ def test_one_value_of_a_many_valued_column_has_its_own_keys(db):
                generate_series(1, CASE WHEN id <= 10 THEN 2000 ELSE 1 + id % 30 END);
            CREATE TABLE follows AS
                SELECT reader, CASE WHEN n = 1 AND reader % 10 = 0 THEN 1 + reader / 10 % 10
-                                   ELSE 11 + (hashint4(20 * reader + n) & 65535) % 2990 END AS author
+                                   ELSE 11 + (hashint4(20 * reader + n) & 65535) % 2990
+                              END AS author
                FROM generate_series(1, 5000) AS reader, generate_series(1, 15) AS n;
            ALTER TABLE authors ADD PRIMARY KEY (id);
            ALTER TABLE posts ADD FOREIGN KEY (author) REFERENCES authors;

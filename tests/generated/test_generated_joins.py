@@ -82,7 +82,8 @@ class Generator:
             yield f"ALTER TABLE t{t} ADD owner int; UPDATE t{t} SET owner = n % 7 * (n % 3)"
             yield f"UPDATE t{t} x SET owner = y.owner FROM t{to} y WHERE y.id = x.p"
             if (to, "q", t) in self.links:
-                yield f"""UPDATE t{to} y SET q = (SELECT id FROM t{t} WHERE p = y.id ORDER BY n LIMIT 1)
+                yield f"""UPDATE t{to} y
+                          SET q = (SELECT id FROM t{t} WHERE p = y.id ORDER BY n LIMIT 1)
                           WHERE n % 2 = 0"""
 
     def filter(self, alias):
