@@ -239,9 +239,6 @@ impl<'a> Columns<'a> {
         if expr.parameter().is_some() {
             return Err(Reason::NotConstant(Comparand::RunTimeValue));
         }
-        if expr.is_row_comparison() {
-            return Err(Reason::RowComparison);
-        }
         if !expr.is_self_contained() {
             return Err(Reason::Unsupported);
         }

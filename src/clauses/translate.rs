@@ -14,6 +14,8 @@ use crate::pg::expr::{Binary, Expr, Form};
 use crate::pg::interrupts;
 use crate::pg::owned_expr::OwnedExpr;
 use crate::pg::planner::Root;
+use crate::pg::row_comparison::{self, Field};
+use crate::pg::types::Strategy;
 
 /// The most comparisons in one clause.
 const MAX_LEAVES: usize = 1000;
@@ -31,8 +33,8 @@ pub struct Translator<'a> {
 struct Descent<'a> {
     table: &'a Translator<'a>,
     leaves: usize,
-    /// Core may never look at the clauses under IS TRUE and its kin.
-    is_under_test: bool,
+    /// Core may never look at the clauses under IS TRUE and its kin, or at a row's later fields.
+    is_hidden_from_core: bool,
     notes: Condition,
 }
 
@@ -51,7 +53,7 @@ impl Translator<'_> {
         let mut descent = Descent {
             table: self,
             leaves: 0,
-            is_under_test: false,
+            is_hidden_from_core: false,
             notes,
         };
         let region = descent.rows_where(clause, true)?;
@@ -117,14 +119,48 @@ impl<'a> Descent<'a> {
                     Region::nothing()
                 })
             }
-            Form::Column { .. } | Form::Other => self.truth(expr, outcome),
+            Form::Column { .. } | Form::Other => match row_comparison::fields(expr) {
+                Some(fields) => self.hidden_from_core(|own| own.compare_rows(&fields, outcome)),
+                None => self.truth(expr, outcome),
+            },
         }
     }
 
+    /// The first field that differs decides, so `(a, b) >= (1, 2)` is true where
+    /// `a > 1 OR a = 1 AND b >= 2`, and false where `a < 1 OR a = 1 AND NOT b >= 2`. A NULL that is
+    /// met before then leaves the row in neither.
+    fn compare_rows(&mut self, fields: &[Field], outcome: bool) -> Result<Region, Reason> {
+        let (last, leading) = fields.split_last().ok_or(Reason::Unsupported)?;
+        let deciding = if last.asks_for_less().ok_or(Reason::Unsupported)? == outcome {
+            Strategy::Less
+        } else {
+            Strategy::Greater
+        };
+        let mut region = self.operator(last.operation, None, outcome)?;
+        for field in leading.iter().rev() {
+            let mut rows_that_are = |strategy| {
+                let operation = field.compared_by(strategy).ok_or(Reason::Unsupported)?;
+                self.operator(operation, None, true)
+            };
+            let mut decided = rows_that_are(deciding)?;
+            fits(region.and(&rows_that_are(Strategy::Equal)?))?;
+            fits(decided.or(&region))?;
+            region = decided;
+        }
+        Ok(region)
+    }
+
     fn rows_under_test(&mut self, expr: Expr, outcome: bool) -> Result<Region, Reason> {
-        let outside = std::mem::replace(&mut self.is_under_test, true);
-        let region = self.rows_where(expr, outcome);
-        self.is_under_test = outside;
+        self.hidden_from_core(|own| own.rows_where(expr, outcome))
+    }
+
+    fn hidden_from_core(
+        &mut self,
+        translate: impl FnOnce(&mut Self) -> Result<Region, Reason>,
+    ) -> Result<Region, Reason> {
+        let outside = std::mem::replace(&mut self.is_hidden_from_core, true);
+        let region = translate(self);
+        self.is_hidden_from_core = outside;
         region
     }
 
@@ -211,7 +247,7 @@ impl<'a> Descent<'a> {
             operation,
             commuted,
             is_array: any.is_some() && !commuted,
-            is_estimated_by_core: !self.is_under_test,
+            is_estimated_by_core: !self.is_hidden_from_core,
         };
         let side = if commuted {
             operation.right
@@ -293,7 +329,7 @@ impl<'a> Descent<'a> {
             operation,
             commuted,
             is_array: false,
-            is_estimated_by_core: !self.is_under_test,
+            is_estimated_by_core: !self.is_hidden_from_core,
         };
         let (operand, found) = self.find(
             if commuted {

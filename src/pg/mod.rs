@@ -39,6 +39,7 @@ pub mod progress;
 pub mod query;
 pub mod relation;
 pub mod routine;
+pub mod row_comparison;
 pub mod scan;
 pub mod security;
 pub mod session;

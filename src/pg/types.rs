@@ -95,24 +95,7 @@ impl Btree {
 
     /// The operator's strategy and operand types, if it belongs to this family.
     pub fn interpret(self, operator: Oid) -> Option<(Strategy, [Oid; 2])> {
-        let keys = [
-            operator.into(),
-            Datum::from(pg_sys::AMOP_SEARCH),
-            self.family.into(),
-        ];
-        // SAFETY: these are the cache's keys, and its rows are pg_amop's.
-        let (number, types) = unsafe {
-            cached(
-                SysCacheIdentifier::AMOPOPID,
-                keys,
-                |row: &pg_sys::FormData_pg_amop| {
-                    (row.amopstrategy, [row.amoplefttype, row.amoprighttype])
-                },
-            )
-        }?;
-        use Strategy::*;
-        let strategy = [Less, AtMost, Equal, AtLeast, Greater].get(number as usize - 1)?;
-        Some((*strategy, types))
+        interpret(self.family, operator)
     }
 
     /// The operator of a strategy, written so that no search path can change its meaning.
@@ -138,6 +121,28 @@ impl Btree {
         // SAFETY: a catalog look-up.
         valid(unsafe { pg_sys::get_opfamily_proc(self.family, left, right, BTORDER_PROC) })
     }
+}
+
+/// The operator's strategy and operand types, if it belongs to a btree operator family.
+pub(super) fn interpret(family: Oid, operator: Oid) -> Option<(Strategy, [Oid; 2])> {
+    let keys = [
+        operator.into(),
+        Datum::from(pg_sys::AMOP_SEARCH),
+        family.into(),
+    ];
+    // SAFETY: these are the cache's keys, and its rows are pg_amop's.
+    let (number, types) = unsafe {
+        cached(
+            SysCacheIdentifier::AMOPOPID,
+            keys,
+            |row: &pg_sys::FormData_pg_amop| {
+                (row.amopstrategy, [row.amoplefttype, row.amoprighttype])
+            },
+        )
+    }?;
+    use Strategy::*;
+    let strategy = [Less, AtMost, Equal, AtLeast, Greater].get(number as usize - 1)?;
+    Some((*strategy, types))
 }
 
 /// The type's default hash operator family, and its 64-bit hash function.

@@ -86,9 +86,9 @@ def create_clause_tables(db):
 @pytest.mark.parametrize(
     ("clause", "reason"),
     [
-        ("(a, b) > (1, 2)", "row comparisons are not estimated"),
-        ("(a, b) > (1, 2) OR id = 3", "row comparisons are not estimated"),
-        ("(a, b) > (SELECT 1, 2)", "row comparisons are not estimated"),
+        ("(a, b) > (SELECT 1, 2)", "it needs a value that is not known until the query runs"),
+        ("(a, b) > (1, one())", "it compares with an expression that planning does not compute"),
+        ("(a, b) > (f, 2)", "unsupported comparison between columns"),
         ("a = (SELECT 1)", "it needs a value that is not known until the query runs"),
         ("a + (SELECT 1) = 2", "it needs a value that is not known until the query runs"),
         ("a < random()", "it compares with a volatile expression"),

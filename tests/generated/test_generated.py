@@ -114,8 +114,19 @@ class Generator:
             f"upper({name}::text) ~ '{digit}$'",
             f"{name}::text COLLATE \"POSIX\" {operator} 'a{digit}'",
             f"id % 3 = {digit % 3}",
+            self.row_comparison(),
+            self.row_comparison(),
         ]
         return self.random.choice(forms + ([f"{negation}{name}"] * 4 if kind == "bool" else []))
+
+    def row_comparison(self):
+        fields = self.random.sample([*self.columns, ("id", "int", 1500)], self.random.randint(2, 3))
+        sides = [
+            ", ".join(name for name, _, _ in fields),
+            ", ".join(self.constant(kind, domain) for _, kind, domain in fields),
+        ]
+        self.random.shuffle(sides)
+        return f"({sides[0]}) {self.random.choice(['<', '<=', '>', '>='])} ({sides[1]})"
 
     def predicate(self, depth=2):
         if depth == 0 or self.random.random() < 0.2:
