@@ -112,7 +112,7 @@ fn independent(
     };
     let (mut holds, id) = (
         both(ValueRange::NOT_NULL)?,
-        (pair[0] << 16 | pair[1]) as u32 ^ (share.to_bits() >> 20) as u32,
+        (pair[0] << 16 | pair[1]) as u32 ^ (share as f32).to_bits(),
     );
     let fits = holds.and(&Region::chance(id, share.clamp(margin, 1.0 - margin)))
         && (!is_null_safe || holds.or(&both(ValueRange::NULL)?));
