@@ -1,10 +1,11 @@
 //! A trained model: a dictionary for each column, the blocks, and a sample.
 
 use std::borrow::Cow;
+use std::ops::RangeInclusive;
 
 use crate::arrays::Arrays;
 use crate::block::Block;
-use crate::columns::Dictionary;
+use crate::columns::{Dictionary, Lookup, ValueSet};
 use crate::error::{FormatError, ensure};
 use crate::keys::KeyCounts;
 use crate::sample::Sample;
@@ -75,12 +76,18 @@ impl<'a> Model<'a> {
 
     /// The share of rows that hold `item` in a tally. It is an average for a rare item.
     pub fn share_holding(&self, tally: usize, item: u64) -> f64 {
+        self.items_per_row(tally, &(item..=item)).min(1.0)
+    }
+
+    /// How many of `items` a row holds in a tally, on average.
+    pub fn items_per_row(&self, tally: usize, items: &RangeInclusive<u64>) -> f64 {
         let dictionary = &self.tallies[tally];
-        let range = dictionary
-            .locate(|stored| stored.cmp(&item.to_be_bytes()))
-            .range(0.5);
-        let rows = dictionary.selectivity(&range.into()) * dictionary.rows() as f64;
-        (rows / self.rows.max(1) as f64).min(1.0)
+        let [first, last] = [*items.start(), *items.end()].map(|item| {
+            let found = dictionary.locate(|stored| stored.cmp(&item.to_be_bytes()));
+            found.range(position_in_interval(item, found))
+        });
+        let run = ValueSet::from(first.at_least()).intersection(&last.at_most().into());
+        dictionary.selectivity(&run) * dictionary.rows() as f64 / self.rows.max(1) as f64
     }
 
     pub fn key_counts(&self, column: usize) -> Option<&KeyCounts<'a>> {
@@ -141,4 +148,18 @@ impl<'a> Model<'a> {
         )?;
         (self.blocks.iter()).try_for_each(|block| block.validate(&self.columns))
     }
+}
+
+/// Where an item that a tally does not store lies between two that it does, strictly inside 0 to 1.
+fn position_in_interval(item: u64, found: Lookup) -> f64 {
+    let Lookup::Interval { below, above, .. } = found else {
+        return 0.5;
+    };
+    let stored = |bytes: Option<&[u8]>| Some(u64::from_be_bytes(*bytes?.first_chunk()?));
+    let (low, high) = (
+        stored(below).unwrap_or(0),
+        stored(above).unwrap_or(u64::MAX),
+    );
+    let position = item.saturating_sub(low) as f64 / high.saturating_sub(low).max(1) as f64;
+    position.clamp(1e-9, 1.0 - 1e-9)
 }
