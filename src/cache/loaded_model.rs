@@ -59,6 +59,8 @@ pub struct LoadedModel {
     pub columns: Vec<ModelColumn>,
     /// The distinct combinations of sets of columns, in all rows.
     pub distinct_counts: Memo<Vec<usize>, f64>,
+    /// Some column is a part of a `tsvector` or a range.
+    pub has_parts: bool,
     opened: Opened,
     version: Version,
     most_rows: Vec<OnceCell<f64>>,
@@ -96,6 +98,8 @@ impl LoadedModel {
             version: entry.version,
             most_rows: vec![OnceCell::new(); columns.len()],
             distinct_counts: Memo::default(),
+            has_parts: (record.columns.iter())
+                .any(|column| matches!(column.derivation(), Some(Derivation::Part { .. }))),
             record,
             columns,
             opened,

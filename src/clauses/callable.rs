@@ -90,8 +90,15 @@ enum Size {
 }
 
 /// Whether core computes the operator's constant side, and calls the operator, while it plans.
-pub fn is_evaluated_by_core(operator: Oid) -> bool {
+fn is_evaluated_by_core(operator: Oid) -> bool {
     EVALUATING_ESTIMATORS.contains(&types::restriction_estimator(operator))
+}
+
+/// Whether core computes the operator's constant side while it plans.
+pub fn is_folded_by_core(operator: Oid) -> bool {
+    let estimator = types::restriction_estimator(operator);
+    EVALUATING_ESTIMATORS.contains(&estimator)
+        || [oids::F_TSMATCHSEL, oids::F_RANGESEL].contains(&estimator)
 }
 
 /// For an operator that gives a boolean. An extension's is called only where core would call it.

@@ -89,7 +89,7 @@ impl Comparisons {
         };
         let is_folded_by_core = matches!(other.form(), Form::Constant)
             || (is_estimated_by_core
-                && (is_array || callable::is_evaluated_by_core(operation.operator)));
+                && (is_array || callable::is_folded_by_core(operation.operator)));
         let constants =
             self.folded
                 .constants_of(root, other, is_array, is_folded_by_core, &self.time)?;

@@ -18,7 +18,7 @@ use crate::pg::expr::Constant;
 use crate::pg::jsonb::Json;
 
 /// The most keys and elements of a constant.
-const MAX_PARTS: usize = 64;
+pub const MAX_PARTS: usize = 64;
 
 /// The rows for which a clause is true, and those for which it is not NULL.
 pub struct Outcome {
@@ -29,6 +29,15 @@ pub struct Outcome {
 }
 
 impl Outcome {
+    pub fn always_null() -> Self {
+        Self {
+            holds: Region::nothing(),
+            known: Region::nothing(),
+            columns: SmallVec::new(),
+            precision: Precision::Counted,
+        }
+    }
+
     pub fn negated(self) -> Result<Self, Reason> {
         let mut holds = self.holds.complement().ok_or(Reason::TooLarge)?;
         holds
@@ -49,7 +58,8 @@ pub struct Contents<'a> {
     parts: usize,
 }
 
-fn fold(
+/// The rows that are in all of the parts, or in any.
+pub fn fold(
     parts: impl IntoIterator<Item = Result<Region, Reason>>,
     needs_all: bool,
 ) -> Result<Region, Reason> {
@@ -71,7 +81,7 @@ fn fold(
 impl<'a> Contents<'a> {
     pub fn of(columns: Columns<'a>, column: (usize, Attno)) -> Option<Self> {
         let root = columns
-            .derived(column, |derived| derived.derivation.has_tally())
+            .derived(column, |derived| derived.derivation.is_root_of_container())
             .filter(|&root| columns.permitted(root).is_ok())?;
         let tally = columns.binding.loaded.tally_of(root)?;
         Some(Self {

@@ -14,11 +14,15 @@ mod operand;
 mod ordered;
 mod outputs;
 mod pairs;
+mod part_operators;
+mod parts;
 mod paths;
 mod placing;
 mod prefix;
 mod probing;
+mod ranges;
 mod search;
+mod text_search;
 mod translate;
 
 pub use access::Access;

@@ -15,6 +15,23 @@ pub const ORDER_PRESERVING: [u32; 9] = [
     oids::F_NUMERIC_INT8,
 ];
 
+/// How close to an interval's end a constant can be put.
+const MARGIN: f64 = 1e-9;
+
+/// Where a number lies between two others, strictly inside 0 to 1.
+pub fn position_of_number(below: Option<f64>, sought: f64, above: Option<f64>) -> f64 {
+    let position = below
+        .zip(above)
+        .map(|(low, high)| (sought - low) / (high - low));
+    position
+        .filter(|position| position.is_finite())
+        .map_or(0.5, strictly_inside)
+}
+
+pub fn strictly_inside(position: f64) -> f64 {
+    position.clamp(MARGIN, 1.0 - MARGIN)
+}
+
 /// Where a string lies between two others, by its first bytes after those that both share.
 pub fn position_of_bytes(below: Option<&[u8]>, sought: &[u8], above: Option<&[u8]>) -> f64 {
     let Some((below, above)) = below.zip(above) else {

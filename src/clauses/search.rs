@@ -8,15 +8,12 @@ use code_model::{Lookup, ValueRange};
 use rustc_hash::FxHashMap;
 
 use super::operand::Operand;
-use super::placing::position_of_bytes;
+use super::placing::{position_of_bytes, strictly_inside};
 use crate::columns::{self, Comparator};
 use crate::pg::datum::{Function, Operation, Storage};
 use crate::pg::expr::Constant;
 use crate::pg::types::{self, Btree};
 use crate::pg::{Oid, routine};
-
-/// How close to an interval's end a constant can be put.
-const MARGIN: f64 = 1e-9;
 
 /// The constants met so far in each model's column's intervals, in order, with their positions.
 #[derive(Default)]
@@ -107,7 +104,7 @@ impl<'a> Search<'a> {
                     && column_type.collation != Oid::INVALID)
                     .then(|| position_of_bytes(below, sought, above))
             })
-            .map_or(0.5, |position| position.clamp(MARGIN, 1.0 - MARGIN));
+            .map_or(0.5, strictly_inside);
 
         // Taken out, since comparing may run a function that plans a query of its own.
         let key = (*model, *index, code);

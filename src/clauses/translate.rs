@@ -9,7 +9,7 @@ use super::containment::Outcome;
 use super::evaluation::Test;
 use super::matches::Matches;
 use super::operand::{Columns, Operand, Wrapping};
-use super::{container_operators, pairs};
+use super::{container_operators, pairs, part_operators};
 use crate::pg::expr::{Binary, Expr, Form};
 use crate::pg::interrupts;
 use crate::pg::owned_expr::OwnedExpr;
@@ -260,7 +260,13 @@ impl<'a> Descent<'a> {
             comparisons,
             ..
         } = *self.table;
-        match container_operators::contained(root, columns, comparisons, side, comparison, any) {
+        let of_parts = || match any {
+            None => part_operators::compare(root, columns, comparisons, side, comparison),
+            Some(_) => None,
+        };
+        match of_parts().or_else(|| {
+            container_operators::contained(root, columns, comparisons, side, comparison, any)
+        }) {
             // Trying the operator on each stored value is slower, but exact.
             Some((found, true))
                 if found

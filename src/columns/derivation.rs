@@ -32,6 +32,45 @@ pub enum Derivation {
     Comparison,
     Expression(Expression),
     KeyClass(KeyClass),
+    /// Of the `tsvector` or range that is its input, or else of the model's expression with this SQL.
+    Part {
+        expression: Option<String>,
+        part: Part,
+    },
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Part {
+    /// It also stands for the tally of the vocabulary: see [`super::words`].
+    WordCount,
+    /// Whether any word has a position. It also stands for the tally of the words' usage.
+    HasPositions,
+    HasWord {
+        item: u64,
+        word: String,
+    },
+    /// These are of a range's [`super::Span`].
+    First,
+    Last,
+    Length,
+}
+
+impl Part {
+    pub fn is_of_range(&self) -> bool {
+        matches!(self, Self::First | Self::Last | Self::Length)
+    }
+
+    fn describe(&self, whole: &str) -> String {
+        match self {
+            Self::WordCount => format!("length({whole})"),
+            Self::HasPositions => format!("(positions in {whole})"),
+            Self::HasWord { word, .. } => format!("{whole} @@ {}", text::quote_literal(word)),
+            Self::First => format!("(start of {whole})"),
+            Self::Last => format!("(end of {whole})"),
+            Self::Length => format!("(length of {whole})"),
+        }
+    }
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -92,7 +131,17 @@ impl From<Ordering> for Sign {
 
 impl Derivation {
     pub fn has_tally(&self) -> bool {
-        matches!(self, Self::Length) || matches!(self, Self::Path { keys, .. } if keys.is_empty())
+        match self {
+            Self::Length => true,
+            Self::Path { keys, .. } => keys.is_empty(),
+            Self::Part { part, .. } => matches!(part, Part::WordCount | Part::HasPositions),
+            _ => false,
+        }
+    }
+
+    /// Whether it stands for the tally of the document or array that is its input.
+    pub fn is_root_of_container(&self) -> bool {
+        self.has_tally() && !matches!(self, Self::Part { .. })
     }
 
     /// As SQL where there is some, given the inputs' quoted names.
@@ -107,6 +156,9 @@ impl Derivation {
             Self::Comparison => inputs.join(" < "),
             Self::Expression(expression) => expression.sql.clone(),
             Self::KeyClass(_) => format!("(class of {})", inputs.join(", ")),
+            Self::Part { expression, part } => {
+                part.describe(expression.as_deref().unwrap_or(first))
+            }
         }
     }
 }

@@ -6,14 +6,15 @@ use smallvec::{SmallVec, smallvec};
 
 use super::column_type::ColumnType;
 use super::container::Container;
-use super::derivation::{Derivation, Sign};
+use super::derivation::{Derivation, Part, Sign};
 use super::document;
 use super::document::{Encoded, Place};
 use super::model_column::{Derived, ModelColumn};
 use super::order::Comparator;
+use super::parts::{PartReader, Whole};
 use crate::pg::attribute::Attribute;
 use crate::pg::scan::Tuple;
-use crate::pg::{jsonb, text};
+use crate::pg::{Oid, jsonb, text};
 
 /// A document or an array, and the model's columns that derive from it.
 struct Origin {
@@ -28,12 +29,29 @@ struct Origin {
     items: Vec<u64>,
 }
 
+/// A `tsvector` or a range, and the model's columns that are its parts.
+struct Dissection<'a> {
+    /// The column that holds it whole.
+    whole: usize,
+    reader: PartReader,
+    parts: Vec<(usize, &'a Part)>,
+}
+
+/// Where a tally's items are, by a position among the origins or the dissections.
+enum Tally<'a> {
+    OfOrigin(usize),
+    OfPart { dissection: usize, part: &'a Part },
+}
+
 pub struct Extractor<'a> {
     columns: &'a [ModelColumn],
     attributes: Vec<Attribute>,
     /// For each column, its inputs' places in a tuple.
     slots: Vec<SmallVec<[usize; 2]>>,
     origins: Vec<Origin>,
+    dissections: Vec<Dissection<'a>>,
+    /// In the order of the columns that stand for them.
+    tallies: Vec<Tally<'a>>,
     comparisons: Vec<(usize, ColumnType, Comparator)>,
     /// The current row's value in each derived column.
     values: Vec<Option<Encoded>>,
@@ -94,11 +112,23 @@ impl<'a> Extractor<'a> {
             let comparator = column_type.comparator();
             Some((index, column_type, comparator))
         };
+        let dissections =
+            Vec::from_iter((0..columns.len()).filter_map(|whole| Dissection::of(columns, whole)));
+        let (mut origins, mut tallies) = (Vec::new(), Vec::new());
+        for (root, derived) in derived().filter(|(_, derived)| derived.derivation.has_tally()) {
+            if let Derivation::Part { part, .. } = &derived.derivation {
+                let is_whole = |own: &Dissection| columns[root].is_part_of(&columns[own.whole]);
+                let dissection = dissections.iter().position(is_whole);
+                tallies.extend(dissection.map(|dissection| Tally::OfPart { dissection, part }));
+            } else if let Some(origin) = origin((root, derived)) {
+                tallies.push(Tally::OfOrigin(origins.len()));
+                origins.push(origin);
+            }
+        }
         Self {
-            origins: derived()
-                .filter(|(_, derived)| derived.derivation.has_tally())
-                .filter_map(origin)
-                .collect(),
+            origins,
+            dissections,
+            tallies,
             comparisons: derived()
                 .filter(|(_, derived)| derived.derivation == Derivation::Comparison)
                 .filter_map(comparison)
@@ -120,10 +150,11 @@ impl<'a> Extractor<'a> {
     }
 
     pub fn tallies(&self) -> usize {
-        self.origins.len()
+        self.tallies.len()
     }
 
-    /// Derives what needs no code but ours. Expressions and key classes are for the caller to `set`.
+    /// Derives what needs no code but ours. Expressions and key classes are for the caller to `set`,
+    /// which gives an expression's parts too.
     #[inline]
     pub fn load(&mut self, tuple: &Tuple) {
         for (column, column_type, comparator) in &mut self.comparisons {
@@ -134,6 +165,24 @@ impl<'a> Extractor<'a> {
         for origin in &mut self.origins {
             origin.load(tuple, self.columns, &mut self.values);
         }
+        self.dissect(tuple, |type_id| type_id != oids::TSVECTOROID);
+    }
+
+    /// Derives the parts of `tsvector` columns. Only training has the time to read those whole.
+    #[inline]
+    pub fn load_words(&mut self, tuple: &Tuple) {
+        self.dissect(tuple, |type_id| type_id == oids::TSVECTOROID);
+    }
+
+    #[inline]
+    fn dissect(&mut self, tuple: &Tuple, is_wanted: impl Fn(Oid) -> bool) {
+        for dissection in &mut self.dissections {
+            let whole = self.columns[dissection.whole].attribute();
+            if whole.is_some_and(|whole| is_wanted(whole.column_type.type_id)) {
+                let bytes = tuple.bytes(self.slots[dissection.whole][0]);
+                dissection.load(bytes, &mut self.values);
+            }
+        }
     }
 
     #[inline]
@@ -143,6 +192,9 @@ impl<'a> Extractor<'a> {
             &[only] => smallvec![only],
             _ => Encoded::from_slice(value),
         });
+        if let Some(dissection) = self.dissections.iter_mut().find(|own| own.whole == column) {
+            dissection.load(value, &mut self.values);
+        }
     }
 
     /// For the tuple that was loaded last.
@@ -171,7 +223,43 @@ impl<'a> Extractor<'a> {
     }
 
     pub fn items(&self, tally: usize) -> &[u64] {
-        &self.origins[tally].items
+        match self.tallies[tally] {
+            Tally::OfOrigin(origin) => &self.origins[origin].items,
+            Tally::OfPart { dissection, part } => self.dissections[dissection].reader.items(part),
+        }
+    }
+}
+
+impl<'a> Dissection<'a> {
+    /// `None` if the column has no parts.
+    fn of(columns: &'a [ModelColumn], whole: usize) -> Option<Self> {
+        let column_type = columns[whole].column_type()?;
+        if !column_type.is_container && column_type.type_id != oids::TSVECTOROID {
+            return None;
+        }
+        let part = |(index, column): (usize, &'a ModelColumn)| match &column.derived()?.derivation {
+            Derivation::Part { part, .. } if column.is_part_of(&columns[whole]) => {
+                Some((index, part))
+            }
+            _ => None,
+        };
+        let parts = Vec::from_iter(columns.iter().enumerate().filter_map(part));
+        if parts.is_empty() {
+            return None;
+        }
+        let reader = PartReader::new(Whole::of(column_type.type_id)?);
+        Some(Self {
+            whole,
+            reader,
+            parts,
+        })
+    }
+
+    fn load(&mut self, bytes: Option<&[u8]>, values: &mut [Option<Encoded>]) {
+        self.reader.load(bytes);
+        for &(column, part) in &self.parts {
+            values[column] = self.reader.value(part);
+        }
     }
 }
 

@@ -4,11 +4,13 @@ use pgrx::pg_sys as oids;
 
 use super::column_type::ColumnType;
 use super::container::Container;
-use super::derivation::{Derivation, KeyClass};
+use super::derivation::{Derivation, KeyClass, Part};
 use super::document::Place;
 use super::fingerprint::{self, UNPROVEN, fingerprint};
 use super::order::Comparator;
 use crate::pg::attribute::Attribute;
+use crate::pg::expr::Expr;
+use crate::pg::formula::Formula;
 use crate::pg::owned_expr::OwnedExpr;
 use crate::pg::predicate::{Predicate, Purpose};
 use crate::pg::relation::Relation;
@@ -152,10 +154,19 @@ impl Derived {
                     .is_comparable_with(&ColumnType::of(b).ok()?),
                 _ => false,
             },
-            Derivation::Expression(_) | Derivation::KeyClass(_) => !inputs.is_empty(),
+            Derivation::Expression(_) | Derivation::KeyClass(_) | Derivation::Part { .. } => {
+                !inputs.is_empty()
+            }
         };
         let column_type = match &derivation {
-            Derivation::Length => ColumnType::of_type(oids::INT4OID, Oid::INVALID).ok()?,
+            Derivation::Length
+            | Derivation::Part {
+                part: Part::WordCount,
+                ..
+            } => ColumnType::of_type(oids::INT4OID, Oid::INVALID).ok()?,
+            Derivation::Part { part, .. } if part.is_of_range() => {
+                ColumnType::of_type(oids::FLOAT8OID, Oid::INVALID).ok()?
+            }
             Derivation::Expression(expression) => {
                 let (type_id, collation) = (expression.type_id.into(), expression.collation.into());
                 fingerprint::is_portable(type_id, collation).then_some(())?;
@@ -199,6 +210,21 @@ impl Derived {
         })
         .ok()
     }
+
+    /// Its expression as a function of its inputs, for training.
+    pub fn formula(&self, relation: &Relation) -> Option<Formula> {
+        let parsed = self.parse(relation, Purpose::Training)?;
+        let expr = parsed.expr();
+        assert_eq!(types::base_type(expr.type_id()), self.column_type.type_id);
+        let read = expr.columns();
+        let column_of = |input: &Attribute| {
+            read.iter()
+                .copied()
+                .find(|own| own.column() == Some((1, input.number)))
+        };
+        let inputs: Option<Vec<Expr>> = self.inputs.iter().map(column_of).collect();
+        Some(Formula::new(expr, &inputs?))
+    }
 }
 
 impl ModelColumn {
@@ -231,6 +257,22 @@ impl ModelColumn {
             Self::Derived(derived) => Some(&derived.column_type),
             Self::Lost | Self::Partition => None,
         }
+    }
+
+    /// Whether it is a part of the `tsvector` or range that `whole` holds.
+    pub fn is_part_of(&self, whole: &Self) -> bool {
+        let Some(Derivation::Part { expression, .. }) = self.derived().map(|own| &own.derivation)
+        else {
+            return false;
+        };
+        let is_same_value = match whole.derived().map(|whole| &whole.derivation) {
+            Some(Derivation::Expression(whole)) => expression.as_ref() == Some(&whole.sql),
+            Some(_) => false,
+            None => expression.is_none(),
+        };
+        let numbers = [self, whole].map(|own| own.inputs().iter().map(|input| input.number));
+        let [own, of_whole] = numbers;
+        is_same_value && own.eq(of_whole)
     }
 
     pub fn is_lost(&self) -> bool {

@@ -8,7 +8,7 @@ use crate::pg::Oid;
 use crate::pg::datum::{self, Operation};
 use crate::pg::numeric::Numeric;
 
-const MICROSECONDS_PER_DAY: f64 = 86_400e6;
+pub(super) const MICROSECONDS_PER_DAY: f64 = 86_400e6;
 
 /// A btree comparison. The common ones are repeated here, since a call costs more than they do.
 pub enum Comparator {

@@ -34,10 +34,12 @@ pub fn fidelity(
 fn is_observable(column: &ModelColumn) -> bool {
     match column {
         ModelColumn::Attribute(modelled) => !modelled.column_type.may_fail_to_compare,
-        ModelColumn::Derived(derived) => !matches!(
-            derived.derivation,
-            Derivation::Expression(_) | Derivation::KeyClass(_)
-        ),
+        ModelColumn::Derived(derived) => match &derived.derivation {
+            Derivation::Expression(_) | Derivation::KeyClass(_) => false,
+            // Any query may have to wait for this, so long vectors of words are not fetched.
+            Derivation::Part { expression, part } => expression.is_none() && part.is_of_range(),
+            _ => true,
+        },
         ModelColumn::Lost | ModelColumn::Partition => false,
     }
 }

@@ -196,7 +196,8 @@ fn column_row(loaded: &LoadedModel, attribute: &Attribute) -> Vec<Value> {
         .map(|p| &loaded.model().columns()[p]);
     let left_out = dictionary.is_none().then(|| {
         if loaded.derived().any(|(_, derived)| {
-            derived.derivation.has_tally() && derived.inputs[0].number == attribute.number
+            derived.derivation.is_root_of_container()
+                && derived.inputs[0].number == attribute.number
         }) {
             return "only its parts are modelled".to_owned();
         }

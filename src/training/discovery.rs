@@ -4,9 +4,10 @@ use rustc_hash::{FxHashMap, FxHashSet};
 use smallvec::SmallVec;
 use xxhash_rust::xxh3::xxh3_64;
 
+use super::parts::Dissected;
 use super::reader::{Reader, UnknownSize, Wanted};
 use crate::columns::document::{Place, Steps};
-use crate::columns::{Container, Derivation, Derived, ModelledAttribute, Sign, document};
+use crate::columns::{Container, Derivation, Derived, ModelledAttribute, Part, Sign, document};
 use crate::pg::attribute::Attribute;
 use crate::pg::memory::Scratch;
 use crate::pg::relation::Relation;
@@ -41,7 +42,7 @@ pub struct Found {
 
 #[derive(Default)]
 pub struct Discovery {
-    /// One for each container, which its other columns need.
+    /// Those that every clause on a container, a `tsvector` or a range needs.
     pub roots: Vec<Found>,
     /// The most useful first.
     pub columns: Vec<Found>,
@@ -87,8 +88,16 @@ impl Met {
     }
 
     fn is_nearly_unique(&self) -> bool {
-        self.values.len() > 100 && 10 * self.values.len() > 8 * self.rows
+        is_nearly_unique(self.values.len(), self.rows)
     }
+}
+
+fn is_nearly_unique(different: usize, values: usize) -> bool {
+    different > 100 && 10 * different > 8 * values
+}
+
+fn min_rows(sampled: usize) -> f64 {
+    (MIN_SHARE * sampled as f64).max(2.0)
 }
 
 /// An element as the document that holds only it, for `@>`.
@@ -219,7 +228,7 @@ impl Contents {
         candidates.sort_by_key(|(_, (item, _))| *item);
         for (bonus, (_, mut met)) in candidates
             .into_iter()
-            .filter(|(_, (_, met))| met.rows as f64 >= (MIN_SHARE * rows as f64).max(2.0))
+            .filter(|(_, (_, met))| met.rows as f64 >= min_rows(rows))
         {
             if let Some(Derivation::Path { is_numeric, .. }) = &mut met.derivation {
                 *is_numeric = 2 * met.numbers > met.rows;
@@ -235,6 +244,34 @@ impl Contents {
                     .map(|found| (merit, found)),
             );
         }
+    }
+}
+
+/// Adds the columns for a `tsvector` or a range. A word has the merit that an array's element has.
+fn add_parts(
+    dissected: &Dissected,
+    rows: usize,
+    discovery: &mut Discovery,
+    merits: &mut Vec<(usize, Found)>,
+) {
+    let found = |part, is_aside| {
+        Some(Found {
+            derived: dissected.column(part)?,
+            is_aside,
+        })
+    };
+    for part in dissected.whole.basic_parts() {
+        // The others are read mostly for their own distributions and their tallies.
+        let is_aside = !matches!(part, Part::First | Part::Last | Part::WordCount);
+        discovery.roots.extend(found(part.clone(), is_aside));
+    }
+    if !dissected.is_expression() && is_nearly_unique(dissected.different.len(), dissected.values) {
+        discovery.unique_containers.push(dissected.inputs[0].number);
+    }
+    for (with_word, part) in dissected.frequent_words(min_rows(rows)) {
+        let is_constant = with_word == rows;
+        let merit = if is_constant { 0 } else { with_word };
+        merits.extend(found(part, is_constant).map(|found| (merit, found)));
     }
 }
 
@@ -313,9 +350,11 @@ fn comparisons(columns: &[Compared]) -> Vec<Found> {
 
 /// `chosen` are the columns that the user allows, of which `modelled` have an order.
 pub fn discover(
+    relation: &Relation,
     members: &[Relation],
     chosen: &[Attribute],
     modelled: &[ModelledAttribute],
+    expressions: &[Derived],
 ) -> Discovery {
     let contents = |attribute: &Attribute| {
         Some(Contents {
@@ -330,6 +369,14 @@ pub fn discover(
     let mut containers: Vec<Contents> = chosen
         .iter()
         .filter_map(contents)
+        .take(MAX_CONTAINERS)
+        .collect();
+    let mut dissected: Vec<Dissected> = (chosen.iter().filter_map(Dissected::of_attribute))
+        .chain(
+            expressions
+                .iter()
+                .filter_map(|own| Dissected::of_expression(relation, own)),
+        )
         .take(MAX_CONTAINERS)
         .collect();
     let has_peer = |own: &&ModelledAttribute| {
@@ -347,7 +394,8 @@ pub fn discover(
     let attributes = containers
         .iter()
         .map(|contents| &contents.attribute)
-        .chain(compared.iter().map(|column| &column.modelled.attribute));
+        .chain(compared.iter().map(|column| &column.modelled.attribute))
+        .chain(dissected.iter().flat_map(|own| &own.inputs));
     let attributes: Vec<Attribute> = attributes.cloned().collect();
     let mut discovery = Discovery::default();
     if attributes.is_empty() {
@@ -371,6 +419,11 @@ pub fn discover(
                     .and_then(|bytes| column.modelled.column_type.to_stored(bytes));
                 column.values.push(stored.map(SmallVec::from_slice));
             }
+            let mut slot = containers.len() + compared.len();
+            for own in &mut dissected {
+                own.add(tuple, slot);
+                slot += own.inputs.len();
+            }
             // The table may hold far more rows than its statistics say.
             if rows < 2 * SAMPLE.rows as usize {
                 Ok(())
@@ -383,6 +436,9 @@ pub fn discover(
     containers
         .into_iter()
         .for_each(|contents| contents.finish(rows, &mut discovery, &mut merits));
+    for own in &dissected {
+        add_parts(own, rows, &mut discovery, &mut merits);
+    }
     merits.sort_by_key(|(merit, _)| std::cmp::Reverse(*merit));
     discovery.columns = comparisons(&compared)
         .into_iter()

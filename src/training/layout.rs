@@ -187,7 +187,7 @@ impl Layout {
     pub fn position_of(&self, number: Attno) -> Option<usize> {
         let is_own = |column: &ModelColumn| match column {
             ModelColumn::Derived(derived) => {
-                derived.derivation.has_tally()
+                derived.derivation.is_root_of_container()
                     && Container::of(&derived.inputs[0]) == Some(Container::Json)
             }
             _ => true,

@@ -8,6 +8,7 @@ mod generations;
 mod key_classes;
 mod layout;
 pub mod linking;
+mod parts;
 mod progress;
 mod reader;
 pub mod refresh;

@@ -14,14 +14,11 @@ use crate::columns::document::Encoded;
 use crate::columns::{Comparator, Derived, Extractor, KeyReader, ModelColumn};
 use crate::error;
 use crate::error::WRONG_STATE;
-use crate::pg::attribute::Attribute;
-use crate::pg::expr::Expr;
 use crate::pg::formula::Formula;
 use crate::pg::memory::Scratch;
-use crate::pg::predicate::Purpose;
 use crate::pg::relation::{Relation, Size};
 use crate::pg::scan::Tuple;
-use crate::pg::{interrupts, subtransaction, types};
+use crate::pg::{interrupts, subtransaction};
 
 /// An expression that fails on this many rows, and on a tenth of all, is given up.
 const MAX_FAILURES: u64 = 1000;
@@ -85,23 +82,9 @@ impl<'a> Source<'a> {
     ) -> Self {
         let extractor = Extractor::new(columns);
         let computed = |(column, own): (usize, &ModelColumn)| {
-            let parsed = own.derived()?.parse(relation, Purpose::Training)?;
-            let expr = parsed.expr();
-            let (all, column_of) = (expr.columns(), |input: &Attribute, column: &&Expr| {
-                column.column() == Some((1, input.number))
-            });
-            let inputs: Option<Vec<Expr>> = own
-                .inputs()
-                .iter()
-                .map(|input| all.iter().find(|column| column_of(input, column)).copied())
-                .collect();
-            assert_eq!(
-                Some(types::base_type(expr.type_id())),
-                own.column_type().map(|own| own.type_id)
-            );
             Some(Computed {
                 column,
-                formula: Formula::new(expr, &inputs?),
+                formula: own.derived()?.formula(relation)?,
                 care: Care::None,
                 failures: 0,
             })
@@ -237,6 +220,7 @@ impl State<'_> {
                 .inspect(|&key| classes.counter.prefetch(key))
         }));
         extractor.load(tuple);
+        extractor.load_words(tuple);
         for ((_, classes), key) in keys.iter_mut().zip(read_keys) {
             let class = key.map(|key| [classes.counter.classify(key)]);
             extractor.set(classes.column, class.as_ref().map(|class| &class[..]));

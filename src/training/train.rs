@@ -184,19 +184,20 @@ impl Training<'_> {
             classifier.classify(ends, spare)
         };
         let spare_columns = spare - classified.len();
+        let expressions = expressions::with_those_of_schema(
+            relation,
+            given,
+            if spare == 0 { &[] } else { &chosen },
+        );
         let parts = Parts {
-            expressions: expressions::with_those_of_schema(
-                relation,
-                given,
-                if spare == 0 { &[] } else { &chosen },
-            ),
             discovery: if spare_columns == 0 {
                 Discovery::default()
             } else {
-                discovery::discover(members, &chosen, &attributes)
+                discovery::discover(relation, members, &chosen, &attributes, &expressions)
             },
             has_partitions: members.len() > 1,
             attributes,
+            expressions,
             classified,
             spare_columns,
         };

@@ -23,7 +23,13 @@ TYPES = {
     "date": "date '2024-01-01' + {}",
     "timestamp": "timestamp '2024-01-01' + {} * interval '7 hours'",
     "uuid": "md5(({})::text)",
+    "tsvector": "to_tsvector('simple', 'w' || {0} % 4 || ' w' || {0} || ' v' || {0} % 3)"
+    " || CASE {0} % 5 WHEN 0 THEN 'w1:1A' WHEN 1 THEN 'v2' ELSE '' END::tsvector",
+    "int4range": "int4range(nullif({0} % 7, 0), nullif({0} % 7 + {0} % 3, 4))",
+    "numrange": "numrange(nullif({0} / 2, 1), nullif({0}, 5),"
+    " (ARRAY['[]', '(]', '()'])[{0} % 3 + 1])",
 }
+ELEMENT_TYPES = {"int4range": "int", "numrange": "numeric"}
 OTHER_TYPES = {"int": ["int8", "numeric", "float8"], "int2": ["int"], "varchar": ["text"]}
 OTHER_TYPES |= {"date": ["timestamp", "timestamptz"], "timestamp": ["date"]}
 SHAPES = [
@@ -48,7 +54,9 @@ SHAPES = [
 class Generator:
     def __init__(self, seed):
         self.random = random.Random(seed)
-        kinds = self.random.choices(list(TYPES), k=self.random.randint(2, 6))
+        # The first two columns are hashed, by a partitioning and an index.
+        kinds = self.random.choices([kind for kind in TYPES if kind != "tsvector"], k=2)
+        kinds += self.random.choices(list(TYPES), k=self.random.randint(0, 4))
         self.columns = [(f"c{n}", k, self.random.choice([2, 9, 60])) for n, k in enumerate(kinds)]
 
     def schema(self):
@@ -117,7 +125,25 @@ class Generator:
             self.row_comparison(),
             self.row_comparison(),
         ]
-        return self.random.choice(forms + ([f"{negation}{name}"] * 4 if kind == "bool" else []))
+        if kind == "bool":
+            forms += [f"{negation}{name}"] * 4
+        if kind == "tsvector":
+            query = f"'{self.text_query()}'::tsquery"
+            forms += [f"{name} @@ {query}", f"{query} @@ {name}"] * 8
+        if kind in ELEMENT_TYPES:
+            element = f"{digit}::{ELEMENT_TYPES[kind]}"
+            relation = self.random.choice(["@>", "<@", "&&"])
+            forms += [f"{name} {relation} {a}", f"{a} {relation} {name}"] * 6
+            forms += [f"{name} @> {element}", f"{element} <@ {name}"] * 2
+        return self.random.choice(forms)
+
+    def text_query(self, depth=2):
+        if depth == 0 or self.random.random() < 0.3:
+            word = self.random.choice(["w0", "w1", "w2", "w7", "w41", "v1", "v2", "absent"])
+            return word + self.random.choice(["", "", "", "", ":*", ":A", ":CD"])
+        a, b = self.text_query(depth - 1), self.text_query(depth - 1)
+        operator = self.random.choice(["&", "&", "|", "|", "<->", "<2>"])
+        return f"{self.random.choice(['', '', '!'])}({a} {operator} {b})"
 
     def row_comparison(self):
         fields = self.random.sample([*self.columns, ("id", "int", 1500)], self.random.randint(2, 3))
@@ -194,3 +220,42 @@ def test_generated(db, seed):
         with db.stock():
             expected = estimates(db, query)
         assert estimates(db, query) == expected, query
+
+
+@pytest.mark.parametrize("seed", range(int(os.environ.get("SEEDS", "4"))))
+def test_generated_parts(db, seed):
+    """Vectors and ranges that are too many to store, and are known only by their parts."""
+    generator = Generator(seed)
+    generator.columns = [("c0", "tsvector", 9), ("c1", "int4range", 60), ("c2", "numrange", 60)]
+    words, integers, numbers = map(generator.data, generator.columns)
+    db.run(
+        f"""CREATE TABLE t AS
+            SELECT i AS id, {words} || ('u' || i || ':99')::tsvector AS c0,
+                   CASE WHEN i % 9 < 4 THEN {integers} ELSE int4range(i + 99, i + 199) END AS c1,
+                   CASE WHEN i % 9 > 4 THEN {numbers} ELSE numrange(-2 * i, -i) END AS c2
+            FROM generate_series(1, 9000) AS i""",
+        "CREATE VIEW v AS TABLE t; CREATE INDEX ON t (id); CREATE INDEX ON t USING gin (c0)",
+        "CREATE INDEX ON t USING gist (c1); CREATE INDEX ON t USING spgist (c2)",
+        "ANALYZE t",
+        "SELECT code_train('t')",
+    )
+    estimated = 0
+    for _ in range(120):
+        clause = generator.clause()
+        notes = " ".join(n for (n,) in db.rows("SELECT note FROM code_explain('t', %s)", clause))
+        if "left to" in notes or not any(sign in clause for sign in ["@", "&&"]):
+            continue
+        outcomes = [clause, f"NOT ({clause})", f"({clause}) IS UNKNOWN"]
+        rows = [db.value("SELECT code_estimate('t', %s)", outcome) for outcome in outcomes]
+        assert sum(rows) == pytest.approx(9000, rel=0.01), clause
+        if "independent" not in notes and "<->" not in clause:
+            assert rows[0] == pytest.approx(db.count(clause, "t"), rel=0.2, abs=5), clause
+        estimated += 1
+    assert estimated > 25
+
+    for _ in range(20):
+        query = generator.random.choice(SHAPES).format(generator.predicate(), generator.predicate())
+        db.run(*generator.settings())
+        with db.stock():
+            expected = result(db, query)
+        assert result(db, query) == expected, query
