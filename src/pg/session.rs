@@ -148,6 +148,7 @@ pub fn is_upgrading() -> bool {
 pub struct CostSettings {
     pub cpu_tuple_cost: f64,
     pub cpu_index_tuple_cost: f64,
+    pub cpu_operator_cost: f64,
     pub random_page_cost: f64,
     /// Both in pages.
     pub shared_buffers: f64,
@@ -160,6 +161,7 @@ pub fn cost_settings() -> CostSettings {
         CostSettings {
             cpu_tuple_cost: pg_sys::cpu_tuple_cost,
             cpu_index_tuple_cost: pg_sys::cpu_index_tuple_cost,
+            cpu_operator_cost: pg_sys::cpu_operator_cost,
             random_page_cost: pg_sys::random_page_cost,
             shared_buffers: pg_sys::NBuffers.into(),
             effective_cache_size: pg_sys::effective_cache_size.into(),

@@ -3,6 +3,7 @@
 mod generic;
 mod groups;
 mod indexes;
+mod intersections;
 mod joins;
 mod limits;
 mod merges;

@@ -44,7 +44,7 @@ fn discount_search(rel: Rel, path: Path, share: f64) {
 /// Core charges a probe for pages from disk. That did no harm while it expected too few probes.
 /// With their true number, it would sooner read the whole table than a hundredth of it: without
 /// this, 130 of 606 queries by Stack Exchange's users change their plans, and do twice the work.
-fn share_of_page_costs(rel: Rel) -> Option<f64> {
+pub fn share_of_page_costs(rel: Rel) -> Option<f64> {
     let (settings, pages) = (session::cost_settings(), f64::from(rel.pages()));
     if pages <= SHARED_BUFFERS_SHARE * settings.shared_buffers.min(settings.effective_cache_size) {
         Some(BUFFERED_PAGE_COST)

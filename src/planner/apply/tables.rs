@@ -2,7 +2,7 @@
 
 use code_estimate::Reason;
 
-use super::{indexes, probes, scans};
+use super::{indexes, intersections, probes, scans};
 use crate::cache;
 use crate::pg::Oid;
 use crate::pg::planner::{Paths, Planning, Rel};
@@ -52,6 +52,7 @@ pub fn scans_built(paths: &mut Paths) {
     }
     if let Some(table) = level.table(rel.range_index()).filter(|_| !rel.is_parent()) {
         indexes::correct_intersections(&level, &table, paths);
+        intersections::give_up_wasteful(&level, paths);
         probes::correct(&level, paths);
     }
 }
