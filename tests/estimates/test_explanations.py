@@ -114,7 +114,7 @@ def test_a_clause_has_its_real_reason(shared_database, clause, reason):
 @pytest.mark.parametrize(
     ("source", "text"),
     [
-        ("things WHERE (a, b) > (1, 2)", "(ROW(a, b) > ROW(1, 2))"),
+        ("things WHERE (a, b) > (1, one())", "(ROW(a, b) > ROW(1, one()))"),
         ("things WHERE (a, b) > (1, (SELECT 2))", "(ROW(a, b) > ROW(1, $0))"),
         (
             "things WHERE (a, b) > (1, 2) OR id = (SELECT 3)",
