@@ -19,6 +19,9 @@
 //! | Sizes the join, and builds its first paths | Set its rows, and build those paths again |
 //! | Reads the statistics of `city` to count the groups | Give it the cities of the users that survive the join |
 //!
+//! A subquery or a CTE is planned first, as a level of its own. The level above then describes its
+//! result as one more relation.
+//!
 //! Under a `LIMIT`, the level's last paths are also charged for how far they have to read. Where
 //! that is in doubt, two of them are put under a hedge.
 
