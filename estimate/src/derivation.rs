@@ -47,6 +47,9 @@ pub(crate) trait Derivation {
     /// The distinct combinations of some of the result's columns.
     fn distinct(&self, numbers: &[ColumnNumber]) -> Option<f64>;
 
+    /// How many subqueries and set operations lie within each other here, with this one.
+    fn nesting(&self) -> usize;
+
     /// Whether a common value has no more rows in the result than a rare one.
     fn is_grouped(&self) -> bool;
 

@@ -106,6 +106,10 @@ impl Filter {
         }
     }
 
+    pub(crate) fn nesting(&self) -> usize {
+        (self.derivation.as_ref()).map_or(0, |derivation| derivation.nesting())
+    }
+
     /// Whether it stands for a subquery that has a row for each group of the table's rows.
     pub(crate) fn is_grouped(&self) -> bool {
         (self.derivation.as_ref()).is_some_and(|derivation| derivation.is_grouped())

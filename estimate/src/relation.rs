@@ -121,6 +121,18 @@ impl Relation {
         }
     }
 
+    /// The most subqueries and set operations that lie within each other in it.
+    pub fn nesting(&self) -> usize {
+        if let Self::Join(join) = self {
+            return join.nesting();
+        }
+        self.filters()
+            .iter()
+            .map(|filter| filter.nesting())
+            .max()
+            .unwrap_or(0)
+    }
+
     /// The filter whose model knows a column.
     pub(crate) fn filter_with(&self, column: Column) -> Option<&Rc<Filter>> {
         if let Self::Join(join) = self {

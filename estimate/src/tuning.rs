@@ -49,6 +49,9 @@ pub const CLUSTERED_SINGLETONS: f64 = 0.25;
 pub const MIN_COMPUTED_ROWS: f64 = 30.0;
 /// It is computed on at most so many. Doubled, so is the time to plan such a query.
 pub const MAX_COMPUTED_ROWS: usize = 1024;
+/// Subqueries and set operations that lie deeper within each other are left to PostgreSQL. Each takes
+/// room on the stack. Doubled, so is the most that they take.
+pub const MAX_NESTING: usize = 12;
 /// How alike the groups are whose keys share a class, as the shape of a negative binomial. The
 /// classes part keys by their rows, so this is well above the 1 of groups that have nothing in common.
 /// Doubled, fewer groups are expected far from their class's mean size.

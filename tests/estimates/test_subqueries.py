@@ -99,3 +99,11 @@ def test_explain_shows_the_subquery_and_its_steps(db):
     steps = db.rows("SELECT relations, rows FROM code_explain(%s) WHERE kind = 'subquery'", query)
     groups = planned(db, SHAPES["having"])
     assert steps == [("orders", groups), ("s", groups)]
+
+
+def test_long_unions_and_deep_chains_are_planned(db):
+    create_all(db)
+    union = " UNION ".join([BUYERS] * 1000)
+    chain = ", ".join(f"c{n + 1} AS MATERIALIZED (TABLE c{n})" for n in range(1500))
+    for query in [union, f"WITH c0 AS ({BUYERS}), {chain} TABLE c1500"]:
+        assert db.value(f"EXPLAIN SELECT FROM ({query}) s {PLACED}")

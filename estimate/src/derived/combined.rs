@@ -27,6 +27,7 @@ struct Combined {
     operation: SetOperation,
     range_index: usize,
     branches: Vec<Relation>,
+    nesting: usize,
     /// `None` while that is being found out.
     rows: Option<f64>,
     key_rows: Memo<(ColumnNumber, i64), Option<Rc<KeyRows>>>,
@@ -45,6 +46,7 @@ pub fn combine(
     let mut combined = Combined {
         operation,
         range_index,
+        nesting: branches.iter().map(Relation::nesting).max().unwrap_or(0) + 1,
         branches,
         rows: None,
         key_rows: Memo::default(),
@@ -147,6 +149,10 @@ impl Derivation for Combined {
                 .keys
                 .total(),
         )
+    }
+
+    fn nesting(&self) -> usize {
+        self.nesting
     }
 
     fn is_grouped(&self) -> bool {

@@ -180,6 +180,7 @@ impl Output {
         }
         let rows = self.rows;
         let result = Rc::new(Finished {
+            nesting: self.input.nesting() + 1,
             output: self,
             key_rows: Memo::default(),
         });
@@ -226,6 +227,7 @@ fn share_of(whole: f64, part: f64) -> f64 {
 
 struct Finished {
     output: Output,
+    nesting: usize,
     key_rows: Memo<(ColumnNumber, i64), Option<Rc<KeyRows>>>,
 }
 
@@ -260,6 +262,10 @@ impl Derivation for Finished {
         };
         let distinct = distinct.min(before);
         Some(surviving_values(distinct, before, share_of(before, rows)).clamp(1.0, rows))
+    }
+
+    fn nesting(&self) -> usize {
+        self.nesting
     }
 
     fn is_grouped(&self) -> bool {

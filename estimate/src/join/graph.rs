@@ -251,6 +251,11 @@ impl JoinGraph {
         Some(&self.members[self.member_with(column)?].filter)
     }
 
+    pub(super) fn nesting(&self) -> usize {
+        let of_members = self.members.iter().map(|member| member.filter.nesting());
+        of_members.max().unwrap_or(0)
+    }
+
     /// The same query level, with other filters in the place of one table's.
     pub(super) fn with(&self, table: usize, filters: &[Rc<Filter>]) -> Self {
         let own = self.members.iter().map(|member| &member.filter);

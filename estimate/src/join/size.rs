@@ -45,6 +45,10 @@ impl Join {
         (self.graph.filter_with(column)).filter(|_| self.relations.contains(column.table))
     }
 
+    pub(crate) fn nesting(&self) -> usize {
+        self.graph.nesting()
+    }
+
     pub(crate) fn graph_with(&self, table: usize, filters: &[Rc<Filter>]) -> Rc<JoinGraph> {
         Rc::new(self.graph.with(table, filters))
     }

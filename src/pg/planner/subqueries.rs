@@ -1,6 +1,7 @@
 //! How one query level's result becomes a relation of another.
 
 use code_estimate::SetOperation;
+use code_estimate::tuning::MAX_NESTING;
 use pgrx::pg_sys::{self, NodeTag, RTEKind};
 
 use super::path::Path;
@@ -122,14 +123,16 @@ impl<'h> Root<'h> {
     /// `None` unless it is a set operation that core has not flattened, and whose branches are planned.
     pub fn set_operations(self) -> Option<SetTree<'h>> {
         // SAFETY: the tree is the query's.
-        unsafe { self.set_tree(self.query().setOperations) }
+        unsafe { self.set_tree(self.query().setOperations, 0) }
     }
 
     /// # Safety
     /// `node` is null, or part of this level's tree of set operations.
-    unsafe fn set_tree(self, node: *mut pg_sys::Node) -> Option<SetTree<'h>> {
+    unsafe fn set_tree(self, node: *mut pg_sys::Node, depth: usize) -> Option<SetTree<'h>> {
         use pg_sys::SetOperation::{SETOP_INTERSECT, SETOP_UNION};
-        crate::pg::interrupts::check_stack_depth();
+        if depth > MAX_NESTING {
+            return None;
+        }
         // SAFETY: the tag names the struct.
         unsafe {
             if node.as_ref()?.type_ == NodeTag::T_RangeTblRef {
@@ -145,7 +148,10 @@ impl<'h> Root<'h> {
                     (SETOP_INTERSECT, false) => SetOperation::Intersect,
                     (_, false) => SetOperation::Except,
                 },
-                sides: Box::new([self.set_tree(step.larg)?, self.set_tree(step.rarg)?]),
+                sides: Box::new([
+                    self.set_tree(step.larg, depth + 1)?,
+                    self.set_tree(step.rarg, depth + 1)?,
+                ]),
             })
         }
     }

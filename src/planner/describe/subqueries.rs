@@ -4,6 +4,7 @@
 
 use std::rc::Rc;
 
+use code_estimate::tuning::MAX_NESTING;
 use code_estimate::{
     Column, Filter, JoinKind, Measure, Origin, Output, Relation, SetOperation, combine,
     membership_selectivity, recursion_rows,
@@ -79,7 +80,8 @@ fn result_of(root: Root) -> Option<Described> {
     let level = statement::level(root)?;
     let is_plain =
         root.is_select() && !root.has_grouping_sets() && !root.has_set_returning_results();
-    let input = steps::input(&level, root).filter(|_| is_plain)?;
+    let input =
+        steps::input(&level, root).filter(|input| is_plain && input.nesting() < MAX_NESTING)?;
     let steps = level.steps.borrow().clone();
     if root.has_aggregates() && steps.groups.is_none() {
         return None;
@@ -216,7 +218,8 @@ pub fn appended(level: &Level, parent: Rel, rows: f64) -> Option<Relation> {
         };
         let origins = Vec::from_iter(child.parents_columns().into_iter().map(origin));
         columns = origins.len();
-        let input = level.relation(child.range_index())?;
+        let input = level.relation(child.range_index());
+        let input = input.filter(|input| input.nesting() < MAX_NESTING)?;
         branches.push(Output::new(input, origins, child.rows()).at(parent.range_index()));
     }
     let all = combine(
@@ -247,7 +250,6 @@ fn branch(
     columns: usize,
     rows: Option<f64>,
 ) -> Option<Relation> {
-    crate::pg::interrupts::check_stack_depth();
     let (operation, sides) = match tree {
         SetTree::Branch(rel) => return Some(result_of(rel.subquery()?)?.output.at(range_index)),
         SetTree::Operation { operation, sides } => (operation, *sides),
