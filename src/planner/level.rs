@@ -16,8 +16,8 @@ use super::decision::{Grouping, Obstacle, Record};
 use super::describe::bypass::Bypass;
 use super::describe::table::ModelledTable;
 use crate::clauses::Comparisons;
-use crate::pg::expr::NodeId;
-use crate::pg::planner::{CostFunction, Root};
+use crate::pg::expr::{Expr, NodeId};
+use crate::pg::planner::{Computed, CostFunction, Root};
 use crate::pg::{Attno, Oid};
 
 /// What the models do in one planning.
@@ -69,8 +69,23 @@ pub struct Source {
 pub struct Steps {
     pub groups: Option<Grouped>,
     pub distinct: Option<Grouped>,
-    /// Those of one window, by its number.
-    pub partitions: Option<(u32, Grouped)>,
+    pub window: Option<Window>,
+}
+
+/// The one window of a level whose ranks are estimated.
+#[derive(Clone)]
+pub struct Window {
+    pub number: u32,
+    pub partitions: Grouped,
+    pub has_many_ties: bool,
+}
+
+impl Window {
+    /// Whether `expr` numbers the rows of each partition, or nearly.
+    pub fn is_numbered_by(&self, expr: Expr) -> bool {
+        matches!(expr.computed(), Some(Computed::Rank { window, has_ties })
+            if window == self.number && !(has_ties && self.has_many_ties))
+    }
 }
 
 /// A base relation or a child, once it is described.

@@ -3,7 +3,7 @@
 import pytest
 
 from client import q_error
-from support.shop import assert_learned, counted, create_all, planned, stock
+from support.shop import assert_learned, assert_no_worse, counted, create_all, planned, stock
 
 GOLD = "SELECT * FROM customers WHERE tier = 'gold'"
 BUYERS = "SELECT customer_id AS id FROM orders WHERE size = 'large'"
@@ -107,3 +107,15 @@ def test_long_unions_and_deep_chains_are_planned(db):
     chain = ", ".join(f"c{n + 1} AS MATERIALIZED (TABLE c{n})" for n in range(1500))
     for query in [union, f"WITH c0 AS ({BUYERS}), {chain} TABLE c1500"]:
         assert db.value(f"EXPLAIN SELECT FROM ({query}) s {PLACED}")
+
+
+MISLEADING = [
+    "(SELECT dense_rank() OVER (ORDER BY size) FROM orders) s WHERE dense_rank <= 2",
+    "(SELECT rank() OVER (PARTITION BY size ORDER BY size) FROM orders) s WHERE rank = 1",
+]
+
+
+def test_shapes_that_would_mislead_are_no_worse_than_with_postgres(db):
+    create_all(db)
+    for source in MISLEADING:
+        assert_no_worse(db, source)

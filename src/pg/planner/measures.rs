@@ -8,8 +8,9 @@ use super::root::Root;
 use crate::pg::expr::{Expr, Form, Parameter};
 use crate::pg::{compat, datum, infallible, list, text, types};
 
-/// `row_number`, `rank` and `dense_rank`. pgrx names them differently for each version.
-const RANKING_FUNCTIONS: std::ops::RangeInclusive<u32> = 3100..=3102;
+/// pgrx names them differently for each version.
+const ROW_NUMBER: u32 = 3100;
+const RANK_AND_DENSE_RANK: [u32; 2] = [3101, 3102];
 
 /// A step that follows a query level's joins.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -25,8 +26,13 @@ pub enum Computed<'h> {
     Count,
     /// `min` or `max` of this.
     Extreme(Expr<'h>),
-    /// With its window's number.
-    Rank(u32),
+    /// A row's place in its partition of the window with this number.
+    Rank { window: u32, has_ties: bool },
+}
+
+pub struct WindowKeys<'h> {
+    pub partition: Vec<Expr<'h>>,
+    pub order: Vec<Expr<'h>>,
 }
 
 /// `operand > 5` and the like.
@@ -41,8 +47,10 @@ impl<'h> Expr<'h> {
         unsafe {
             if self.tag() == NodeTag::T_WindowFunc {
                 let call = &*self.raw().cast::<pg_sys::WindowFunc>();
-                let is_rank = RANKING_FUNCTIONS.contains(&call.winfnoid.to_u32());
-                return is_rank.then_some(Computed::Rank(call.winref));
+                let (function, window) = (call.winfnoid.to_u32(), call.winref);
+                let has_ties = RANK_AND_DENSE_RANK.contains(&function);
+                return (has_ties || function == ROW_NUMBER)
+                    .then_some(Computed::Rank { window, has_ties });
             }
             let call =
                 (self.tag() == NodeTag::T_Aggref).then(|| &*self.raw().cast::<pg_sys::Aggref>())?;
@@ -125,19 +133,21 @@ impl<'h> Root<'h> {
         unsafe { pg_sys::estimate_num_groups(self.raw(), expressions, rows, no_set, no_flags) }
     }
 
-    /// What a window is partitioned by.
-    pub fn partition_expressions(self, window: u32) -> Option<Vec<Expr<'h>>> {
+    pub fn window_keys(self, window: u32) -> Option<WindowKeys<'h>> {
         // SAFETY: the list holds windows, whose clauses refer to the target list.
         unsafe {
             let mut windows = list::pointers::<pg_sys::WindowClause>(self.query().windowClause);
             let own = windows.find(|&each| (*each).winref == window)?;
-            let all =
-                pg_sys::get_sortgrouplist_exprs((*own).partitionClause, self.query().targetList);
-            Some(
+            let expressions = |clauses| {
+                let all = pg_sys::get_sortgrouplist_exprs(clauses, self.query().targetList);
                 list::pointers::<pg_sys::Node>(all)
                     .map(|expr| Expr::new(expr))
-                    .collect(),
-            )
+                    .collect()
+            };
+            Some(WindowKeys {
+                partition: expressions((*own).partitionClause),
+                order: expressions((*own).orderClause),
+            })
         }
     }
 

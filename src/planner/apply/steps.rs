@@ -45,9 +45,9 @@ fn note(level: &Level, step: UpperStep, paths: &Paths) -> Option<f64> {
             None
         }
         UpperStep::Window => {
-            let (window, partitions) = steps::window(level, paths)?;
-            let rows = partitions.is_bounded().then(|| partitions.rows());
-            level.steps.borrow_mut().partitions = Some((window, partitions));
+            let window = steps::window(level, paths)?;
+            let rows = (window.partitions.is_bounded()).then(|| window.partitions.rows());
+            level.steps.borrow_mut().window = Some(window);
             rows
         }
         UpperStep::SetOperation => {

@@ -5,7 +5,7 @@ use code_estimate::{Grouped, Measure, Reason, Relation};
 use super::{groups, joins};
 use crate::pg::expr::Expr;
 use crate::pg::planner::{AnyRel, Computed, Paths, Root, Stage};
-use crate::planner::level::Level;
+use crate::planner::level::{Level, Window};
 
 /// The level's whole `FROM` clause. `None` unless a model knows some of it.
 pub fn input(level: &Level, root: Root) -> Option<Relation> {
@@ -59,19 +59,18 @@ pub fn distinct(level: &Level, paths: &Paths) -> Option<Grouped> {
 
 fn window_ranked_by(expr: Expr) -> Option<u32> {
     match expr.computed()? {
-        Computed::Rank(window) => Some(window),
+        Computed::Rank { window, .. } => Some(window),
         Computed::Count | Computed::Extreme(_) => None,
     }
 }
 
-/// The number and the partitions of the window by which rows are ranked, under the bounds that core
-/// has taken over from the level above.
-pub fn window(level: &Level, paths: &Paths) -> Option<(u32, Grouped)> {
+/// The window by which rows are ranked, under the bounds that core has taken over from the level above.
+pub fn window(level: &Level, paths: &Paths) -> Option<Window> {
     let root = Some(paths.rel.root).filter(|root| !root.is_outermost())?;
     let conditions = paths.run_conditions().into_iter();
     let bounds = Vec::from_iter(conditions.filter_map(|clause| root.count_bound(clause)));
     let mut ranks = (bounds.iter().map(|bound| bound.operand)).chain(root.results());
-    let window = ranks.find_map(window_ranked_by)?;
+    let number = ranks.find_map(window_ranked_by)?;
 
     let (mut input, rows) = (input(level, root)?, paths.upper_rows()?);
     if root.has_aggregates() {
@@ -79,16 +78,22 @@ pub fn window(level: &Level, paths: &Paths) -> Option<(u32, Grouped)> {
         let reason = Reason::NotATable;
         input = Relation::Opaque { rows, reason };
     }
-    let expressions = root.partition_expressions(window)?;
-    let count = match groups::grouped(level, &input, &expressions) {
+    let keys = root.window_keys(number)?;
+    let count = match groups::grouped(level, &input, &keys.partition) {
         Some(partitions) => partitions.rows().value,
-        None => root.count_groups(&expressions, rows),
+        None => root.count_groups(&keys.partition, rows),
     };
-    let mut partitions = grouped(input, &expressions, count, Measure::Rank);
+    // Over two rows of a partition would then share each value that they are ordered by.
+    let has_many_ties = rows / count > 2.0 * root.count_groups(&keys.order, rows);
+    let mut window = Window {
+        number,
+        partitions: grouped(input, &keys.partition, count, Measure::Rank),
+        has_many_ties,
+    };
     for bound in bounds {
-        if window_ranked_by(bound.operand) == Some(window) {
-            partitions = partitions.bounded(bound.counts);
+        if window.is_numbered_by(bound.operand) {
+            window.partitions = window.partitions.bounded(bound.counts);
         }
     }
-    Some((window, partitions))
+    Some(window)
 }

@@ -96,14 +96,14 @@ fn result_of(root: Root) -> Option<Described> {
         })
     };
     let column = |expr: Expr| bare_column(expr).filter(|column| !is_nullable(column));
-    let ranked_window = steps.partitions.as_ref().map(|&(window, _)| window);
     let origin = |expr: Expr| match expr.computed() {
         None => column(expr).map(Origin::Column),
         Some(_) if root.has_distinct() => None,
         Some(Computed::Extreme(argument)) => column(argument).map(Origin::Extreme),
         Some(Computed::Count) => Some(Origin::Measured(Measure::Size)),
-        Some(Computed::Rank(window)) => {
-            (Some(window) == ranked_window).then_some(Origin::Measured(Measure::Rank))
+        Some(Computed::Rank { .. }) => {
+            let window = steps.window.as_ref()?;
+            (window.is_numbered_by(expr)).then_some(Origin::Measured(Measure::Rank))
         }
     };
     let results = root.results().into_iter();
@@ -114,7 +114,7 @@ fn result_of(root: Root) -> Option<Described> {
         .collect();
     let mut output = Output::new(input, origins, root.result_rows()?);
     output.groups = steps.distinct.or(steps.groups);
-    output.partitions = steps.partitions.map(|(_, partitions)| partitions);
+    output.partitions = steps.window.map(|window| window.partitions);
     Some(Described { output, sources })
 }
 
