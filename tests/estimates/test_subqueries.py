@@ -112,6 +112,8 @@ def test_long_unions_and_deep_chains_are_planned(db):
 MISLEADING = [
     "(SELECT dense_rank() OVER (ORDER BY size) FROM orders) s WHERE dense_rank <= 2",
     "(SELECT rank() OVER (PARTITION BY size ORDER BY size) FROM orders) s WHERE rank = 1",
+    """(WITH s AS MATERIALIZED (SELECT customer_id, id + 1 FROM orders GROUP BY 1, 2)
+        SELECT FROM s WHERE customer_id < 10) t""",
 ]
 
 

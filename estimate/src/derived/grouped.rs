@@ -22,6 +22,7 @@ pub struct Grouped {
     input: Relation,
     /// Those of the grouped expressions that are bare columns.
     pub(super) columns: Rc<[Column]>,
+    pub(super) has_other_expressions: bool,
     groups: f64,
     measure: Measure,
     counts: Counts,
@@ -35,12 +36,14 @@ struct Cohorts {
 }
 
 impl Grouped {
-    /// It keeps everything, until it is [`Grouped::bounded`].
-    pub fn new(input: Relation, columns: Vec<Column>, groups: f64, measure: Measure) -> Self {
+    /// `keys` has `None` for each expression that is no bare column. It keeps everything, until it is
+    /// [`Grouped::bounded`].
+    pub fn new(input: Relation, keys: &[Option<Column>], groups: f64, measure: Measure) -> Self {
         Self {
             groups: groups.clamp(1.0, input.rows().whole()),
             input,
-            columns: columns.into(),
+            columns: keys.iter().flatten().copied().collect(),
+            has_other_expressions: keys.contains(&None),
             measure,
             counts: Counts::ALL,
             cohorts: Rc::default(),

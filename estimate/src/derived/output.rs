@@ -148,7 +148,8 @@ impl Output {
             .iter()
             .map(of_table)
             .collect::<Option<_>>()?;
-        (!columns.is_empty()).then(|| scan.distinct(&filter.region, None, &columns))
+        (!grouped.has_other_expressions && !columns.is_empty())
+            .then(|| scan.distinct(&filter.region, None, &columns))
     }
 
     fn narrowed<'a>(&'a self, filter: &'a Rc<Filter>) -> &'a Rc<Filter> {

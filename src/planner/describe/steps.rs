@@ -17,8 +17,8 @@ pub fn input(level: &Level, root: Root) -> Option<Relation> {
 }
 
 fn grouped(input: Relation, expressions: &[Expr], groups: f64, measure: Measure) -> Grouped {
-    let columns = expressions.iter().filter_map(|expr| expr.as_column());
-    Grouped::new(input, columns.collect(), groups, measure)
+    let keys = Vec::from_iter(expressions.iter().map(|expr| expr.as_column()));
+    Grouped::new(input, &keys, groups, measure)
 }
 
 /// The groups that `HAVING`'s bounds on their sizes keep, and the rows that all its clauses do, if it
