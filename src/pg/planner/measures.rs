@@ -155,6 +155,10 @@ impl<'h> Root<'h> {
         self.query().hasAggs || !self.query().groupClause.is_null() || self.has_grouping_sets()
     }
 
+    pub fn has_order(self) -> bool {
+        !self.query().sortClause.is_null()
+    }
+
     pub fn has_distinct(self) -> bool {
         !self.query().distinctClause.is_null()
     }

@@ -42,7 +42,12 @@ pub fn describe(level: &Level, rel: Rel) -> Option<Subquery> {
             sources: Vec::new(),
         });
     };
-    let others = described.filter(level, rel);
+    // The first rows of some order are no fair sample.
+    let others = if inner.has_limit() && inner.has_order() {
+        rel.clauses()
+    } else {
+        described.filter(level, rel)
+    };
     described.output.rows.value *= rel.selectivity(others);
     Some(Subquery {
         relation: described.output.at(rel.range_index()),
