@@ -9,6 +9,7 @@ use crate::condition::Clauses;
 use crate::derivation::Derivation;
 use crate::estimate::Estimate;
 use crate::scan::Scan;
+use crate::table::ColumnNumber;
 
 #[derive(Clone)]
 pub struct Filter {
@@ -104,6 +105,11 @@ impl Filter {
             value: self.rows,
             precision,
         }
+    }
+
+    /// Whether it stands for a subquery, in which that column is the `min` or `max` of each group.
+    pub(crate) fn is_extreme(&self, number: ColumnNumber) -> bool {
+        (self.derivation.as_ref()).is_some_and(|derivation| derivation.is_extreme(number))
     }
 
     pub(crate) fn nesting(&self) -> usize {

@@ -59,7 +59,16 @@ pub struct Output {
 }
 
 impl Output {
-    pub fn new(input: Relation, origins: Vec<Origin>, rows: f64) -> Self {
+    pub fn new(input: Relation, mut origins: Vec<Origin>, rows: f64) -> Self {
+        for origin in &mut origins {
+            if let Origin::Column(column) = *origin
+                && input
+                    .filter_with(column)
+                    .is_some_and(|filter| filter.is_extreme(column.number))
+            {
+                *origin = Origin::Extreme(column);
+            }
+        }
         Self {
             rows: Estimate {
                 value: rows,

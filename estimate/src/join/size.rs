@@ -305,9 +305,7 @@ impl JoinGraph {
     /// row, whatever the key's fan-out. Counts of distinct values say that, so no link is used.
     fn take_extremes(&self, step: &JoinStep, open: &mut EquatedList) -> EquatedList {
         let is_extreme = |column: &Column| {
-            let filter = self.filter_with(*column);
-            let derivation = filter.and_then(|filter| filter.derivation.as_ref());
-            derivation.is_some_and(|derivation| derivation.is_extreme(column.number))
+            (self.filter_with(*column)).is_some_and(|filter| filter.is_extreme(column.number))
         };
         if open.len() < 2 || !step.may_count_distinct {
             return EquatedList::new();
