@@ -31,7 +31,8 @@
 //! | `agreement` | Columns beside the key that joined rows have in common, such as their tenant |
 //! | `graph` | The tables and junctions of a query level |
 //! | `tree` | Passing rows by class along a tree of tables |
-//! | `size` | One join's rows, from its two sides |
+//! | `step`, `size` | What is asked about one join, and its rows from its two sides |
+//! | `joined` | The result, as a relation |
 //! | `probe`, `lookup` | The rows found for one key, by a nested loop or a scalar subquery |
 //!
 //! # Along no link
@@ -40,21 +41,24 @@
 
 mod agreement;
 mod graph;
+mod joined;
 mod key;
 mod lookup;
 mod probe;
 mod shape;
 mod size;
+mod step;
 mod tree;
 mod unlinked;
 
 pub use graph::{HeavyRow, JoinGraph};
+pub use joined::Join;
 pub(crate) use key::Key;
 pub use key::has_bin_for_each_class;
 pub use lookup::lookup_selectivity;
 pub use probe::Probe;
 pub use shape::{Column, Equalities, Equality, JoinKind, SpecialJoin};
-pub use size::{
-    ClauseShares, Effort, Join, JoinEstimate, JoinMethod, JoinSide, JoinStep, Listed, Surroundings,
+pub use step::{
+    ClauseShares, Effort, JoinEstimate, JoinMethod, JoinSide, JoinStep, Listed, Surroundings,
 };
 pub use unlinked::Comparator;
