@@ -14,7 +14,7 @@ from work import STEADY, is_worse, settings, work
 
 KEY_TYPES = {"int": "{}", "bigint": "{} * 3000000000", "text": "'k' || {}", "uuid": "md5({}::text)"}
 TABLES = 5
-COLUMNS = "n, tenant, id, p, q, a, b"
+COLUMNS = "n, tenant, id, p, q, a, b, owner"
 METHODS = ["seqscan", "indexscan", "bitmapscan", "hashjoin", "mergejoin", "nestloop", "memoize"]
 METHODS += ["material", "sort", "hashagg", "partitionwise_join", "partitionwise_aggregate"]
 # Tests against a value that is no constant, but that planning may compute.
@@ -198,9 +198,8 @@ class Generator:
         other = f"SELECT {COLUMNS} FROM t{self.random.randrange(TABLES)} s WHERE {self.filter('s')}"
         key, bound = self.random.choice(["p", "q", "a", "id"]), self.random.randint(-1, 4)
         test = f"{self.random.choice(['<', '<=', '=', '>', '>=', '<>'])} {bound}"
-        extremes = (
-            "min(n) AS n, max(tenant) AS tenant, p AS id, p, q, count(*)::int AS a, max(b) AS b"
-        )
+        extremes = """min(n) AS n, max(tenant) AS tenant, p AS id, p, q, count(*)::int AS a,
+                      max(b) AS b, min(owner) AS owner"""
         operation = self.random.choice(["UNION", "UNION ALL", "INTERSECT", "EXCEPT", "EXCEPT ALL"])
         keys = ", ".join(self.key(self.random.randint(0, 9)) for _ in range(3))
         shapes = [
