@@ -253,8 +253,9 @@ def test_parallel_and_compiled_plans_are_tried(db):
 
 def test_many_trials_leave_no_memory_behind(db):
     db.run("SET code.guard = observe; SET code.trial_share = 1")
-    used = "SELECT sum(total_bytes) FROM pg_backend_memory_contexts"
+    used = "SELECT sum(used_bytes) FROM pg_backend_memory_contexts"
     db.run(*[LOSS] * PATIENCE)
-    before, trials = db.value(used), statement(db, LOSS).trials
+    # The first of these fills catalog caches.
+    trials, before = statement(db, LOSS).trials, db.value(used)
     db.run(*[LOSS] * 200)
     assert statement(db, LOSS).trials > trials + 20 and db.value(used) < before + 100_000
