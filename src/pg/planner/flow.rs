@@ -114,6 +114,22 @@ impl<'p> Path<'p> {
         }
     }
 
+    /// For a merge join that tests nothing but its keys, and ends when its outer side does: how many
+    /// keys it has.
+    pub fn keys_of_plain_merge(self) -> Option<usize> {
+        use pg_sys::JoinType::{JOIN_ANTI, JOIN_INNER, JOIN_LEFT, JOIN_SEMI};
+        // SAFETY: the tag names the struct, and its lists hold clauses.
+        unsafe {
+            let is_merge = self.data().type_ == T_MergePath;
+            let merge = is_merge.then(|| &*self.raw().cast::<pg_sys::MergePath>())?;
+            let [keys, clauses] = [merge.path_mergeclauses, merge.jpath.joinrestrictinfo]
+                .map(|all| list::pointers::<pg_sys::RestrictInfo>(all).count());
+            let ends_with_outer =
+                [JOIN_INNER, JOIN_LEFT, JOIN_SEMI, JOIN_ANTI].contains(&merge.jpath.jointype);
+            (ends_with_outer && keys == clauses).then_some(keys)
+        }
+    }
+
     /// With those of all parallel workers.
     pub fn all_rows(self) -> f64 {
         if self.data().parallel_workers > 0 {

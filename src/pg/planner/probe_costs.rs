@@ -130,6 +130,20 @@ impl<'p> IndexPath<'p> {
         (on_first_column.filter(starts).map(|tested| tested.clause)).collect()
     }
 
+    /// The bounds on its first column at which the scan ends.
+    pub fn ending_bounds(self) -> Vec<Clause<'p>> {
+        let starting = self.starting_bounds();
+        let on_first_column = self
+            .clauses()
+            .into_iter()
+            .filter(|tested| tested.position == 0);
+        let is_bound =
+            |clause: &Clause| clause.bound_side().is_some() || clause.expr.is_row_comparison();
+        (on_first_column.map(|tested| tested.clause))
+            .filter(|clause| is_bound(clause) && !starting.contains(clause))
+            .collect()
+    }
+
     /// Whether it is a row comparison that fails on the entries which the scan meets first.
     fn starts_scan(self, tested: IndexClause) -> bool {
         let node = tested.clause.expr.raw();

@@ -1,10 +1,10 @@
-//! What a merge join reads before its two sides first meet.
+//! What a merge join reads before its two sides first meet, and what it leaves unread at the end.
 //!
 //! In `a JOIN b USING (id) WHERE a.id > $cursor`, an index takes `a` straight to the cursor. Core
 //! passes no such bound on to `b`, which is read from its start, and core does not charge for that.
 
-use crate::pg::expr::Expr;
-use crate::pg::planner::{Clause, Flow, JoinMethod, Path, Root};
+use crate::pg::expr::{Expr, Form};
+use crate::pg::planner::{Clause, Flow, IndexPath, JoinFlow, JoinMethod, Path, PathKind, Root};
 
 /// Shares of each side's rows.
 #[derive(Default)]
@@ -81,4 +81,46 @@ fn start_of<'p>(root: Root<'p>, mut path: Path<'p>) -> Option<f64> {
             _ => return None,
         };
     }
+}
+
+/// The share of its inner table that a merge of two index scans has read when a bound on the outer one
+/// ends it. Core looks only at the two columns' greatest values.
+pub fn inner_share_read<'p>(root: Root<'p>, merge: Path<'p>, join: &JoinFlow<'p>) -> Option<f64> {
+    let is_unsorted = matches!(
+        join.method,
+        JoinMethod::Merge {
+            sorts_outer: false,
+            sorts_inner: false
+        }
+    );
+    let (PathKind::Index(outer), PathKind::Index(inner), true) =
+        (join.outer.kind(), join.inner.kind(), is_unsorted)
+    else {
+        return None;
+    };
+    let (bounds, rel) = (outer.ending_bounds(), join.inner.rel(root).as_base()?);
+    if bounds.is_empty() || !inner.clauses().is_empty() {
+        return None;
+    }
+    let (keys, _) = merge.first_merge_key()?;
+    let is_first_of = |index: IndexPath, key: Expr, table: usize| {
+        key.column() == Some((table, index.first_column()))
+            && matches!(key.form(), Form::Column { .. })
+    };
+    let outer_table = join.outer.rel(root).as_base()?.range_index();
+    let [_, inner_key] = [keys, [keys[1], keys[0]]].into_iter().find(|&[a, b]| {
+        is_first_of(outer, a, outer_table)
+            && is_first_of(inner, b, rel.range_index())
+            && a.type_id() == b.type_id()
+    })?;
+    let on_inner = |bound: &Clause<'p>| {
+        Clause::bare(
+            bound
+                .expr
+                .moved_to(rel.range_index(), |_| inner.first_column()),
+        )
+    };
+    // The bound's own value is read too. Core judges a row comparison by its first column alone.
+    let one_value = 1.0 / root.count_groups(&[inner_key], rel.tuples().max(1.0));
+    Some(rel.selectivity(bounds.iter().map(on_inner)) + one_value).filter(|&share| share < 1.0)
 }
