@@ -298,8 +298,9 @@ impl<'p> Findings<'p> {
                 .least
                 .max(for_commonest.min(fetched.least).min(read.expected));
         }
+        // A query that is too short for a model is too short to read statistics for.
+        let is_whole_range = !demand.stops_early() && !applied.is_empty() && relation.is_some();
         self.reads_trained_table |= relation.is_some_and(|relation| relation.is_trained());
-        let is_whole_range = !demand.stops_early() && !applied.is_empty();
         self.scans += 1;
         if self.scans == 1 {
             self.stops_early = demand.stops_early();
