@@ -19,6 +19,7 @@ LOSS = """SELECT count(batch) FROM alerts JOIN events ON id = event
           WHERE a = {0} AND b = {0} AND c = {0} AND (event + a) / 199000 <> 0"""
 SAME = "SELECT count(*) FROM events WHERE batch > {}"
 LOOKUP = "SELECT batch FROM events WHERE id = {}"
+FIGURES = "SELECT trials, added_ms, total_ms FROM code_statements"
 WARM_CALLS, MEASURED_CALLS = 1000, 10_000
 
 
@@ -91,15 +92,19 @@ def stopped_trial(db: Client, mode: str) -> float:
     query = LOSS.format(1)
     if mode == "revert":
         query = GAIN.format(99).replace("= 99", ">= 90")
-    ratios = []
-    for _ in range(21):
-        db.run("SELECT code_statements_reset()", query)
-        figures = "SELECT added_ms, total_ms FROM code_statements"
-        [(added_before, own_before)] = db.rows(figures)
-        db.run(query)
-        [(added, own)] = db.rows(figures)
-        ratios.append((added - added_before) / (own - own_before))
-    return float(statistics.median(ratios))
+
+    def ratio() -> float:
+        db.run("SELECT code_statements_reset()")
+        added_before = own_before = 0.0
+        for _ in range(100):
+            db.run(query)
+            for trials, added, own in db.rows(FIGURES):
+                if trials > 0:
+                    return float((added - added_before) / (own - own_before))
+                added_before, own_before = added, own
+        raise RuntimeError(f"no trial of: {query}")
+
+    return statistics.median(ratio() for _ in range(21))
 
 
 def runs_until_verdict(db: Client, query: str) -> int:
