@@ -114,7 +114,8 @@ MISLEADING = [
     "(SELECT rank() OVER (PARTITION BY size ORDER BY size) FROM orders) s WHERE rank = 1",
     """(WITH s AS MATERIALIZED (SELECT customer_id, id + 1 FROM orders GROUP BY 1, 2)
         SELECT FROM s WHERE customer_id < 10) t""",
-    "(SELECT count(*) FROM orders GROUP BY customer_id ORDER BY 1 DESC LIMIT 50) s WHERE count > 30",
+    """(SELECT count(*) FROM orders GROUP BY customer_id ORDER BY 1 DESC LIMIT 50) s
+       WHERE count > 30""",
     """(SELECT * FROM (SELECT max(stars) FROM reviews GROUP BY customer_id) inside OFFSET 0) s
        WHERE max = 1""",
 ]
