@@ -73,11 +73,16 @@ impl Filter {
     /// The share of its rows that pass another filter on the table too. `None` if that is unknown.
     pub fn share_that_passes(&self, other: &Self) -> Option<f64> {
         let both = self.and(other).filter(|_| other.clauses.has_modelled())?;
-        let (all, kept) = (self.scan.selectivity(&self.region), both.selectivity);
+        Some(other.share_among(self.scan.selectivity(&self.region), both.selectivity))
+    }
+
+    /// The share of some rows that pass it, where the model finds `kept` among `all` of them. If it
+    /// knows no such row, or may have missed some, the clauses count by themselves.
+    pub(crate) fn share_among(&self, all: f64, kept: f64) -> f64 {
         if all == 0.0 || (kept == 0.0 && self.scan.may_hold_unseen_values()) {
-            return Some(other.selectivity);
+            return self.selectivity;
         }
-        Some((kept / all).min(1.0))
+        (kept / all).min(1.0)
     }
 
     /// `selectivity` is PostgreSQL's, for the clauses that are left to it.

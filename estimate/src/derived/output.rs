@@ -135,15 +135,8 @@ impl Output {
         };
         let [all, kept] = (self.groups_of(&before).zip(self.groups_of(&after)))
             .map_or_else(|| [rows_of(&before), rows_of(&after)], Into::into);
-        // Where the model knows no row, or may have missed some, the clauses count by themselves.
-        let is_blind = all == 0.0 || (kept == 0.0 && before.scan.may_hold_unseen_values());
-        let share = if is_blind {
-            alone.selectivity
-        } else {
-            share_of(all, kept)
-        };
         self.narrowings.push(Narrowing { before, after });
-        Some(self.keep(share))
+        Some(self.keep(alone.share_among(all, kept)))
     }
 
     /// The groups under a filter, if all that is grouped by is that table's.
