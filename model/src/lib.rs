@@ -3,7 +3,8 @@
 //! Training runs one way: [`encode`] turns a [`Source`] into a sparse count tensor, [`train()`]
 //! covers its columns with blocks and decomposes each, and [`Model::to_bytes`] stores the result.
 //! To estimate, [`Model::open`] uses those bytes in place and an [`Estimator`] measures a
-//! [`Region`] with them, or spreads its rows over the bins of a column.
+//! [`Region`] with them, or spreads its rows over the bins of a column. For a few rows,
+//! [`list_rows`] stands in for the first two steps.
 
 mod arrays;
 mod block;
@@ -35,4 +36,4 @@ pub use model::Model;
 pub use monitor::{Monitor, Unwatched};
 pub use options::{MAX_BINS, MAX_MODEL_BYTES, MAX_RANK, Method, Options};
 pub use sample::Sample;
-pub use train::{EncodedTable, Row, Source, WarmStart, encode, train};
+pub use train::{EncodedTable, Row, Source, WarmStart, encode, list_rows, train};

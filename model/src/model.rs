@@ -70,6 +70,11 @@ impl<'a> Model<'a> {
         &self.sample
     }
 
+    /// Whether its sample holds every row that was read, and stands in for blocks.
+    pub fn is_listed(&self) -> bool {
+        self.blocks.is_empty() && self.rows > 0 && self.sample.len() as u64 == self.rows
+    }
+
     pub fn tallies(&self) -> usize {
         self.tallies.len()
     }

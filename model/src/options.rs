@@ -3,6 +3,7 @@ use serde::{Deserialize, Serialize};
 /// The highest rank, because a block stores component numbers in 16 bits.
 pub const MAX_RANK: usize = 65_535;
 pub const MAX_BINS: usize = 4096;
+pub(crate) const DEFAULT_BINS: usize = 160;
 pub const MAX_MODEL_BYTES: usize = 512 << 20;
 
 /// How a block's CP decomposition is found.

@@ -130,6 +130,12 @@ impl<'a> Dictionary<'a> {
         (code >> usize::from(!self.complete)).checked_sub(1)
     }
 
+    /// The value of a code other than NULL's, or for an interval the stored one next to it. `None` if no
+    /// value is stored.
+    pub fn value_for(&self, code: usize) -> Option<&[u8]> {
+        (self.values.len() > 0).then(|| self.value(self.position_of(code).unwrap_or(0)))
+    }
+
     /// Maps each code of `older` to the first code here whose values are not all smaller.
     pub(crate) fn translate_codes(
         &self,

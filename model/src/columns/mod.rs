@@ -23,7 +23,7 @@ pub(crate) use hash::hash_words;
 pub use lookup::Lookup;
 pub(crate) use sketch::Sketch;
 pub use survey::MAX_VALUE_BYTES;
-pub(crate) use survey::Survey;
+pub(crate) use survey::{Storing, Survey};
 pub use unseen::{Recurrence, chance_of_any, occupied, surviving_values};
 pub(crate) use value_set::Segment;
 pub use value_set::{ValueRange, ValueSet};

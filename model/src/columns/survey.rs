@@ -22,6 +22,14 @@ const QUANTILES: usize = 2000;
 const COMPLETE_BYTES: usize = 12;
 const INCOMPLETE_BYTES: usize = 28;
 
+/// Which columns get a complete dictionary.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Storing {
+    /// Those whose values are few, or repeat.
+    WhereWorthwhile,
+    AllThatFit,
+}
+
 /// Counts a column's values exactly while they fit, and a uniform sample of its rows after that
 /// (Gibbons and Matias's concise sample).
 pub(crate) struct Survey {
@@ -118,7 +126,13 @@ impl Survey {
     }
 
     /// Chooses the values to store in about `budget` bytes.
-    pub fn finish(mut self, kind: Kind, budget: usize, order: &impl Order) -> Coder {
+    pub fn finish(
+        mut self,
+        kind: Kind,
+        budget: usize,
+        storing: Storing,
+        order: &impl Order,
+    ) -> Coder {
         for extreme in self.extremes.take().into_iter().flatten() {
             if self.seen.find(&extreme).is_none() {
                 self.seen.insert(&extreme);
@@ -127,8 +141,9 @@ impl Survey {
         }
         let sorted = self.sorted(order);
         let rows: u64 = sorted.iter().map(|&(_, count)| count).sum();
-        let worth_storing = sorted.len() <= ALWAYS_COMPLETE
-            || (sorted.len() <= MAX_COMPLETE && 2 * sorted.len() as u64 <= rows);
+        let is_wanted = storing == Storing::AllThatFit || 2 * sorted.len() as u64 <= rows;
+        let worth_storing =
+            sorted.len() <= ALWAYS_COMPLETE || (sorted.len() <= MAX_COMPLETE && is_wanted);
         let complete = self.level == 0
             && !self.has_long_values
             && worth_storing

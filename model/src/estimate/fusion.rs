@@ -100,7 +100,8 @@ impl Fusion {
         product.min(rarest) * self.query.chance
     }
 
-    /// Like [`Fusion::fuse`], but a side column is not taken to be independent of the others.
+    /// Like [`Fusion::fuse`], but a side column is not taken to be independent of the others, nor is
+    /// any column of a listed model.
     pub fn estimate(
         &mut self,
         model: &Model,
@@ -116,19 +117,28 @@ impl Fusion {
             trace,
         );
         let filters = &self.query.filters;
-        let on_side = || filters.iter().filter(|filter| model.is_side(filter.column));
-        if share == 0.0 || filters.len() < 2 || on_side().next().is_none() {
+        if share == 0.0 || filters.len() < 2 {
             return share;
         }
-        let independent: f64 = on_side().map(|filter| filter.selectivity).product();
-        let (given, passing) = self
-            .matching
-            .side_filters(model, &self.query, share / independent);
-        // Half a row of doubt keeps the result near independence where the sample has few rows.
-        let factor = (passing + 0.5) / (given * independent + 0.5);
+        let corrected =
+            || (filters.iter()).filter(|filter| model.is_listed() || model.is_side(filter.column));
+        if corrected().next().is_none() {
+            return share;
+        }
+        let independent: f64 = corrected().map(|filter| filter.selectivity).product();
+        let factor = if model.is_listed() {
+            let (rows, uncounted) = self.matching.listed(model, &self.query);
+            rows.len() as f64 / model.rows as f64 * uncounted / independent
+        } else {
+            let (given, passing) =
+                self.matching
+                    .side_filters(model, &self.query, share / independent);
+            // Half a row of doubt keeps the result near independence where the sample has few rows.
+            (passing + 0.5) / (given * independent + 0.5)
+        };
         self.step_columns.clear();
         self.step_columns
-            .extend(on_side().map(|filter| filter.column));
+            .extend(corrected().map(|filter| filter.column));
         trace(Step {
             term,
             block: None,

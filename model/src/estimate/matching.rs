@@ -55,6 +55,23 @@ impl Matching {
         &self.rows
     }
 
+    /// The rows of a listed model that pass the filters on complete dictionaries, and the selectivity
+    /// of the other filters. A code for an interval does not tell whether its row passes.
+    pub fn listed(&mut self, model: &Model, query: &Query) -> (&[u16], f64) {
+        self.start(model.sample.len());
+        let mut uncounted = 1.0;
+        for filter in &query.filters {
+            if model.columns[filter.column].is_complete() {
+                self.apply(model, query, filter);
+            } else {
+                uncounted *= filter.selectivity;
+            }
+        }
+        self.rows.clear();
+        self.list_passing();
+        (&self.rows, uncounted)
+    }
+
     /// Counts sampled rows that pass the filters on block columns, whose selectivity is about
     /// `given`, and those of them that pass the filters on side columns too.
     pub fn side_filters(&mut self, model: &Model, query: &Query, given: f64) -> (f64, f64) {

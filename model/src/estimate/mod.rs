@@ -2,6 +2,7 @@
 
 mod distinct;
 mod fusion;
+mod listed;
 mod live;
 mod marginal;
 mod matching;
@@ -33,6 +34,7 @@ pub struct Estimator {
     groups: Groups,
     /// The spread that [`Estimator::weighted_selectivity`] sums.
     shares: Vec<f64>,
+    by_code: Vec<f64>,
 }
 
 impl Estimator {
@@ -87,6 +89,19 @@ impl Estimator {
         self.spread.set_weights(model, weights);
         let (mut sum, mut weakest, terms) = (0.0, Precision::Counted, region.boxes().len());
         for conjunction in region.boxes() {
+            let is_of_others = || conjunction.iter().any(|(own, _)| *own != column);
+            if model.is_listed() && (!weights.is_empty() || is_of_others()) {
+                let precision = listed::add_spread(
+                    &mut self.fusion,
+                    model,
+                    conjunction,
+                    (weights, column),
+                    &mut self.by_code,
+                    shares,
+                );
+                weakest = weakest.max(precision);
+                continue;
+            }
             let (selectivity, precision) = (self.spread).add(
                 &mut self.fusion,
                 model,

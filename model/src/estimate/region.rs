@@ -52,6 +52,11 @@ impl Region {
         self.0.is_empty()
     }
 
+    /// Whether it is at most one conjunction.
+    pub fn is_box(&self) -> bool {
+        self.0.len() <= 1
+    }
+
     /// The values of `column` that some row of the region may have. `None` stands for all.
     pub fn values_of(&self, column: usize) -> Option<ValueSet> {
         self.0

@@ -3,6 +3,7 @@
 mod batch;
 mod design;
 mod fit;
+mod listing;
 mod pack;
 mod sampling;
 mod source;
@@ -11,6 +12,7 @@ mod table;
 
 use design::Trainer;
 pub use design::WarmStart;
+pub use listing::list_rows;
 pub use source::{Row, Source};
 pub use table::{EncodedTable, encode};
 
@@ -18,10 +20,8 @@ use crate::columns::Dictionary;
 use crate::error::Result;
 use crate::model::Model;
 use crate::monitor::Monitor;
-use crate::options::Options;
+use crate::options::{DEFAULT_BINS, Options};
 use crate::{arrays, fidelity};
-
-const DEFAULT_BINS: usize = 160;
 
 /// Fits a model on the current rayon pool. The same table and options give the same model.
 pub fn train(

@@ -2,7 +2,7 @@
 
 use super::batch;
 use super::source::{Row, Source};
-use crate::columns::{Coder, Kind, Survey};
+use crate::columns::{Coder, Kind, Storing, Survey};
 use crate::error::{Result, TrainError};
 use crate::monitor::Monitor;
 use crate::options::Options;
@@ -21,6 +21,7 @@ pub(super) struct Surveyed {
 pub(super) fn survey<S: Source>(
     source: &S,
     options: &Options,
+    storing: Storing,
     monitor: &dyn Monitor,
 ) -> Result<Surveyed> {
     let kinds = source.kinds();
@@ -75,12 +76,12 @@ pub(super) fn survey<S: Source>(
     let budget = fair_share(wanted, options.model_bytes() / 3);
     let coders = surveys.into_iter().enumerate().map(|(column, survey)| {
         monitor.check()?;
-        let mut coder = survey.finish(kinds[column], budget, &order(column));
+        let mut coder = survey.finish(kinds[column], budget, storing, &order(column));
         coder.use_sort_keys(|value| source.sort_key(column, value));
         Ok(coder)
     });
     let tally = |survey: Survey| {
-        let mut coder = survey.finish(Kind::Categorical, budget, &<[u8]>::cmp);
+        let mut coder = survey.finish(Kind::Categorical, budget, storing, &<[u8]>::cmp);
         coder.use_sort_keys(|item| Some(u64::from_be_bytes(*item.first_chunk()?)));
         coder
     };
@@ -89,6 +90,15 @@ pub(super) fn survey<S: Source>(
         tallies: tallies.into_iter().map(tally).collect(),
         rows,
     })
+}
+
+/// Counts one row's items, in the second scan.
+pub(super) fn count_items(tallies: &mut [Coder], row: &impl Row) {
+    for (tally, coder) in tallies.iter_mut().enumerate() {
+        for &item in row.items(tally) {
+            coder.add(Some(&item.to_be_bytes()), |_| Some(item), &<[u8]>::cmp);
+        }
+    }
 }
 
 /// The highest cap such that the claims, each cut to that cap, sum to at most `total`.

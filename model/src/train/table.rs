@@ -4,9 +4,9 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use super::batch;
 use super::sampling::Drawing;
-use super::source::{Row, Source};
-use super::survey::{Surveyed, survey};
-use crate::columns::{Census, Coder, Dictionary};
+use super::source::Source;
+use super::survey::{Surveyed, count_items, survey};
+use crate::columns::{Census, Coder, Dictionary, Storing};
 use crate::error::Result;
 use crate::monitor::Monitor;
 use crate::options::Options;
@@ -55,7 +55,7 @@ pub fn encode<S: Source>(
         mut coders,
         mut tallies,
         rows,
-    } = survey(source, options, monitor)?;
+    } = survey(source, options, Storing::WhereWorthwhile, monitor)?;
     let width = coders.len() - options.side_columns;
     let rows_per_code: Vec<_> = coders
         .iter_mut()
@@ -88,13 +88,7 @@ pub fn encode<S: Source>(
     let mut codes = vec![0; coders.len()];
     let mut seen = 0;
     let mut by_column = Vec::new();
-    let add_items = |row: &S::Row<'_>| {
-        for (tally, coder) in tallies.iter_mut().enumerate() {
-            for &item in row.items(tally) {
-                coder.add(Some(&item.to_be_bytes()), |_| Some(item), &<[u8]>::cmp);
-            }
-        }
-    };
+    let add_items = |row: &S::Row<'_>| count_items(&mut tallies, row);
     batch::scan(source, (codes.len(), options), add_items, |batch| {
         by_column.clear();
         for (column, coder) in coders.iter_mut().enumerate() {

@@ -4,6 +4,7 @@ mod fidelity;
 mod format;
 mod key_classes;
 mod keys;
+mod listed;
 mod paper;
 mod properties;
 mod sources;
