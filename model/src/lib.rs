@@ -30,7 +30,7 @@ pub use columns::{
 pub use error::{FormatError, TrainError};
 pub use estimate::{Estimator, MAX_BOXES, Precision, Region, Step, Weights};
 pub use fidelity::{Fidelity, Observed, ObservedRow};
-pub use format::{FORMAT_VERSION, checksum};
+pub use format::{FORMAT_VERSION, checksum, length_of_first};
 pub use keys::{CLASSES, Key, KeyClasses, KeyCounter, KeyCounts, KeySurvey, Trait};
 pub use model::Model;
 pub use monitor::{Monitor, Unwatched};

@@ -55,6 +55,11 @@ impl<'a> Model<'a> {
         &self.columns
     }
 
+    /// How many of the last columns are side columns.
+    pub fn side_columns(&self) -> usize {
+        self.side_columns
+    }
+
     /// Whether a column is kept out of the blocks, and related to the others by the sample.
     pub fn is_side(&self, column: usize) -> bool {
         column + self.side_columns >= self.columns.len()
@@ -102,9 +107,9 @@ impl<'a> Model<'a> {
             .map(|(_, counts)| counts)
     }
 
-    /// Adds [`KeyCounts::BYTES`] to the model.
-    pub fn set_key_counts(&mut self, column: usize, counts: KeyCounts<'a>) {
-        self.keys.push((column, counts));
+    /// Each after its column. Each adds [`KeyCounts::BYTES`] to the model.
+    pub fn set_key_counts(&mut self, counts: Vec<(usize, KeyCounts<'a>)>) {
+        self.keys = counts;
     }
 
     pub(crate) fn size_bytes(&self) -> usize {

@@ -77,6 +77,12 @@ pub fn checksum(bytes: &[u8]) -> Result<u64, FormatError> {
     Ok(word(bytes, 8))
 }
 
+/// The length that the header gives, where other bytes may follow the model's.
+pub fn length_of_first(bytes: &[u8]) -> Result<usize, FormatError> {
+    let is_within = bytes.len() >= HEADER_BYTES && word(bytes, 16) <= bytes.len() as u64;
+    (is_within.then(|| word(bytes, 16) as usize)).ok_or(FormatError::Truncated)
+}
+
 /// Takes the bytes before the metadata, the offset of the arrays in them, and the metadata.
 type Reader = for<'a> fn(&'a [u8], usize, &[u8]) -> Result<Model<'a>, FormatError>;
 

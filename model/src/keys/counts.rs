@@ -39,6 +39,8 @@ pub struct KeyCounter {
     unlisted: Vec<Sketch<2048>>,
     keys: [f64; CLASSES],
     rows: [f64; CLASSES],
+    /// It reads the table that the classes were learned from, and not just some later rows.
+    reads_whole_table: bool,
 }
 
 impl KeyCounter {
@@ -48,7 +50,15 @@ impl KeyCounter {
             unlisted: vec![Sketch::EMPTY; RANGES],
             keys: [0.0; CLASSES],
             rows: [0.0; CLASSES],
+            reads_whole_table: true,
             classes,
+        }
+    }
+
+    pub fn for_segment(classes: KeyClasses) -> Self {
+        Self {
+            reads_whole_table: false,
+            ..Self::new(classes)
         }
     }
 
@@ -90,7 +100,9 @@ impl KeyCounter {
             let (rows, listed) = (self.rows[class], f64::from(self.classes.keys[class]));
             let keys = match class.checked_sub(FIRST_RANGE) {
                 // The survey counted these, where a sample may miss a class's only key.
-                None if is_unique && scale > 1.0 => listed - f64::from(self.classes.orphans[class]),
+                None if is_unique && scale > 1.0 && self.reads_whole_table => {
+                    listed - f64::from(self.classes.orphans[class])
+                }
                 _ if is_unique => rows * scale,
                 Some(range) => extrapolated(
                     f64::from(self.unlisted[range].distinct()).min(rows),

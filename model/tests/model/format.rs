@@ -122,7 +122,8 @@ fn format_2() -> Vec<u8> {
     };
     let mut model = source.train(&with_side_columns(1));
     let classes = KeySurvey::new(2, Vec::new(), 0).finish(true, &Unwatched);
-    model.set_key_counts(0, KeyCounter::new(classes.unwrap()).finish(1.0, true, true));
+    let counts = KeyCounter::new(classes.unwrap()).finish(1.0, true, true);
+    model.set_key_counts(vec![(0, counts)]);
     model.to_bytes()
 }
 
