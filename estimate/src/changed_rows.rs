@@ -4,21 +4,26 @@
 //! [`Drift`](crate::Drift) says how large the rest is. Each function here answers one question for
 //! the whole table, from the model's answer for the first part and what can be said of the second.
 
-use code_model::{Dictionary, Region};
+use std::rc::Rc;
+
+use code_model::Dictionary;
 
 use crate::condition::{Clauses, Condition};
 use crate::reason::Reason;
+use crate::regions::Regions;
 use crate::scan::Scan;
+use crate::segment::Segment;
 use crate::tuning::{
     ANALYZE_NOISE, ANALYZED_ROWS, CLUSTERED_DISTINCT, CLUSTERED_SINGLETONS, DRIFT_RATIO,
-    EXPLAINED_BY_CHANGE, MIN_CHANGED, STRAYING, UNNOTICED, UNVERIFIED_DRIFT,
+    EXPLAINED_BY_CHANGE, MIN_CHANGED, MIN_SAMPLED_ROWS, SAMPLE_NOISE, STRAYING, UNNOTICED,
+    UNVERIFIED_DRIFT,
 };
 
 /// PostgreSQL's own selectivity for the clauses at some positions, from its statistics.
 pub(crate) type Prior<'a> = &'a dyn Fn(&[usize]) -> f64;
 
 /// The rows that pass the clauses that stay modelled, and their share of today's table.
-pub(crate) fn selectivity(scan: &Scan, clauses: &mut Clauses, prior: Prior) -> (Region, f64) {
+pub(crate) fn selectivity(scan: &Scan, clauses: &mut Clauses, prior: Prior) -> (Regions, f64) {
     let drift = &scan.drift;
     if drift.unlearned > 0.0 {
         give_up_unknown(scan, clauses);
@@ -28,10 +33,7 @@ pub(crate) fn selectivity(scan: &Scan, clauses: &mut Clauses, prior: Prior) -> (
         shown_growth = check_against_statistics(scan, clauses, prior);
     }
     let region = clauses.region();
-    let mut learned = scan.selectivity(&region);
-    if learned == 0.0 && scan.is_sampled() {
-        learned = missed_by_sample(scan, clauses);
-    }
+    let learned = in_segments(scan, clauses, &region);
     if drift.unlearned == 0.0 || !clauses.has_modelled() {
         return (region, learned);
     }
@@ -62,6 +64,63 @@ pub(crate) fn selectivity(scan: &Scan, clauses: &mut Clauses, prior: Prior) -> (
         (region, blend.max(learned + gained).min(1.0))
     } else {
         (region, blend)
+    }
+}
+
+/// What the segments hold of the rows that pass.
+///
+/// Where old rows were updated or deleted, new ones are taken to have replaced their like. A queue
+/// has as many waiting jobs as ever, though both its training and its newest rows show some.
+fn in_segments(scan: &Scan, clauses: &Clauses, region: &Regions) -> f64 {
+    let (mut old, mut new) = (0.0, 0.0);
+    for segment in scan.segments() {
+        let own = in_segment(scan, segment, clauses, region);
+        *(if segment.position == 0 {
+            &mut old
+        } else {
+            &mut new
+        }) += segment.weight * own;
+    }
+    if new == 0.0 {
+        return old;
+    }
+    let all_new = 1.0 - scan.main().weight;
+    let replacing = (scan.drift.removed / all_new).min(1.0);
+    let all = 1.0 - replacing * all_new.min(scan.main().weight);
+    ((old + new - replacing * f64::min(old, new)) / all).min(1.0)
+}
+
+/// The share of one segment's rows that pass, allowing for its sampling.
+fn in_segment(scan: &Scan, segment: &Segment, clauses: &Clauses, region: &Regions) -> f64 {
+    let share =
+        |segment: &Segment, regions: &Regions| segment.selectivity(&segment.part_of(regions));
+    let own = share(segment, region);
+    if !segment.is_sampled() {
+        return own;
+    }
+    // Most often the new rows are more of the same, and then a sample of them only adds noise.
+    let is_finer = |other: &&Segment| {
+        other.model().scale() < segment.model().scale() && other.rows_read() >= MIN_SAMPLED_ROWS
+    };
+    if let Some(finer) = scan.segments().iter().find(is_finer) {
+        let is_alike = |own: f64, expected: f64| {
+            (own - expected).abs() <= SAMPLE_NOISE * (expected / segment.rows_read()).sqrt()
+        };
+        let is_alike_alone = |(_, condition): (usize, &Rc<Condition>)| {
+            is_alike(
+                share(segment, &condition.region),
+                share(finer, &condition.region),
+            )
+        };
+        let expected = share(finer, region);
+        if expected > 0.0 && is_alike(own, expected) && clauses.modelled().all(is_alike_alone) {
+            return expected;
+        }
+    }
+    if own == 0.0 {
+        missed_by_sample(segment, clauses)
+    } else {
+        own
     }
 }
 
@@ -108,14 +167,17 @@ fn check_against_statistics(scan: &Scan, clauses: &mut Clauses, prior: Prior) ->
 
     let mut least_growth = f64::INFINITY;
     for column in columns {
-        let (mut region, mut positions, mut fits) = (Region::everything(), Vec::new(), true);
+        let (mut region, mut positions, mut fits) = (Regions::everything(), Vec::new(), true);
         for (position, condition) in clauses.modelled() {
             if only_bare_column(condition) == Some(column) {
                 fits &= region.and(&condition.region);
                 positions.push(position);
             }
         }
-        let (learned, analyzed) = (scan.selectivity(&region), prior(&positions));
+        // The statistics may be from before some of the segments' rows came, so either view may agree.
+        let (of_all, analyzed) = (scan.selectivity(&region), prior(&positions));
+        let of_main = scan.main().selectivity(&scan.main().part_of(&region));
+        let learned = analyzed.max(of_all.min(of_main)).min(of_all.max(of_main));
         let (low, high) = (learned.min(analyzed), learned.max(analyzed));
         let noise = ANALYZE_NOISE * (high * (1.0 - low) / ANALYZED_ROWS).sqrt();
         let is_credible = high - low > UNVERIFIED_DRIFT
@@ -139,16 +201,18 @@ fn check_against_statistics(scan: &Scan, clauses: &mut Clauses, prior: Prior) ->
 }
 
 /// The share of rows that pass clauses which no row of a sample did: at most half a sampled row.
-fn missed_by_sample(scan: &Scan, clauses: &Clauses) -> f64 {
-    let half_sampled_row = 0.5 / (scan.model().rows() as f64 * scan.share()).max(1.0);
-    let one_row = 2.0 * half_sampled_row / scan.model().scale();
+fn missed_by_sample(segment: &Segment, clauses: &Clauses) -> f64 {
+    let half_sampled_row = 0.5 / segment.rows_read().max(1.0);
+    let one_row = 2.0 * half_sampled_row / segment.model().scale();
     let (mut product, mut most) = (1.0, half_sampled_row);
     for (_, condition) in clauses.modelled() {
-        let mut marginal = scan.marginal(&condition.region).unwrap_or(0.0);
+        let mut marginal = segment
+            .marginal(&segment.part_of(&condition.region))
+            .unwrap_or(0.0);
         if let [column] = condition.columns[..]
             && marginal == 0.0
         {
-            marginal = share_of_missed_value(scan.dictionary(column));
+            marginal = share_of_missed_value(segment.dictionary(column));
             most = most.max(marginal);
         }
         product *= marginal.max(half_sampled_row);
@@ -174,11 +238,7 @@ fn share_of_missed_value(dictionary: &Dictionary) -> f64 {
 /// The share of a table's rows whose values in `column` the model cannot list. A join takes those
 /// to match as PostgreSQL would have them match.
 pub(crate) fn share_with_unlisted_values(scan: &Scan, column: usize) -> f64 {
-    if scan.is_sampled() {
-        1.0
-    } else {
-        scan.drift.mispredicted([column])
-    }
+    scan.sampled_share().max(scan.drift.mispredicted([column]))
 }
 
 /// The share of a table's rows that may refer to any key, also to one that had no rows at training.

@@ -6,12 +6,14 @@ use code_model::{Precision, Region};
 use smallvec::SmallVec;
 
 use crate::reason::Reason;
+use crate::regions::Regions;
+use crate::segment::Segment;
 
 /// A clause in a model's terms.
 #[derive(Debug)]
 pub struct Condition {
     /// The rows for which it is true.
-    pub region: Region,
+    pub region: Regions,
     /// The model's columns that it reads.
     pub columns: SmallVec<[usize; 2]>,
     pub precision: Precision,
@@ -19,6 +21,23 @@ pub struct Condition {
     pub asks_for_unseen: bool,
     /// It only compares bare columns, so that PostgreSQL's statistics can check the model.
     pub is_on_bare_columns: bool,
+}
+
+impl Condition {
+    /// Takes in the same clause, as translated for the scan's next segment alone.
+    pub fn add_segment(&mut self, next: Self) {
+        self.region.push(next.region.into_main());
+        self.precision = self.precision.max(next.precision);
+        self.asks_for_unseen &= next.asks_for_unseen;
+    }
+
+    /// For a next segment that cannot tell which of its rows pass: as many do as in the main one, by
+    /// chance. See [`Region::chance`] for the id.
+    pub fn add_segment_like_main(&mut self, main: &Segment, chance_id: u32) {
+        let share = main.selectivity(&main.part_of(&self.region));
+        self.region.push(Region::chance(chance_id, share));
+        self.precision = self.precision.max(Precision::Fitted);
+    }
 }
 
 /// PostgreSQL does not multiply the selectivities of `x > 1` and `x < 9`, but takes them as a
@@ -118,8 +137,8 @@ impl Clauses {
     }
 
     /// The rows that pass every modelled clause, after giving up those that make that too complex.
-    pub fn region(&mut self) -> Region {
-        let mut region = Region::everything();
+    pub fn region(&mut self) -> Regions {
+        let mut region = Regions::everything();
         let mut is_whole = true;
         self.give_up(|condition| {
             let fits = region.and(&condition.region);

@@ -40,6 +40,18 @@ impl Drift {
         }
     }
 
+    /// After rows of which nothing is known have come, and make up `share` of the table.
+    pub fn grown_by(&self, share: f64) -> Self {
+        let with_new = |before: f64| before * (1.0 - share) + share;
+        Self {
+            rows: self.rows / (1.0 - share).max(f64::EPSILON),
+            changed: with_new(self.changed),
+            grown: with_new(self.grown),
+            unlearned: with_new(self.unlearned),
+            ..self.clone()
+        }
+    }
+
     /// Of several tables together, each with its weight.
     pub fn combined<'a>(parts: impl Iterator<Item = (f64, &'a Self)> + Clone) -> Self {
         let total: f64 = parts.clone().map(|(weight, _)| weight).sum();

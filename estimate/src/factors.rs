@@ -68,7 +68,11 @@ impl Filter {
             } else {
                 // A clause on several columns has no marginal at hand. Any weight gives the
                 // product.
-                let marginal = self.scan.marginal(&condition.region).unwrap_or(0.5);
+                let marginal = self.scan.mean(|segment| {
+                    let region = segment.part_of(&condition.region);
+                    let unknown = if region.is_nothing() { 0.0 } else { 0.5 };
+                    segment.marginal(&region).unwrap_or(unknown)
+                });
                 libm::log(marginal.clamp(MARGIN, 1.0 - MARGIN))
             };
             let same_range = terms.iter_mut().find(|term| {

@@ -2,12 +2,13 @@
 
 use std::rc::Rc;
 
-use code_model::{Precision, Region};
+use code_model::Precision;
 
 use crate::changed_rows;
 use crate::condition::Clauses;
 use crate::derivation::Derivation;
 use crate::estimate::Estimate;
+use crate::regions::Regions;
 use crate::scan::Scan;
 use crate::table::ColumnNumber;
 
@@ -16,7 +17,7 @@ pub struct Filter {
     pub scan: Rc<Scan>,
     pub clauses: Clauses,
     /// The rows that pass the modelled clauses, and their share of the table.
-    pub region: Region,
+    pub region: Regions,
     pub selectivity: f64,
     rows: f64,
     /// If it stands for a subquery, whose rows are not just those that pass.

@@ -3,15 +3,15 @@
 use std::hash::{Hash, Hasher};
 
 use code_model::{Recurrence, surviving_values};
-use rustc_hash::{FxHashMap, FxHasher};
+use rustc_hash::{FxHashMap, FxHashSet, FxHasher};
 
 use crate::filter::Filter;
-use crate::scan::BinWeights;
+use crate::segment::{BinWeights, Segment};
 use crate::tuning::{MAX_COMPUTED_ROWS, MIN_COMPUTED_ROWS};
 
-/// A function of one column, such as `ts::date`. Given some rows of the model's sample, it gives a
+/// A function of one column, such as `ts::date`. Given some rows of a segment's sample, it gives a
 /// hash of its result on each, unless it cannot be computed.
-pub type Computed<'a> = Box<dyn Fn(&[u16]) -> Option<Vec<u64>> + 'a>;
+pub type Computed<'a> = Box<dyn Fn(&Segment, &[u16]) -> Option<Vec<u64>> + 'a>;
 
 /// The part of a `GROUP BY` or `DISTINCT` that reads one table.
 #[derive(Default)]
@@ -37,11 +37,7 @@ impl Filter {
             return None;
         }
         let mut groups = if self.clauses.has_modelled() || survival.is_some() {
-            self.scan.distinct(
-                &self.region,
-                survival.map(BinWeights::borrowed),
-                &key.columns,
-            )
+            self.scan.distinct(&self.region, survival, &key.columns)
         } else {
             self.scan.distinct_in_all(&key.columns)
         };
@@ -61,40 +57,64 @@ impl Filter {
         if key.functions.is_empty() {
             return None;
         }
-        let (sample, matching) = (
-            self.scan.model().sample(),
-            self.scan.sampled_rows(&self.region),
-        );
-        if (matching.len() as f64) < MIN_COMPUTED_ROWS.min(self.modelled_rows()).max(1.0) {
-            return None;
+        let (mut groups, mut met, mut sampled) = (0.0, FxHashSet::default(), 0);
+        for segment in self
+            .scan
+            .segments()
+            .iter()
+            .filter(|segment| segment.holds(&key.columns))
+        {
+            let matching = segment.sampled_rows(&self.region);
+            if matching.is_empty() {
+                continue;
+            }
+            sampled += matching.len();
+            let step = matching.len().div_ceil(MAX_COMPUTED_ROWS);
+            let rows: Vec<u16> = matching.into_iter().step_by(step).collect();
+            let sizes = key.sizes_of_groups(segment, &rows)?;
+            let passing = self.scan.growth()
+                * segment.rows()
+                * segment.selectivity(&segment.part_of(&self.region));
+            let own =
+                Recurrence::of(sizes.values().copied()).extrapolate(passing / rows.len() as f64);
+            let new = sizes.keys().filter(|&&group| met.insert(group)).count();
+            groups += own * new as f64 / sizes.len() as f64;
         }
-        let step = matching.len().div_ceil(MAX_COMPUTED_ROWS);
-        let rows: Vec<u16> = matching.into_iter().step_by(step).collect();
-        let results: Vec<Vec<u64>> = key
+        (sampled as f64 >= MIN_COMPUTED_ROWS.min(self.modelled_rows()).max(1.0)).then_some(groups)
+    }
+}
+
+impl GroupKey<'_> {
+    /// The rows of each group, by its hash, among some `rows` of a segment's sample.
+    fn sizes_of_groups(&self, segment: &Segment, rows: &[u16]) -> Option<FxHashMap<u64, u32>> {
+        let results: Vec<Vec<u64>> = self
             .functions
             .iter()
-            .map(|function| function(&rows))
+            .map(|function| function(segment, rows))
             .collect::<Option<_>>()?;
 
+        let sample = segment.model().sample();
         let mut group_sizes = FxHashMap::<u64, u32>::default();
         for (position, &row) in rows.iter().enumerate() {
             let mut hasher = FxHasher::default();
             for of_function in &results {
                 of_function[position].hash(&mut hasher);
             }
-            for &column in &key.other_columns {
+            for &column in &self.other_columns {
+                // Unlike its code, a value is the same in every segment.
+                let code = sample.code(row.into(), column);
+                let dictionary = segment.dictionary(column);
+                let value = (code != 0).then(|| dictionary.value_for(code));
                 (
-                    sample.code(row.into(), column),
+                    value,
+                    dictionary.is_interval(code),
                     sample.tag(row.into(), column),
                 )
                     .hash(&mut hasher);
             }
             *group_sizes.entry(hasher.finish()).or_default() += 1;
         }
-        Some(
-            Recurrence::of(group_sizes.into_values())
-                .extrapolate(self.modelled_rows() / rows.len() as f64),
-        )
+        Some(group_sizes)
     }
 }
 

@@ -26,14 +26,18 @@
 //! The last two, and joins, rest on a *spread*: how the rows that pass a filter are shared among
 //! the bins of one column. A join weights that spread by the partners that each row finds.
 //!
+//! A [`Scan`] is itself a sum. Rows that came after training have small models of their own, and each
+//! model is a [`Segment`]. A clause has a region in each, and their answers are added.
+//!
 //! Where a walk's length is in doubt, [`choice`] pairs it with a rival, and a [`Race`] gives the
 //! two their turns.
 //!
-//! What the crate needs from the database comes in through traits and callbacks: a [`Table`] lends
-//! its model, and PostgreSQL's own selectivities stand in where a model cannot know.
+//! What the crate needs from the database comes in through traits and callbacks: a [`Table`] names
+//! its columns, and PostgreSQL's own selectivities stand in where a model cannot know.
 //! Every number that was chosen rather than derived is in [`tuning`].
 
 mod amount;
+mod axis;
 mod by_class;
 mod changed_rows;
 pub mod choice;
@@ -48,12 +52,15 @@ mod group;
 mod index_set;
 mod join;
 mod memo;
+mod novelty;
 mod order;
 mod race;
 mod reason;
+mod regions;
 mod relation;
 mod scan;
 mod scenario;
+mod segment;
 mod table;
 pub mod tuning;
 mod walk;
@@ -71,16 +78,18 @@ pub use filter::Filter;
 pub use group::{Computed, GroupKey, before_filter};
 pub use index_set::IndexSet;
 pub use join::{
-    ClauseShares, Column, Comparator, Effort, Equalities, Equality, HeavyRow, Join, JoinEstimate,
-    JoinGraph, JoinKind, JoinMethod, JoinSide, JoinStep, Listed, Probe, SpecialJoin, Surroundings,
+    ClauseShares, Column, Effort, Equalities, Equality, HeavyRow, Join, JoinEstimate, JoinGraph,
+    JoinKind, JoinMethod, JoinSide, JoinStep, Listed, Probe, SpecialJoin, Surroundings,
     has_bin_for_each_class, lookup_selectivity,
 };
 pub use memo::Memo;
 pub use order::{Order, OrderKey};
 pub use race::{Budgets, Lane, Race};
 pub use reason::{Comparand, Reason};
+pub use regions::Regions;
 pub use relation::{Relation, Union};
-pub use scan::{ColumnCounts, Members, Scan, ScanOptions};
+pub use scan::{ColumnCounts, Scan, ScanOptions};
 pub use scenario::Scenario;
-pub use table::{Agreement, ColumnNumber, KeyColumn, Table};
+pub use segment::{Learned, Members, Segment};
+pub use table::{Agreement, ColumnNumber, Comparator, KeyColumn, Table};
 pub use walk::{Walk, WalkQuestion};

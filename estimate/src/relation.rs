@@ -2,7 +2,7 @@
 
 use std::rc::Rc;
 
-use code_model::{Precision, Weights};
+use code_model::Precision;
 
 use crate::estimate::Estimate;
 use crate::filter::Filter;
@@ -10,7 +10,7 @@ use crate::group::GroupKey;
 use crate::index_set::IndexSet;
 use crate::join::{Column, Join, JoinSide};
 use crate::reason::Reason;
-use crate::scan::BinWeights;
+
 use crate::table::ColumnNumber;
 use crate::tuning::THINNED_BELOW;
 use crate::walk::{Walk, WalkQuestion};
@@ -195,9 +195,8 @@ impl Relation {
                 .map(under_join);
         }
         let partners = join.partners(question.table);
-        let weights: Vec<Weights> = partners.iter().map(BinWeights::borrowed).collect();
         filter
-            .walk(question, &weights, join.rows.whole())
+            .walk(question, &Vec::from_iter(&partners), join.rows.whole())
             .map(under_join)
     }
 }

@@ -1,31 +1,17 @@
-//! All the rows of a table, as its model knows them.
+//! All the rows of a table, as the sum of its segments.
 
-use std::borrow::Cow;
-use std::cell::{Cell, RefCell};
-use std::mem::ManuallyDrop;
 use std::rc::Rc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use code_model::{Dictionary, Estimator, Model, Precision, Region, Step, Weights};
+use smallvec::SmallVec;
 
 use crate::drift::Drift;
+use crate::novelty::share_of_new_groups;
 use crate::reason::Reason;
+use crate::regions::Regions;
+use crate::segment::{BinWeights, Segment};
 use crate::table::{ColumnNumber, Table};
 use crate::tuning::{GROWS_WITH_TABLE, MIN_SAMPLED_ROWS};
-
-thread_local! {
-    /// Working memory, kept so that an estimate allocates nothing. It is never dropped, since
-    /// registering a thread's destructor would slow a connection's first plan.
-    static ESTIMATOR: ManuallyDrop<RefCell<Estimator>> = ManuallyDrop::default();
-}
-
-/// Which of a model's rows a table holds.
-#[derive(Clone)]
-pub enum Members {
-    All,
-    /// The model was trained on other partitions or children too. The region is on one column.
-    Some(Region),
-}
 
 #[derive(Clone, Copy)]
 pub struct ScanOptions {
@@ -47,44 +33,51 @@ pub struct Scan {
     pub range_index: usize,
     pub table: Rc<dyn Table>,
     pub drift: Rc<Drift>,
-    members: Members,
-    /// Of the model's rows, those that are this table's.
-    share: f64,
-    options: ScanOptions,
-    time_in_model: Cell<Duration>,
+    /// The largest first. The first `in_use` hold rows of this table, and the rest only of its siblings.
+    segments: SmallVec<[Segment; 1]>,
+    in_use: usize,
+    trained_rows: f64,
+    stale_fraction: f64,
 }
 
 impl Scan {
+    /// There must be a segment.
     pub fn new(
         range_index: usize,
         table: Rc<dyn Table>,
-        members: Members,
+        segments: impl IntoIterator<Item = Segment>,
         drift: Rc<Drift>,
         options: ScanOptions,
     ) -> Result<Self, Reason> {
-        let model = table.model();
-        let share = match &members {
-            Members::All => 1.0,
-            Members::Some(region) => region.as_column().map_or(0.0, |(column, values)| {
-                model.columns()[column].selectivity(values)
-            }),
-        };
-        let (model_rows, rows_read) = (model.rows() as f64, share * model.rows() as f64);
+        let mut segments = SmallVec::<[Segment; 1]>::from_iter(segments);
+        segments.sort_by(|a, b| b.rows().total_cmp(&a.rows()));
+        let main = &segments[0];
         // A model of no rows says nothing about any that came later.
-        if drift.unlearned > 0.0 && rows_read == 0.0 {
+        if drift.unlearned > 0.0 && main.rows_read() == 0.0 {
             return Err(Reason::Stale);
         }
-        if model.scale() > 1.0 && rows_read < MIN_SAMPLED_ROWS.min(model_rows).max(1.0) {
+        let least_read = MIN_SAMPLED_ROWS.min(main.model().rows() as f64).max(1.0);
+        if main.is_sampled() && main.rows_read() < least_read {
             return Err(Reason::TooFewRows);
+        }
+        let trained_rows: f64 = segments.iter().map(Segment::rows).sum();
+        for (position, segment) in segments.iter_mut().enumerate() {
+            segment.position = position;
+            (segment.time_in_model).set(options.is_timed.then_some(Duration::ZERO));
+            if trained_rows > 0.0 {
+                segment.weight = segment.rows() / trained_rows;
+            }
         }
         Ok(Self {
             range_index,
             table,
             drift,
-            members,
-            share,
-            options,
-            time_in_model: Cell::default(),
+            in_use: segments
+                .partition_point(|segment| segment.rows() > 0.0)
+                .max(1),
+            segments,
+            trained_rows,
+            stale_fraction: options.stale_fraction,
         })
     }
 
@@ -94,18 +87,38 @@ impl Scan {
             range_index,
             table,
             drift: self.drift.clone(),
-            members: self.members.clone(),
-            time_in_model: Cell::default(),
+            segments: self.segments.clone(),
             ..*self
         }
     }
 
-    pub fn model(&self) -> &Model<'_> {
-        self.table.model()
+    /// Those that hold its rows, the largest first.
+    pub fn segments(&self) -> &[Segment] {
+        &self.segments[..self.in_use]
     }
 
-    pub fn dictionary(&self, column: usize) -> &Dictionary<'_> {
-        &self.model().columns()[column]
+    /// With those that hold only other partitions' rows.
+    pub(crate) fn segments_of_model(&self) -> &[Segment] {
+        &self.segments
+    }
+
+    pub fn main(&self) -> &Segment {
+        &self.segments[0]
+    }
+
+    /// The segment that has most rows in `regions`.
+    pub(crate) fn busiest(&self, regions: &Regions) -> &Segment {
+        if self.in_use == 1 {
+            return self.main();
+        }
+        let (mut busiest, mut most) = (self.main(), 0.0);
+        for segment in self.segments() {
+            let rows = segment.rows() * segment.selectivity(&segment.part_of(regions));
+            if rows > most {
+                (busiest, most) = (segment, rows);
+            }
+        }
+        busiest
     }
 
     /// The table's rows now.
@@ -113,38 +126,38 @@ impl Scan {
         self.drift.rows
     }
 
-    /// The table's rows at training.
+    /// The table's rows that its segments hold.
     pub fn trained_rows(&self) -> f64 {
-        self.model().table_rows() as f64 * self.share
+        self.trained_rows
     }
 
-    /// The table's rows now for each one at training.
+    /// The table's rows now for each one that its segments hold.
     pub fn growth(&self) -> f64 {
-        self.rows() / self.trained_rows().max(1.0)
+        self.rows() / self.trained_rows.max(1.0)
     }
 
-    /// The share of the model's rows that are this table's.
-    pub fn share(&self) -> f64 {
-        self.share
+    /// Whether the model holds no other table's rows.
+    pub(crate) fn is_whole_model(&self) -> bool {
+        self.segments.iter().all(|segment| segment.share >= 1.0)
     }
 
-    /// Whether training read only some of the rows.
-    pub fn is_sampled(&self) -> bool {
-        self.model().scale() > 1.0
+    /// The share of its rows that segments hold which read only some of theirs.
+    pub(crate) fn sampled_share(&self) -> f64 {
+        self.mean(|segment| f64::from(segment.is_sampled()))
     }
 
     /// Whether the table may hold values that the model has not seen.
     pub fn may_hold_unseen_values(&self) -> bool {
-        self.drift.unlearned > 0.0 || self.is_sampled()
+        self.drift.unlearned > 0.0 || self.sampled_share() > 0.0
     }
 
     pub fn has_drifted(&self, column: usize) -> bool {
-        self.drift.of_column(column) > self.options.stale_fraction
+        self.drift.of_column(column) > self.stale_fraction
     }
 
     /// Whether a column's order, its distinct values and its part in a join may be asked for.
     pub fn is_usable(&self, column: usize) -> bool {
-        !self.has_drifted(column) && self.table.may_read(column)
+        !self.has_drifted(column) && self.main().holds(&[column]) && self.table.may_read(column)
     }
 
     /// Whether a column may take part in a join along a link.
@@ -167,151 +180,119 @@ impl Scan {
 
     /// Zero unless [`ScanOptions::is_timed`].
     pub fn time_in_model(&self) -> Duration {
-        self.time_in_model.get()
+        let times = self.segments.iter();
+        times
+            .filter_map(|segment| segment.time_in_model.get())
+            .sum()
     }
 
-    /// Asks the model about this table's rows in `region`. `None` if there are none.
-    fn ask<R>(
-        &self,
-        region: &Region,
-        question: impl FnOnce(&mut Estimator, &Model, &Region) -> R,
-    ) -> Option<R> {
-        let mut region = Cow::Borrowed(region);
-        if self.share == 0.0 {
-            return None;
-        }
-        if let Members::Some(rows) = &self.members
-            && !region.to_mut().and(rows)
-        {
-            return None;
-        }
-        let start = self.options.is_timed.then(Instant::now);
-        let answer = ESTIMATOR
-            .with(|estimator| question(&mut estimator.borrow_mut(), self.model(), &region));
-        if let Some(start) = start {
-            self.time_in_model.update(|time| time + start.elapsed());
-        }
-        Some(answer)
+    /// Of a share that each segment has of its own rows.
+    pub(crate) fn mean(&self, mut share: impl FnMut(&Segment) -> f64) -> f64 {
+        let weighted = |segment: &Segment| segment.weight * share(segment);
+        self.segments().iter().map(weighted).sum::<f64>().min(1.0)
     }
 
-    /// The share of the table's rows that lay in `region` at training.
-    pub fn selectivity(&self, region: &Region) -> f64 {
-        self.explain(region, |_| {})
+    /// The share of the rows that its segments hold which lie in `regions`.
+    pub fn selectivity(&self, regions: &Regions) -> f64 {
+        self.mean(|segment| segment.selectivity(&segment.part_of(regions)))
     }
 
-    /// The same, and each factor that goes into it.
-    pub fn explain(&self, region: &Region, visit: impl FnMut(Step)) -> f64 {
-        let of_model = self.ask(region, |estimator, model, region| {
-            estimator.explain(model, region, visit)
-        });
-        of_model.map_or(0.0, |selectivity| (selectivity / self.share).min(1.0))
+    /// The same with each row weighted.
+    pub(crate) fn weighted_selectivity(&self, regions: &Regions, weights: &[&BinWeights]) -> f64 {
+        let Some(first) = weights.first() else {
+            return self.selectivity(regions);
+        };
+        let of_segment = |segment: &Segment| {
+            segment.weight * segment.spread(regions, weights, first.column).total()
+        };
+        self.segments().iter().map(of_segment).sum()
     }
 
-    /// The selectivity of a region on one column, among all the model's rows.
-    pub(crate) fn marginal(&self, region: &Region) -> Option<f64> {
-        let (column, values) = region.as_column()?;
-        Some(self.dictionary(column).selectivity(values))
-    }
-
-    /// For each bin of `column`, the weighted share of the table's rows that lie in it and in
-    /// `region`.
-    pub(crate) fn spread(&self, region: &Region, weights: &[Weights], column: usize) -> Spread {
-        let mut shares = vec![0.0; self.dictionary(column).bins()];
-        let precision = self.ask(region, |estimator, model, region| {
-            estimator.spread(model, region, weights, column, &mut shares)
-        });
-        if self.share < 1.0 && precision.is_some() {
-            shares.iter_mut().for_each(|share| *share /= self.share);
-        }
-        Spread {
-            shares,
-            precision: precision.unwrap_or(Precision::Counted),
-        }
-    }
-
-    /// The rows of the model's sample that are this table's, and lie in `region`.
-    pub(crate) fn sampled_rows(&self, region: &Region) -> Vec<u16> {
-        self.ask(region, |estimator, model, region| {
-            estimator.sampled_rows(model, region).to_vec()
+    pub(crate) fn null_fraction(&self, column: usize) -> f64 {
+        self.mean(|segment| {
+            let known = if segment.holds(&[column]) {
+                segment
+            } else {
+                self.main()
+            };
+            let dictionary = known.dictionary(column);
+            dictionary.null_rows() as f64 / dictionary.rows().max(1) as f64
         })
-        .unwrap_or_default()
     }
 
-    /// The combinations of `columns` in `region`. `survival` is each row's chance to pass a join.
+    /// The combinations of `columns` in `regions`. `survival` is each row's chance to pass a join.
     pub(crate) fn distinct(
         &self,
-        region: &Region,
-        survival: Option<Weights>,
+        regions: &Regions,
+        survival: Option<&BinWeights>,
         columns: &[usize],
     ) -> f64 {
-        let trained = self.ask(region, |estimator, model, region| {
-            estimator.distinct(model, region, survival, columns)
-        });
-        self.distinct_now(trained.unwrap_or(0.0))
+        self.distinct_now(self.distinct_in_segments(regions, survival, columns))
+    }
+
+    /// Each segment adds those of its groups that the larger ones lack.
+    fn distinct_in_segments(
+        &self,
+        regions: &Regions,
+        survival: Option<&BinWeights>,
+        columns: &[usize],
+    ) -> f64 {
+        let (mut groups, mut counted) = (0.0, SmallVec::<[&Segment; 4]>::new());
+        for segment in self
+            .segments()
+            .iter()
+            .filter(|segment| segment.holds(columns))
+        {
+            let own = segment.distinct(regions, survival, columns);
+            if own == 0.0 {
+                continue;
+            }
+            if groups > 0.0 {
+                let (table, importance) = (&*self.table, own / (own + groups));
+                groups += own
+                    * share_of_new_groups(table, (segment, &counted), regions, columns, importance);
+            }
+            groups = own.max(groups);
+            counted.push(segment);
+        }
+        groups
     }
 
     /// The combinations of `columns` in all the table's rows.
     pub(crate) fn distinct_in_all(&self, columns: &[usize]) -> f64 {
-        let everything = Region::everything();
-        if self.share < 1.0 {
-            return self.distinct(&everything, None, columns);
-        }
-        let trained = self.table.distinct_counts().get(columns.to_vec(), || {
-            self.ask(&everything, |estimator, model, region| {
-                estimator.distinct(model, region, None, columns)
-            })
-            .unwrap_or(0.0)
-        });
-        self.distinct_now(trained)
+        let count = || self.distinct_in_segments(&Regions::everything(), None, columns);
+        self.distinct_now(if self.is_whole_model() {
+            self.table.distinct_counts().get(columns.to_vec(), count)
+        } else {
+            count()
+        })
     }
 
     /// Of one of the table's columns. A partition may hold few of its model's values, so it has
     /// none.
     pub fn counts(&self, number: ColumnNumber) -> Option<ColumnCounts> {
-        let dictionary = self.dictionary(self.usable_column(number)?);
-        if self.share < 1.0 || dictionary.rows() == 0 {
+        let column = self.usable_column(number)?;
+        if !self.is_whole_model() || self.trained_rows == 0.0 {
             return None;
         }
+        let null_fraction = self.null_fraction(column);
+        let distinct = match self.segments() {
+            [only] => self.distinct_now(only.dictionary(column).distinct()),
+            _ => self.distinct_in_all(&[column]) - f64::from(null_fraction > 0.0),
+        };
         Some(ColumnCounts {
-            distinct: self.distinct_now(dictionary.distinct()),
-            null_fraction: dictionary.null_rows() as f64 / dictionary.rows() as f64,
+            distinct: distinct.max(0.0),
+            null_fraction,
         })
     }
 
     /// Like an identifier, a column of many values gains more as the table grows. Others keep
     /// theirs.
     fn distinct_now(&self, at_training: f64) -> f64 {
-        if at_training > GROWS_WITH_TABLE * self.trained_rows() {
+        if at_training > GROWS_WITH_TABLE * self.trained_rows {
             at_training * self.growth()
         } else {
             at_training
-        }
-    }
-}
-
-/// How some rows are shared among the bins of one column. The first bin is NULL's.
-pub(crate) struct Spread {
-    pub shares: Vec<f64>,
-    pub precision: Precision,
-}
-
-impl Spread {
-    pub fn total(&self) -> f64 {
-        self.shares.iter().sum()
-    }
-}
-
-/// A weight for each bin of one column, such as the partners that a row finds in a join.
-pub(crate) struct BinWeights {
-    pub column: usize,
-    pub of_bin: Vec<f32>,
-}
-
-impl BinWeights {
-    pub fn borrowed(&self) -> Weights<'_> {
-        Weights {
-            column: self.column,
-            of_bin: &self.of_bin,
         }
     }
 }

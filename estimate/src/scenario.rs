@@ -5,7 +5,9 @@ use rustc_hash::FxHashMap;
 use smallvec::{SmallVec, smallvec};
 
 use crate::condition::Condition;
+use crate::regions::Regions;
 use crate::scan::Scan;
+use crate::segment::Segment;
 use crate::tuning::{LEAST_PASSING, MOST_PASSING};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -32,12 +34,12 @@ impl Scenario {
     pub fn conditions(
         self,
         scan: &Scan,
-        region: &Region,
+        region: &Regions,
         columns: &[usize],
     ) -> Vec<Option<Condition>> {
-        let sampled = self.sampled_codes(scan, region, columns);
+        let sampled = self.sampled_codes(scan.main(), region, columns);
         let condition = |(position, &column): (usize, &usize)| {
-            let dictionary = scan.dictionary(column);
+            let dictionary = scan.main().dictionary(column);
             let rows_each = |code: &usize| {
                 dictionary.rows_in(*code..code + 1) as f64 / dictionary.distinct_in(*code)
             };
@@ -57,22 +59,31 @@ impl Scenario {
             } else {
                 ValueRange::of_code(code)
             };
-            Some(Condition {
-                region: Region::column(column, value.into()),
+            let mut condition = Condition {
+                region: Region::column(column, value.into()).into(),
                 columns: smallvec![column],
                 precision: Precision::Counted,
                 asks_for_unseen: false,
                 is_on_bare_columns: false,
-            })
+            };
+            for _ in 1..scan.segments().len() {
+                condition.add_segment_like_main(scan.main(), column as u32);
+            }
+            Some(condition)
         };
         columns.iter().enumerate().map(condition).collect()
     }
 
-    fn sampled_codes(self, scan: &Scan, region: &Region, columns: &[usize]) -> Option<Codes> {
-        let sample = scan.model().sample();
+    fn sampled_codes(
+        self,
+        segment: &Segment,
+        region: &Regions,
+        columns: &[usize],
+    ) -> Option<Codes> {
+        let sample = segment.model().sample();
         // For each combination of codes, the sampled rows of each value that it stands for.
         let mut combinations = FxHashMap::<Codes, f64>::default();
-        for row in scan.sampled_rows(region).into_iter().map(usize::from) {
+        for row in segment.sampled_rows(region).into_iter().map(usize::from) {
             let codes: Codes = columns
                 .iter()
                 .map(|&column| sample.code(row, column))
@@ -82,7 +93,7 @@ impl Scenario {
                 continue;
             }
             let values: f64 = (columns.iter().zip(&codes))
-                .map(|(&column, &code)| scan.dictionary(column).distinct_in(code))
+                .map(|(&column, &code)| segment.dictionary(column).distinct_in(code))
                 .product();
             *combinations.entry(codes).or_default() += 1.0 / values;
         }

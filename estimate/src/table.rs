@@ -1,12 +1,16 @@
 //! What this crate needs to know of a table that a query reads.
 
-use code_model::Model;
+use std::cmp::Ordering;
+
 use smallvec::SmallVec;
 
 use crate::memo::Memo;
 
 /// A column's number in its table. A `usize` named `column` is a column's place in the model.
 pub type ColumnNumber = i16;
+
+/// Orders the stored values of a column, or of two.
+pub type Comparator<'a> = Box<dyn FnMut(&[u8], &[u8]) -> Ordering + 'a>;
 
 /// A model's column that holds the class of one of the table's linked keys.
 pub struct KeyColumn {
@@ -35,8 +39,6 @@ pub struct Agreement {
 
 /// A model as it serves one table, for one user.
 pub trait Table {
-    fn model(&self) -> &Model<'_>;
-
     /// The model's column for one of the table's.
     fn column(&self, number: ColumnNumber) -> Option<usize>;
 
@@ -51,6 +53,9 @@ pub trait Table {
     /// also allowed under row security that the owner has opened the model to.
     fn may_join(&self, column: usize) -> bool;
 
+    /// `None` if planning may not compare the column's values.
+    fn comparator(&self, column: usize) -> Option<Comparator<'_>>;
+
     fn keys(&self) -> Vec<KeyColumn>;
 
     fn agreements(&self) -> &[Agreement];
@@ -58,7 +63,7 @@ pub trait Table {
     /// Whether the user could count the rows of the table that a key column refers to.
     fn may_count_target(&self, column: usize) -> bool;
 
-    /// The distinct combinations of sets of columns. It lasts as long as the model does, since
+    /// The distinct combinations of sets of columns. It lasts as long as the segments do, since
     /// joins ask for the same counts in every plan.
     fn distinct_counts(&self) -> &Memo<Vec<usize>, f64>;
 

@@ -27,6 +27,10 @@ pub const UNVERIFIED_DRIFT: f64 = 0.01;
 /// A smaller difference counts too, if it is under this many times the share of rows seen to have
 /// changed. Doubled, PostgreSQL's errors on rare values are more often taken for drift.
 pub const EXPLAINED_BY_CHANGE: f64 = 4.0;
+/// A sampled segment is taken to be like a more exact one, unless its count differs by so many standard
+/// deviations. Doubled, a difference in the newest rows must be twice as great to count.
+pub const SAMPLE_NOISE: f64 = 3.0;
+
 /// The share of the changed rows that could hold a new combination, and none of the drift check's
 /// 1,000 rows show it. Doubled, so are the estimates of combinations that were empty at training.
 pub const UNNOTICED: f64 = 0.004;
@@ -49,6 +53,10 @@ pub const CLUSTERED_SINGLETONS: f64 = 0.25;
 pub const MIN_COMPUTED_ROWS: f64 = 30.0;
 /// It is computed on at most so many. Doubled, so is the time to plan such a query.
 pub const MAX_COMPUTED_ROWS: usize = 1024;
+/// So many of a segment's groups are looked for in the larger segments, if it has as many as they do.
+/// Doubled, a table with segments takes longer to plan, and its new groups are counted more finely.
+pub const SOUGHT_GROUPS: f64 = 64.0;
+
 /// Subqueries and set operations that lie deeper within each other are left to PostgreSQL. Each takes
 /// room on the stack. Doubled, so is the most that they take.
 pub const MAX_NESTING: usize = 12;

@@ -4,11 +4,14 @@
 //! The spread of the matches over the sort column shows where the last wanted one lies. The spread
 //! of all the rows that the scan reads shows how many come before that place.
 
-use code_model::{Precision, Region, Weights};
+use code_model::Precision;
 
+use crate::axis::Axis;
 use crate::filter::Filter;
 use crate::order::OrderKey;
+use crate::regions::Regions;
 use crate::scan::Scan;
+use crate::segment::BinWeights;
 use crate::tuning::LONG_RUN;
 
 pub struct WalkQuestion<'a> {
@@ -50,7 +53,7 @@ impl Walk {
 /// Finds the place in a scan's order by which some share of its matches has been met.
 struct Locator<'a> {
     scan: &'a Scan,
-    weights: &'a [Weights<'a>],
+    weights: &'a [&'a BinWeights],
     matches: f64,
     precision: Precision,
     /// The share of the rows in the bins before the one where the last goal lay.
@@ -66,7 +69,7 @@ enum Goal {
 impl Locator<'_> {
     /// The share of the rows in `read` that come before the goal, among those in `matching`, is
     /// met.
-    fn locate(&mut self, keys: &[OrderKey], matching: &Region, read: &Region, goal: Goal) -> f64 {
+    fn locate(&mut self, keys: &[OrderKey], matching: &Regions, read: &Regions, goal: Goal) -> f64 {
         /// Keeps rounding from pushing the last wanted row into the next bin.
         const ROUNDING: f64 = 1e-6;
         let Some((key, later_keys)) = keys.split_first() else {
@@ -75,7 +78,8 @@ impl Locator<'_> {
                 Goal::ShareOfMatches(share) => share,
             };
         };
-        let found = self.scan.spread(matching, self.weights, key.column);
+        let axis = Axis::new(self.scan, key.column);
+        let found = axis.spread(matching, self.weights);
         self.precision = self.precision.max(found.precision);
         let share = match goal {
             Goal::Rows(wanted) if found.precision == Precision::Counted => {
@@ -90,10 +94,7 @@ impl Locator<'_> {
             self.before_bin = 1.0;
             return 1.0;
         }
-        let (all, dictionary) = (
-            self.scan.spread(read, &[], key.column),
-            self.scan.dictionary(key.column),
-        );
+        let all = axis.spread(read, &[]);
         let mut passed = 0.0;
         for bin in key.bins(found.shares.len()) {
             let (found_here, all_here) = (found.shares[bin], all.shares[bin]);
@@ -106,9 +107,8 @@ impl Locator<'_> {
             // Among many rows that tie on this key, the next key decides.
             if !later_keys.is_empty()
                 && all_here * self.scan.rows() > LONG_RUN
-                && dictionary.distinct_in_bin(bin) <= 1.0
+                && let Some(ties) = axis.ties(bin)
             {
-                let ties = Region::column(key.column, dictionary.values_in_bin(bin).into());
                 let (mut matching, mut read) = (matching.clone(), read.clone());
                 if matching.and(&ties) && read.and(&ties) {
                     within =
@@ -129,11 +129,11 @@ impl Filter {
     pub(crate) fn walk(
         &self,
         question: &WalkQuestion,
-        weights: &[Weights],
+        weights: &[&BinWeights],
         matches: f64,
     ) -> Option<Walk> {
         let (scan, wanted) = (&*self.scan, question.wanted);
-        let (mut read, mut is_tested) = (Region::everything(), false);
+        let (mut read, mut is_tested) = (Regions::everything(), false);
         let mut precision = Precision::Counted;
         for (position, condition) in self.clauses.modelled() {
             if !(question.is_applied_by_index)(position) {
@@ -166,14 +166,15 @@ impl Filter {
         };
         let share = locator.locate(keys, &self.region, &read, Goal::Rows(wanted));
         let is_current = scan.drift.changed == 0.0;
-        let least_share = if !is_current || scan.is_sampled() {
+        let least_share = if !is_current || scan.sampled_share() > 0.0 {
             0.0
         } else if self.selectivity == 0.0 {
             // A model of all rows gives zero only if none matches.
             1.0
         } else if locator.precision == Precision::Counted
             && weights.is_empty()
-            && self.region.is_of_whole_bins(scan.model())
+            && let [only] = scan.segments()
+            && only.part_of(&self.region).is_of_whole_bins(only.model())
         {
             locator.before_bin
         } else {

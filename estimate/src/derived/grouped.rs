@@ -137,9 +137,10 @@ fn cohorts_of_bins(input: &Relation, column: Column) -> Option<Vec<Cohort>> {
     let filter = (input.filter_with(column)).filter(|filter| filter.derivation.is_none())?;
     let (scan, column) = (&filter.scan, filter.scan.usable_column(column.number)?);
     let partners = keys::partners(input, filter);
-    let spread = scan.spread(&filter.region, &keys::borrowed(&partners), column);
+    let segment = Some(scan.busiest(&filter.region)).filter(|segment| segment.holds(&[column]))?;
+    let spread = segment.spread(&filter.region, &Vec::from_iter(&partners), column);
     let (dictionary, scale) = (
-        scan.dictionary(column),
+        segment.dictionary(column),
         input.rows().whole() / spread.total(),
     );
     let cohort = |(bin, share): (usize, &f64)| {

@@ -2,14 +2,14 @@
 
 use std::rc::Rc;
 
-use code_model::{Weights, surviving_values};
+use code_model::surviving_values;
 
 use crate::by_class::ByClass;
 use crate::derivation::KeyRows;
 use crate::filter::Filter;
 use crate::join::{Column, Key};
 use crate::relation::Relation;
-use crate::scan::BinWeights;
+use crate::segment::BinWeights;
 use crate::table::ColumnNumber;
 
 /// The keys that are just this column, in each generation of classes.
@@ -28,10 +28,6 @@ pub(super) fn partners(relation: &Relation, filter: &Filter) -> Vec<BinWeights> 
     }
 }
 
-pub(super) fn borrowed(weights: &[BinWeights]) -> Vec<Weights<'_>> {
-    weights.iter().map(BinWeights::borrowed).collect()
-}
-
 /// `key` is one of the relation's. `None` if the model expects no row.
 pub(super) fn rows_by_class(relation: &Relation, key: &Key) -> Option<KeyRows> {
     let (filter, total) = (
@@ -42,14 +38,14 @@ pub(super) fn rows_by_class(relation: &Relation, key: &Key) -> Option<KeyRows> {
         return Some(of_subquery.with_rows(of_subquery.rows.with_total(total)?));
     }
     let partners = partners(relation, filter);
-    let shares = key.spread(&filter.region, &borrowed(&partners));
+    let shares = key.spread(&filter.region, &Vec::from_iter(&partners));
     let rows = shares.with_total(total)?;
 
     // The table's rows that are in the relation at all, however often.
     let mut present = match relation {
         Relation::Join(join) => {
             let survival = join.survival(key.table());
-            key.spread(&filter.region, &borrowed(survival.as_slice()))
+            key.spread(&filter.region, survival.as_ref().as_slice())
         }
         _ => shares,
     };

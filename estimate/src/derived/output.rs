@@ -127,12 +127,8 @@ impl Output {
         let after = Rc::new(before.and(&alone).filter(|_| clauses.has_modelled())?);
 
         let partners = keys::partners(&self.input, &before);
-        let rows_of = |filter: &Filter| match partners.first() {
-            Some(first) => (filter.scan)
-                .spread(&filter.region, &keys::borrowed(&partners), first.column)
-                .total(),
-            None => filter.scan.selectivity(&filter.region),
-        };
+        let partners = Vec::from_iter(&partners);
+        let rows_of = |filter: &Filter| filter.scan.weighted_selectivity(&filter.region, &partners);
         let [all, kept] = (self.groups_of(&before).zip(self.groups_of(&after)))
             .map_or_else(|| [rows_of(&before), rows_of(&after)], Into::into);
         self.narrowings.push(Narrowing { before, after });

@@ -2,13 +2,12 @@
 
 use std::rc::Rc;
 
-use code_model::Model;
 use smallvec::smallvec;
 
 use crate::derivation::Derivation;
 use crate::filter::Filter;
 use crate::memo::Memo;
-use crate::table::{Agreement, ColumnNumber, KeyColumn, Table};
+use crate::table::{Agreement, ColumnNumber, Comparator, KeyColumn, Table};
 
 #[derive(Clone, Copy)]
 pub(super) struct Renaming {
@@ -50,8 +49,8 @@ pub(super) fn filter(
 }
 
 impl Table for Renamed {
-    fn model(&self) -> &Model<'_> {
-        self.table.model()
+    fn comparator(&self, column: usize) -> Option<Comparator<'_>> {
+        self.table.comparator(column)
     }
 
     fn column(&self, number: ColumnNumber) -> Option<usize> {

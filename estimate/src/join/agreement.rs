@@ -7,12 +7,12 @@
 //! - `ticket.tenant = 7 AND person.tenant = 7` would have the tenant's tickets look for their people
 //!   among everybody's. Both tables are *narrowed* to the same keys, and meet among those alone.
 
-use code_model::ValueSet;
 use smallvec::SmallVec;
 
 use super::key::Key;
 use super::shape::{Column, Equalities};
 use crate::index_set::IndexSet;
+use crate::regions::Regions;
 use crate::table::ColumnNumber;
 use crate::tuning::ALIKE_VALUES;
 
@@ -52,7 +52,7 @@ struct Twin<'a> {
     is_carried: bool,
     equality: Option<usize>,
     /// Those that pass the table's filter, if that limits them.
-    values: Option<ValueSet>,
+    values: Option<Regions>,
 }
 
 impl AgreedEquality {
@@ -97,7 +97,7 @@ impl<'a> Twin<'a> {
         let scan = key.scan();
         let number = scan.table.own_number(trained_number)?;
         let column = scan.table.column(number)?;
-        let values = key.filter.region.values_of(column);
+        let values = key.filter.region.on_column(column);
         let equality = equalities.of(Column {
             table: key.table(),
             number,
@@ -133,10 +133,11 @@ impl<'a> Twin<'a> {
     }
 
     fn limit(&self) -> Option<Limit<'_>> {
-        let (values, dictionary) = (
-            self.values.as_ref()?,
-            self.key.scan().dictionary(self.column),
-        );
+        let segment = self.key.scan().busiest(self.values.as_ref()?);
+        let values = &segment
+            .part_of(self.values.as_ref()?)
+            .values_of(self.column)?;
+        let dictionary = segment.dictionary(self.column);
         let is_stored = |&code: &usize| {
             (1..dictionary.codes()).contains(&code) && !dictionary.is_interval(code)
         };

@@ -5,7 +5,7 @@ use std::cmp::Reverse;
 use std::ops::Range;
 use std::rc::Rc;
 
-use code_model::{CLASSES, KeyClasses, Region};
+use code_model::{CLASSES, KeyClasses};
 use smallvec::SmallVec;
 
 use super::agreement::{Agreements, Narrowing};
@@ -16,6 +16,7 @@ use crate::by_class::ByClass;
 use crate::filter::Filter;
 use crate::index_set::IndexSet;
 use crate::memo::Memo;
+use crate::regions::Regions;
 use crate::table::ColumnNumber;
 use crate::tuning::FIRST_SPREADS_PER_KEY;
 
@@ -428,13 +429,13 @@ fn fixed_share(key: &Key, numbers: impl Iterator<Item = ColumnNumber>) -> ByClas
     if numbers.peek().is_none() {
         return ByClass::all(1.0);
     }
-    let (scan, mut region) = (key.scan(), Region::everything());
+    let (scan, mut region) = (key.scan(), Regions::everything());
     // For constants whose values are not known yet.
     let mut average_share = 1.0;
     for column in numbers.filter_map(|number| scan.table.column(number)) {
-        match key.filter.region.values_of(column) {
-            Some(values) => _ = region.and(&Region::column(column, values)),
-            None => average_share /= scan.dictionary(column).distinct().max(1.0),
+        match key.filter.region.on_column(column) {
+            Some(values) => _ = region.and(&values),
+            None => average_share /= scan.main().dictionary(column).distinct().max(1.0),
         }
     }
     let (passing, all) = (key.spread(&region, &[]), key.table_rows());

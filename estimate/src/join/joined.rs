@@ -7,7 +7,7 @@ use super::shape::Column;
 use crate::estimate::Estimate;
 use crate::filter::Filter;
 use crate::index_set::IndexSet;
-use crate::scan::BinWeights;
+use crate::segment::BinWeights;
 
 /// Some of a query level's relations, joined.
 pub struct Join {

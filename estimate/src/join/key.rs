@@ -3,13 +3,15 @@
 use std::cell::OnceCell;
 use std::rc::Rc;
 
-use code_model::{CLASSES, KeyCounts, Model, Region, Weights};
+use code_model::{CLASSES, KeyClasses, KeyCounts, Model};
 use smallvec::SmallVec;
 
 use crate::by_class::ByClass;
 use crate::derivation::KeyRows;
 use crate::filter::Filter;
-use crate::scan::{BinWeights, Scan};
+use crate::regions::Regions;
+use crate::scan::Scan;
+use crate::segment::{BinWeights, Segment};
 use crate::table::{ColumnNumber, KeyColumn};
 use crate::tuning::NEARLY_UNIQUE;
 
@@ -23,6 +25,8 @@ pub struct Key {
     /// For a subquery's column, whose rows are not those of the filter.
     pub derived: Option<Rc<KeyRows>>,
     table_rows: OnceCell<Box<ByClass>>,
+    /// Of several segments together.
+    counts: OnceCell<KeyCounts<'static>>,
 }
 
 /// Weights as a model takes them, which is as `f32`s of at most 1.
@@ -50,7 +54,8 @@ impl Key {
         let scan = &filter.scan;
         let is_usable = move |key: &KeyColumn| {
             is_wanted(&key.numbers)
-                && has_bin_for_each_class(scan.model(), key.column)
+                && (scan.segments_of_model().iter())
+                    .all(|segment| has_bin_for_each_class(segment.model(), key.column))
                 && scan.is_joinable(key.column)
         };
         scan.table
@@ -71,6 +76,7 @@ impl Key {
                     generation: key.generation,
                     is_referenced: key.is_referenced,
                     table_rows: OnceCell::new(),
+                    counts: OnceCell::new(),
                 })
             })
     }
@@ -107,8 +113,8 @@ impl Key {
     }
 
     /// The class of each bin but NULL's.
-    fn classes(&self) -> impl Iterator<Item = usize> {
-        self.scan()
+    fn classes<'s>(&self, segment: &'s Segment) -> impl Iterator<Item = usize> + use<'s> {
+        segment
             .dictionary(self.column)
             .value_bytes()
             .iter()
@@ -116,12 +122,50 @@ impl Key {
             .map(usize::from)
     }
 
-    /// The distinct keys in each class at training.
+    /// The distinct keys in each class among the rows that the model holds.
     pub fn counts(&self) -> &KeyCounts<'_> {
-        self.scan()
-            .model()
-            .key_counts(self.column)
-            .expect("a usable key has them")
+        match self.scan().segments_of_model() {
+            [only] if only.learned.share_in_use() == 1.0 => self.counts_in(only),
+            _ => self.counts.get_or_init(|| self.counts_in_all_segments()),
+        }
+    }
+
+    fn counts_in<'s>(&self, segment: &'s Segment) -> &'s KeyCounts<'s> {
+        let counts = segment.model().key_counts(self.column);
+        counts.expect("a usable key has them")
+    }
+
+    /// Each new referenced row brings a key. Other rows mostly refer to the same listed keys in every
+    /// segment, and to different unlisted ones, which are the newer keys.
+    fn counts_in_all_segments(&self) -> KeyCounts<'static> {
+        let (mut own, mut of_others) = (vec![0.0_f32; CLASSES], vec![0.0_f32; CLASSES]);
+        let mut most = vec![0.0_f32; CLASSES];
+        for segment in self.scan().segments_of_model() {
+            let (counts, in_use) = (
+                self.counts_in(segment),
+                segment.learned.share_in_use() as f32,
+            );
+            for class in 0..CLASSES {
+                if self.is_referenced || KeyClasses::is_unlisted(class) {
+                    own[class] += in_use * counts.own[class];
+                } else {
+                    own[class] = own[class].max(counts.own[class]);
+                }
+                of_others[class] = of_others[class].max(counts.all[class] - counts.own[class]);
+                most[class] = most[class].max(counts.all[class]);
+            }
+        }
+        let all = |class: usize| {
+            if self.is_referenced {
+                own[class] + of_others[class]
+            } else {
+                own[class].max(most[class])
+            }
+        };
+        KeyCounts {
+            all: (0..CLASSES).map(all).collect(),
+            own: own.into(),
+        }
     }
 
     /// Today's distinct keys in this table for each one at training. Only new referenced rows are
@@ -135,40 +179,44 @@ impl Key {
     }
 
     /// The weighted shares of the table's rows that lie in `region`, by class.
-    pub fn spread(&self, region: &Region, weights: &[Weights]) -> ByClass {
-        let shares = self.scan().spread(region, weights, self.column).shares;
-        let mut by_class = ByClass {
-            classes: [0.0; CLASSES],
-            null: shares[0],
-        };
-        for (class, share) in self.classes().zip(&shares[1..]) {
-            by_class.classes[class] = *share;
-        }
-        if self.is_referenced && self.scan().is_sampled() && self.scan().share() == 1.0 {
-            self.correct_for_sampling(&mut by_class);
+    pub fn spread(&self, region: &Regions, weights: &[&BinWeights]) -> ByClass {
+        let mut by_class = ByClass::all(0.0);
+        for segment in self.scan().segments() {
+            let shares = segment.spread(region, weights, self.column).shares;
+            if self.is_referenced
+                && segment.is_sampled()
+                && segment.share == 1.0
+                && let Some(corrected) = self.corrected_for_sampling(segment, &shares)
+            {
+                by_class.add_scaled(&corrected, segment.weight);
+            } else {
+                for (class, share) in self.classes(segment).zip(&shares[1..]) {
+                    by_class.classes[class] += segment.weight * share;
+                }
+            }
+            by_class.null += segment.weight * shares[0];
         }
         by_class
     }
 
     /// A sample can miss a heavy key, which has a class to itself. But where each key is one row,
     /// the key counts give each class's rows, and the sample need only give the share that passes.
-    fn correct_for_sampling(&self, shares: &mut ByClass) {
-        let (model, keys) = (self.scan().model(), &self.counts().own);
+    fn corrected_for_sampling(&self, segment: &Segment, shares: &[f64]) -> Option<ByClass> {
+        let (model, keys) = (segment.model(), &self.counts_in(segment).own);
         let all_keys: f64 = keys.iter().copied().map(f64::from).sum();
         if all_keys < NEARLY_UNIQUE * model.table_rows() as f64 {
-            return;
+            return None;
         }
-        let mut sampled = [0.0; CLASSES];
-        for (class, bin) in self.classes().zip(1..) {
-            sampled[class] = self.scan().dictionary(self.column).rows_in_bin(bin) as f64;
+        let (mut sampled, mut passing) = ([0.0; CLASSES], [0.0; CLASSES]);
+        for (class, bin) in self.classes(segment).zip(1..) {
+            sampled[class] = segment.dictionary(self.column).rows_in_bin(bin) as f64;
+            passing[class] = shares[bin] * model.rows() as f64;
         }
         // Each class gets one more row, an average one, so that none is empty.
-        let mean = shares.total();
-        *shares = ByClass::from_fn(shares.null, |class| {
-            let passing =
-                (shares.classes[class] * model.rows() as f64 + mean) / (sampled[class] + 1.0);
-            passing * f64::from(keys[class]) / all_keys
-        });
+        let mean: f64 = shares.iter().sum();
+        Some(ByClass::from_fn(0.0, |class| {
+            (passing[class] + mean) / (sampled[class] + 1.0) * f64::from(keys[class]) / all_keys
+        }))
     }
 
     /// The table's rows by class, whatever its filter.
@@ -177,7 +225,7 @@ impl Key {
             return &derived.rows;
         }
         self.table_rows.get_or_init(|| {
-            let mut rows = self.spread(&Region::everything(), &[]);
+            let mut rows = self.spread(&Regions::everything(), &[]);
             rows.scale(self.scan().rows());
             Box::new(rows)
         })
@@ -195,15 +243,21 @@ impl Key {
     }
 
     pub fn to_bins(&self, weights: &ByClass) -> ScaledWeights {
-        let of_bins = || {
-            std::iter::once(weights.null).chain(self.classes().map(|class| weights.classes[class]))
+        let of_bins = |segment| {
+            std::iter::once(weights.null)
+                .chain(self.classes(segment).map(|class| weights.classes[class]))
         };
-        let scale = of_bins().fold(f64::MIN_POSITIVE, f64::max);
-        let of_bin = of_bins().map(|weight| (weight / scale) as f32).collect();
+        let segments = self.scan().segments().iter();
+        let scale = (segments.clone().flat_map(of_bins)).fold(f64::MIN_POSITIVE, f64::max);
+        let scaled = |segment| {
+            of_bins(segment)
+                .map(|weight| (weight / scale) as f32)
+                .collect()
+        };
         ScaledWeights {
             weights: BinWeights {
                 column: self.column,
-                of_bin,
+                of_segments: segments.map(scaled).collect(),
             },
             scale,
         }

@@ -61,4 +61,3 @@ pub use shape::{Column, Equalities, Equality, JoinKind, SpecialJoin};
 pub use step::{
     ClauseShares, Effort, JoinEstimate, JoinMethod, JoinSide, JoinStep, Listed, Surroundings,
 };
-pub use unlinked::Comparator;

@@ -553,7 +553,7 @@ impl JoinGraph {
         step.sides[1].tables.contains(column.table)
             && self
                 .usable_column(column)
-                .is_some_and(|(filter, column)| filter.scan.dictionary(column).null_rows() == 0)
+                .is_some_and(|(filter, column)| filter.scan.null_fraction(column) == 0.0)
     }
 }
 

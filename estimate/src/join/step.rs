@@ -1,10 +1,11 @@
 //! What the planner asks about one join, and what it is told.
 
 use super::shape::{Column, JoinKind};
-use super::unlinked::Comparator;
+
 use crate::condition::Clauses;
 use crate::estimate::Estimate;
 use crate::index_set::IndexSet;
+use crate::table::Comparator;
 
 #[derive(Clone, Copy)]
 pub struct JoinSide<'a> {

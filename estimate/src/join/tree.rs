@@ -2,7 +2,7 @@
 
 use std::rc::Rc;
 
-use code_model::{CLASSES, KeyClasses, Weights, surviving_values};
+use code_model::{CLASSES, KeyClasses, surviving_values};
 use smallvec::SmallVec;
 
 use super::graph::{Fanout, JoinGraph, Junction, KeyId, KeyTotals, RowsByKeyClass};
@@ -10,7 +10,7 @@ use super::shape::{JoinKind, SpecialJoin};
 use crate::by_class::ByClass;
 use crate::changed_rows;
 use crate::index_set::IndexSet;
-use crate::scan::BinWeights;
+use crate::segment::BinWeights;
 use crate::tuning::FLAT;
 
 /// Some of the graph's tables, and the keys by which they form a tree.
@@ -283,7 +283,7 @@ impl JoinGraph {
             }
         }
         let mut worst = worst?;
-        for chance in &mut worst.weights.of_bin {
+        for chance in worst.weights.of_segments.iter_mut().flatten() {
             *chance *= worst.scale as f32;
         }
         Some(worst.weights)
@@ -365,9 +365,9 @@ impl JoinGraph {
         if key.derived.is_some() || self.heavy_row(key.table()).is_some() {
             return None;
         }
-        let weights: SmallVec<[Weights; 8]> = fanouts
+        let weights: SmallVec<[&BinWeights; 8]> = fanouts
             .iter()
-            .filter_map(|fanout| Some(fanout.by_bin.as_ref()?.weights.borrowed()))
+            .filter_map(|fanout| Some(&fanout.by_bin.as_ref()?.weights))
             .collect();
         if weights.is_empty() || self.spreads_left.get() < 1.0 || key.filter.selectivity <= 0.0 {
             return None;

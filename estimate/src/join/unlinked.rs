@@ -1,15 +1,12 @@
 //! Equalities along no link.
 
-use std::cmp::Ordering;
-
-use code_model::{Dictionary, ValueRange, chance_of_any};
+use code_model::{Dictionary, chance_of_any};
 
 use crate::changed_rows;
 use crate::filter::Filter;
+use crate::segment::Segment;
+use crate::table::Comparator;
 use crate::tuning::{FEW_CODES, LOOKUPS, MIN_MATCHED_LOOKUPS, UNSEEN_LOOKUPS};
-
-/// Orders the stored values of two columns.
-pub type Comparator<'a> = Box<dyn FnMut(&[u8], &[u8]) -> Ordering + 'a>;
 
 /// What some equalities do to the two sides of a join. Arrays hold the left side first.
 #[derive(Debug, Clone, Copy)]
@@ -26,24 +23,44 @@ struct Lookup {
     share: f64,
 }
 
-/// One column under its table's filter.
+/// One column of one segment, under its table's filter.
 struct FilteredColumn<'a> {
     dictionary: &'a Dictionary<'a>,
     /// For each bin, the share of the filter's rows that one of its trained rows stands for.
     /// `None` if that is the same for all.
     share_per_row: Option<Vec<f64>>,
     filtered_rows: f64,
+    /// Of all the filter's rows, those in this segment.
+    part: f64,
     /// The table's rows for each row that training read.
     scale: f64,
 }
 
 impl<'a> FilteredColumn<'a> {
-    fn new(filter: &'a Filter, column: usize) -> Self {
-        let (scan, dictionary) = (&filter.scan, filter.scan.dictionary(column));
-        let mut share_per_row = None;
-        if filter.clauses.has_modelled() || scan.share() < 1.0 {
-            let spread = scan.spread(&filter.region, &[], column);
-            let total = spread.total();
+    /// For each segment that has rows which pass. If none has, the main one's stand in.
+    fn all_of(filter: &'a Filter, column: usize) -> Vec<Self> {
+        let segments = (filter.scan.segments().iter()).filter(|segment| segment.holds(&[column]));
+        let mut all = Vec::from_iter(segments.map(|segment| Self::new(filter, segment, column)));
+        let total: f64 = all.iter().map(|own| own.part).sum();
+        if total > 0.0 {
+            all.retain(|own| own.part > 0.0);
+        } else {
+            all.truncate(1);
+        }
+        for own in &mut all {
+            own.part = if total > 0.0 { own.part / total } else { 1.0 };
+            own.filtered_rows *= own.part;
+        }
+        all
+    }
+
+    /// Its `part` is of the table's rows.
+    fn new(filter: &Filter, segment: &'a Segment, column: usize) -> Self {
+        let dictionary = segment.dictionary(column);
+        let (mut share_per_row, mut total) = (None, 1.0);
+        if filter.clauses.has_modelled() || segment.share < 1.0 {
+            let spread = segment.spread(&filter.region, &[], column);
+            total = spread.total();
             let of_bin = |(bin, share): (usize, &f64)| {
                 share / total / dictionary.rows_in_bin(bin).max(1) as f64
             };
@@ -54,7 +71,8 @@ impl<'a> FilteredColumn<'a> {
             dictionary,
             share_per_row,
             filtered_rows: filter.whole_rows(),
-            scale: scan.rows() / (dictionary.rows() as f64 * scan.share()),
+            part: segment.weight * total,
+            scale: filter.scan.rows() * segment.weight / segment.rows_read(),
         }
     }
 
@@ -128,9 +146,7 @@ impl<'a> FilteredColumn<'a> {
     /// This column's code for a value like the one that `code` stands for in `other`.
     fn code_for(&self, other: &Self, code: usize, compare: &mut Comparator) -> Option<usize> {
         // An interval's values are taken to be like the stored one before it.
-        let value = other
-            .dictionary
-            .value(other.dictionary.position_of(code).unwrap_or(0));
+        let value = other.dictionary.value_for(code)?;
         let found = self
             .dictionary
             .locate(|stored| compare(stored, value))
@@ -169,23 +185,47 @@ pub fn of_one_equality(sides: [(&Filter, usize); 2], compare: Option<Comparator>
     }
 }
 
-/// Looks some of each side's values up in the other. `None` if one stores no values.
+/// Adds up what each segment of one side shares with each of the other. `None` if a side stores no
+/// values.
 fn of_values(sides: [(&Filter, usize); 2], mut compare: Comparator) -> Option<Overlap> {
-    let sides = sides.map(|(filter, column)| FilteredColumn::new(filter, column));
-    if sides.iter().any(|side| side.dictionary.values().len() == 0) {
-        return None;
+    let mut sides = sides.map(|(filter, column)| FilteredColumn::all_of(filter, column));
+    for side in &mut sides {
+        side.retain(|segment| segment.dictionary.values().len() > 0);
     }
+    let mut overlap = Overlap {
+        selectivity: 0.0,
+        matched: [0.0; 2],
+    };
+    let mut matched = sides.each_ref().map(|side| vec![0.0; side.len()]);
+    for (left_position, left) in sides[0].iter().enumerate() {
+        for (right_position, right) in sides[1].iter().enumerate() {
+            let own = of_two_segments([left, right], &mut compare);
+            overlap.selectivity += left.part * right.part * own.selectivity;
+            matched[0][left_position] += own.matched[0];
+            matched[1][right_position] += own.matched[1];
+        }
+    }
+    for side in [0, 1] {
+        for (segment, matched) in sides[side].iter().zip(&matched[side]) {
+            overlap.matched[side] += segment.part * f64::min(*matched, 1.0);
+        }
+    }
+    sides.iter().all(|side| !side.is_empty()).then_some(overlap)
+}
+
+/// Looks some of each side's values up in the other.
+fn of_two_segments(sides: [&FilteredColumn; 2], compare: &mut Comparator) -> Overlap {
     // If one side's values are all looked up, that alone gives the selectivity.
-    let listed = sides.iter().position(FilteredColumn::is_listed);
+    let listed = sides.iter().position(|side| side.is_listed());
     let mut overlap = Overlap {
         selectivity: 0.0,
         matched: [0.0; 2],
     };
     let mut matched_by_others_lookups = [0.0; 2];
     for (near, far) in [(0, 1), (1, 0)] {
-        let (from, to) = (&sides[near], &sides[far]);
+        let (from, to) = (sides[near], sides[far]);
         for Lookup { code, share } in from.lookups() {
-            let Some(found) = to.code_for(from, code, &mut compare) else {
+            let Some(found) = to.code_for(from, code, compare) else {
                 continue;
             };
             // As PostgreSQL does, take the fewer values to be among the more.
@@ -221,7 +261,7 @@ fn of_values(sides: [(&Filter, usize); 2], mut compare: Comparator) -> Option<Ov
             .selectivity
             .max(UNSEEN_LOOKUPS / LOOKUPS as f64 / most_values);
     }
-    Some(overlap)
+    overlap
 }
 
 /// Several equalities between two tables, by each side's joint count of distinct values, so that a
@@ -229,12 +269,7 @@ fn of_values(sides: [(&Filter, usize); 2], mut compare: Comparator) -> Option<Ov
 pub fn of_counts(sides: [(&Filter, &[usize]); 2]) -> Overlap {
     let counts = sides.map(|(filter, columns)| filter.scan.distinct_in_all(columns).max(1.0));
     let not_null = sides.map(|(filter, columns)| {
-        let share = |&column: &usize| {
-            filter
-                .scan
-                .dictionary(column)
-                .selectivity(&ValueRange::NOT_NULL.into())
-        };
+        let share = |&column: &usize| 1.0 - filter.scan.null_fraction(column);
         columns.iter().map(share).fold(1.0, f64::min)
     });
     let matched = [(0, 1), (1, 0)].map(|(near, far)| {

@@ -5,5 +5,6 @@ mod filters;
 mod groups;
 mod joins;
 mod races;
+mod segments;
 mod support;
 mod walks;

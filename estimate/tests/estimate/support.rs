@@ -5,10 +5,11 @@ use std::ops::RangeInclusive;
 use std::rc::Rc;
 
 use code_estimate::{
-    Agreement, Clauses, ColumnNumber, Comparand, Condition, Drift, Filter, FilterClause, KeyColumn,
-    Members, Memo, Precision, Reason, Relation, Scan, ScanOptions, Table,
+    Agreement, Clauses, ColumnNumber, Comparand, Comparator, Condition, Drift, Filter,
+    FilterClause, KeyColumn, Learned, Members, Memo, Precision, Reason, Relation, Scan,
+    ScanOptions, Segment, Table,
 };
-use code_model::{Kind, Lookup, Model, Options, Region, Source, TrainError, Unwatched, ValueSet};
+use code_model::{Kind, Model, Options, Region, Source, TrainError, Unwatched, ValueSet};
 use smallvec::smallvec;
 
 /// Each row has the same number of columns.
@@ -43,17 +44,34 @@ impl Source for Rows {
     }
 }
 
+struct Opened(Model<'static>);
+
+impl Learned for Opened {
+    fn model(&self) -> &Model<'_> {
+        &self.0
+    }
+
+    fn holds(&self, _: usize) -> bool {
+        true
+    }
+
+    fn share_in_use(&self) -> f64 {
+        1.0
+    }
+}
+
 /// A column's number is its place in the model.
+#[derive(Default)]
 pub struct Trained {
-    model: Model<'static>,
+    segments: Vec<Rc<Opened>>,
     distinct_counts: Memo<Vec<usize>, f64>,
     /// The user may not read it.
     pub hidden_column: Option<usize>,
 }
 
 impl Table for Trained {
-    fn model(&self) -> &Model<'_> {
-        &self.model
+    fn comparator(&self, _: usize) -> Option<Comparator<'_>> {
+        Some(Box::new(|a, b| a.cmp(b)))
     }
 
     fn column(&self, number: ColumnNumber) -> Option<usize> {
@@ -96,11 +114,19 @@ impl Trained {
         let (rows, options) = (Rows(rows.map(Vec::from).collect()), Options::default());
         let encoded = code_model::encode(&rows, &options, &Unwatched).unwrap();
         let model = code_model::train(encoded, &options, None, &Unwatched).unwrap();
-        Self {
-            model: Model::open(model.to_bytes().leak()).unwrap(),
-            distinct_counts: Memo::default(),
-            hidden_column: None,
-        }
+        Self::default().with(model)
+    }
+
+    /// With one more segment, which lists the rows.
+    pub fn and<const COLUMNS: usize>(self, rows: impl Iterator<Item = [u32; COLUMNS]>) -> Self {
+        let rows = Rows(rows.map(Vec::from).collect());
+        self.with(code_model::list_rows(&rows, &Options::default(), &Unwatched).unwrap())
+    }
+
+    fn with(mut self, model: Model) -> Self {
+        let model = Model::open(model.to_bytes().leak()).unwrap();
+        self.segments.push(Rc::new(Opened(model)));
+        self
     }
 
     /// 10,000 orders. The 20 regions of column 1 each have one warehouse, in column 2. Column 0
@@ -116,7 +142,7 @@ impl Trained {
     /// Of a table that is as it was at training.
     pub fn scan(self, range_index: usize) -> Rc<Scan> {
         let drift = Drift {
-            rows: self.model.rows() as f64,
+            rows: self.segments.iter().map(|own| own.0.rows() as f64).sum(),
             ..Drift::default()
         };
         self.scan_after(range_index, drift)
@@ -127,8 +153,19 @@ impl Trained {
             stale_fraction: 0.2,
             is_timed: false,
         };
-        let (table, drift) = (Rc::new(self), Rc::new(drift));
-        Rc::new(Scan::new(range_index, table, Members::All, drift, options).unwrap())
+        let segment =
+            |(number, own): (usize, &Rc<Opened>)| Segment::new(number, own.clone(), Members::All);
+        let segments = Vec::from_iter(self.segments.iter().enumerate().map(segment));
+        Rc::new(
+            Scan::new(
+                range_index,
+                Rc::new(self),
+                segments,
+                Rc::new(drift),
+                options,
+            )
+            .unwrap(),
+        )
     }
 }
 
@@ -136,19 +173,19 @@ pub const DAY: usize = 0;
 pub const REGION: usize = 1;
 pub const WAREHOUSE: usize = 2;
 
-/// Both ends must be values that the column has.
 pub fn between(scan: &Scan, column: usize, values: RangeInclusive<u32>) -> FilterClause {
-    let locate = |value: &u32| {
-        let dictionary = scan.dictionary(column);
-        match dictionary.locate(|stored| stored.cmp(&value.to_be_bytes())) {
-            Lookup::Stored(range) => range,
-            _ => panic!("column {column} has no {value}"),
-        }
+    let of_segment = |segment: &Segment| {
+        let [first, last] = [values.start(), values.end()].map(|value| {
+            let dictionary = segment.dictionary(column);
+            dictionary
+                .locate(|stored| stored.cmp(&value.to_be_bytes()))
+                .range(0.5)
+        });
+        let from = ValueSet::from(first.at_least());
+        Region::column(column, from.intersection(&last.at_most().into()))
     };
-    let from = ValueSet::from(locate(values.start()).at_least());
-    let values = from.intersection(&locate(values.end()).at_most().into());
     let condition = Condition {
-        region: Region::column(column, values),
+        region: scan.segments().iter().map(of_segment).collect(),
         columns: smallvec![column],
         precision: Precision::Counted,
         asks_for_unseen: false,
