@@ -38,6 +38,7 @@ pub mod primary_key;
 pub mod progress;
 pub mod query;
 pub mod range;
+pub mod range_set;
 pub mod relation;
 pub mod routine;
 pub mod row_comparison;
@@ -62,9 +63,9 @@ pub mod transaction;
 mod tree;
 pub mod types;
 pub mod value;
+pub mod visibility_map;
 mod work;
 pub mod worker;
-pub mod xid_set;
 
 pub use pgrx::pg_sys::Oid;
 

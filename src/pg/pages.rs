@@ -24,8 +24,24 @@ pub enum Fate {
 }
 
 #[derive(Debug, Clone, Copy)]
+pub struct Insertion {
+    pub write: Write,
+    /// The row version replaces an older one.
+    pub is_update: bool,
+}
+
+impl Insertion {
+    pub(super) fn of(tuple: &pg_sys::HeapTupleHeaderData) -> Self {
+        Self {
+            write: Write::insertion_of(tuple),
+            is_update: has_flag(tuple, pg_sys::HEAP_UPDATED),
+        }
+    }
+}
+
+#[derive(Debug, Clone, Copy)]
 pub struct Stamp {
-    pub inserted: Write,
+    pub inserted: Insertion,
     pub deleted: Option<Write>,
 }
 
@@ -101,17 +117,37 @@ pub(super) unsafe fn items<'a>(header: *mut pg_sys::PageHeaderData) -> &'a [pg_s
     }
 }
 
-/// Visits the row versions on `page`, less those known to be rolled back. Reads no user data.
+/// Lends a page's header to `read`, with the page locked.
 ///
 /// `page` must be below the count that [`Relation::size`] gave under the present lock; VACUUM
 /// cannot truncate the table while any lock is held.
-pub fn stamps(heap: &Relation, page: u32, mut visit: impl FnMut(Stamp)) {
+fn with_page<R>(
+    heap: &Relation,
+    page: u32,
+    read: impl FnOnce(*mut pg_sys::PageHeaderData) -> R,
+) -> R {
     assert!(heap.is_heap());
-    // SAFETY: the buffer is pinned and locked while the page's own line pointers are followed.
+    // SAFETY: the buffer is pinned and locked until `read` returns, or until the abort.
     unsafe {
         let buffer = pg_sys::ReadBuffer(heap.raw(), page);
         pg_sys::LockBuffer(buffer, pg_sys::BUFFER_LOCK_SHARE as i32);
-        let header = pg_sys::BufferGetPage(buffer).cast::<pg_sys::PageHeaderData>();
+        let result = read(pg_sys::BufferGetPage(buffer).cast());
+        pg_sys::UnlockReleaseBuffer(buffer);
+        result
+    }
+}
+
+/// How many row versions a page has, or has had.
+pub fn places(heap: &Relation, page: u32) -> usize {
+    // SAFETY: it is a heap's page, and locked.
+    with_page(heap, page, |header| unsafe { items(header) }.len())
+}
+
+/// The row versions on `page`, less those known to be rolled back. Reads no user data.
+pub fn stamps(heap: &Relation, page: u32) -> Vec<Stamp> {
+    // SAFETY: the page is locked while its own line pointers are followed.
+    with_page(heap, page, |header| unsafe {
+        let mut stamps = Vec::with_capacity(items(header).len());
         for item in items(header) {
             if item.lp_flags() == pg_sys::LP_NORMAL {
                 let tuple = &*header
@@ -120,13 +156,13 @@ pub fn stamps(heap: &Relation, page: u32, mut visit: impl FnMut(Stamp)) {
                 if u32::from(tuple.t_infomask) & pg_sys::HEAP_XMIN_FROZEN
                     != pg_sys::HEAP_XMIN_INVALID
                 {
-                    visit(Stamp {
-                        inserted: Write::insertion_of(tuple),
+                    stamps.push(Stamp {
+                        inserted: Insertion::of(tuple),
                         deleted: Write::deletion_of(tuple),
                     });
                 }
             }
         }
-        pg_sys::UnlockReleaseBuffer(buffer);
-    }
+        stamps
+    })
 }

@@ -46,6 +46,8 @@ pub struct Size {
     pub rows: f64,
     /// Negative if nothing has counted them.
     pub counted_rows: f32,
+    /// The pages that it had then.
+    pub counted_pages: u32,
     /// Changes when the rows are rewritten or truncated.
     pub file: u32,
 }
@@ -175,6 +177,25 @@ impl Relation {
         }
     }
 
+    /// The rows that this transaction has inserted, less those of savepoints that it has given up. It
+    /// is 0 if `track_counts` is off.
+    pub fn uncommitted_inserts(&self) -> u64 {
+        // SAFETY: an open relation's counters are null or valid, and so is each subtransaction's link
+        // to its parent's.
+        unsafe {
+            let own =
+                (self.data().pgstat_info.as_ref()).and_then(|counters| counters.trans.as_ref());
+            let levels = std::iter::successors(own, |level| level.upper.as_ref());
+            levels.map(|level| level.tuples_inserted as u64).sum()
+        }
+    }
+
+    /// Whether this transaction holds [`Lock::Maintain`] on it, or a stronger lock.
+    pub fn is_locked_for_maintenance(&self) -> bool {
+        // SAFETY: the relation is open.
+        unsafe { pg_sys::CheckRelationLockedByMe(self.raw(), Lock::Maintain as i32, true) }
+    }
+
     pub fn toast_table(&self) -> Option<Oid> {
         valid(self.class().reltoastrelid)
     }
@@ -207,6 +228,7 @@ impl Relation {
             pages,
             rows: rows.max(0.0),
             counted_rows: self.class().reltuples,
+            counted_pages: self.class().relpages as u32,
             file: self.class().relfilenode.to_u32(),
         }
     }
@@ -231,6 +253,15 @@ pub fn try_lock(relation: Oid, lock: Lock) -> bool {
 /// Takes a lock of the extension's own, named by two OIDs, until the transaction ends, unless that
 /// means waiting.
 pub fn try_lock_object(class: Oid, object: Oid) -> bool {
+    acquire_object(class, object, true)
+}
+
+/// The same, waiting if need be.
+pub fn lock_object(class: Oid, object: Oid) {
+    acquire_object(class, object, false);
+}
+
+fn acquire_object(class: Oid, object: Oid, may_not_wait: bool) -> bool {
     let tag = pg_sys::LOCKTAG {
         locktag_field1: session::database().to_u32(),
         locktag_field2: class.to_u32(),
@@ -241,7 +272,7 @@ pub fn try_lock_object(class: Oid, object: Oid) -> bool {
     };
     // SAFETY: the tag is complete. Catalog snapshots follow the invalidations that are taken in.
     unsafe {
-        let result = pg_sys::LockAcquire(&tag, Lock::Maintain as i32, false, true);
+        let result = pg_sys::LockAcquire(&tag, Lock::Maintain as i32, false, may_not_wait);
         pg_sys::AcceptInvalidationMessages();
         result != pg_sys::LockAcquireResult::LOCKACQUIRE_NOT_AVAIL
     }

@@ -9,6 +9,7 @@ use super::attribute::Attribute;
 use super::datum::{Storage, is_toasted};
 use super::erased::{self, Visitor};
 use super::memory::Scratch;
+use super::pages::Insertion;
 use super::relation::Relation;
 use super::{interrupts, spi, transaction, types};
 
@@ -96,14 +97,24 @@ pub enum Visibility {
     Latest,
 }
 
-/// Like [`table`], for some pages of a heap. `is_drawn` gets a row's page, and its place there
-/// among how many. The pages must be below the count that [`Relation::size`] gave under the present lock.
+/// A row version that may be read.
+#[derive(Clone, Copy)]
+pub struct Place {
+    pub page: u32,
+    /// Its position on the page, among so many.
+    pub index: usize,
+    pub places: usize,
+    pub insertion: Insertion,
+}
+
+/// Like [`table`], for the rows on some pages of a heap that pass `is_drawn`. The pages must be
+/// below the count that [`Relation::size`] gave under the present lock.
 pub fn pages<E>(
     heap: &Relation,
     columns: &[Attribute],
     visibility: Visibility,
     mut pages: impl Iterator<Item = u32>,
-    is_drawn: impl Fn(u32, usize, usize) -> bool,
+    is_drawn: impl Fn(Place) -> bool,
     visit: impl FnMut(&Tuple) -> Result<(), E>,
 ) -> Result<(), E> {
     erased::until_error(visit, |visit| {
@@ -116,7 +127,7 @@ fn read_pages(
     columns: &[Attribute],
     visibility: Visibility,
     pages: &mut dyn Iterator<Item = u32>,
-    is_drawn: &dyn Fn(u32, usize, usize) -> bool,
+    is_drawn: &dyn Fn(Place) -> bool,
     visit: Visitor<Tuple>,
 ) {
     assert!(heap.is_heap());
@@ -143,11 +154,21 @@ fn read_pages(
             let items = super::pages::items(header);
             visible.clear();
             for (place, item) in items.iter().enumerate() {
-                if item.lp_flags() == pg_sys::LP_NORMAL && is_drawn(page, place, items.len()) {
+                if item.lp_flags() != pg_sys::LP_NORMAL {
+                    continue;
+                }
+                let fields = header.byte_add(item.lp_off() as usize).cast();
+                let candidate = Place {
+                    page,
+                    index: place,
+                    places: items.len(),
+                    insertion: Insertion::of(&*fields),
+                };
+                if is_drawn(candidate) {
                     let mut row = pg_sys::HeapTupleData {
                         t_len: item.lp_len(),
                         t_tableOid: heap.oid(),
-                        t_data: header.byte_add(item.lp_off() as usize).cast(),
+                        t_data: fields,
                         ..Default::default()
                     };
                     pgrx::itemptr::item_pointer_set_all(&mut row.t_self, page, place as u16 + 1);

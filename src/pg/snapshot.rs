@@ -3,7 +3,8 @@
 use pgrx::pg_sys;
 use serde::{Deserialize, Serialize};
 
-use super::xid_set::XidSet;
+use super::range_set::RangeSet;
+use super::relation::Relation;
 use super::{interrupts, transaction};
 
 /// Far more than a server has connections. Only interleaved subtransactions get here.
@@ -15,9 +16,9 @@ pub struct Snapshot {
     /// The first ID that was not yet assigned, with its epoch.
     pub next: u64,
     /// Earlier transactions and subtransactions that had not committed.
-    pub running: XidSet,
+    pub running: RangeSet,
     /// The snapshot's own transaction and its subtransactions, from `command` on.
-    pub own: XidSet,
+    pub own: RangeSet,
     pub command: u32,
 }
 
@@ -27,6 +28,18 @@ pub fn with_fresh<R>(work: impl FnOnce(Snapshot) -> R) -> R {
     unsafe {
         pg_sys::PushCopiedSnapshot(pg_sys::GetTransactionSnapshot());
         let result = work(describe(pg_sys::GetActiveSnapshot()));
+        pg_sys::PopActiveSnapshot();
+        result
+    }
+}
+
+/// Runs `work` under a snapshot of what is committed now, and of this transaction's own writes. Unlike
+/// the transaction's snapshot, taking it changes nothing for the user.
+pub fn with_latest<R>(table: &Relation, work: impl FnOnce() -> R) -> R {
+    // SAFETY: a copy of the snapshot is pushed, and an abort pops it after an error.
+    unsafe {
+        pg_sys::PushCopiedSnapshot(pg_sys::GetCatalogSnapshot(table.oid()));
+        let result = work();
         pg_sys::PopActiveSnapshot();
         result
     }
@@ -59,15 +72,15 @@ unsafe fn describe(raw: pg_sys::Snapshot) -> Snapshot {
         let running = list(snapshot.xip, snapshot.xcnt as usize)
             .chain(list(snapshot.subxip, subtransactions))
             .chain(from(first_unlisted).filter(is_running));
-        let top = Some(pg_sys::GetTopTransactionIdIfAny()).filter(|&xid| u32::from(xid) != 0);
-        let own = top
+        let own = transaction::top_id()
+            .map(pg_sys::TransactionId::from)
             .into_iter()
             .flat_map(from)
             .filter(|&xid| transaction::is_current(xid));
         Snapshot {
             next,
-            running: XidSet::covering(running, MAX_RANGES),
-            own: XidSet::covering(own, MAX_RANGES),
+            running: RangeSet::covering(running, MAX_RANGES),
+            own: RangeSet::covering(own, MAX_RANGES),
             command: snapshot.curcid,
         }
     }

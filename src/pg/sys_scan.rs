@@ -161,11 +161,12 @@ impl Tuple<'_> {
         unsafe { pg_sys::CatalogTupleDelete(self.table.raw(), &raw mut (*self.raw).t_self) };
     }
 
-    /// Replaces one column. The others are not copied, even if toasted.
-    pub fn update(&self, column: usize, value: &Value) {
-        let datum = |index: usize, type_id| match index == column {
-            true => value.to_datum(type_id),
-            false => self.columns[index].0,
+    /// Replaces some columns, each given after its position. The others are not copied, even if toasted.
+    pub fn update(&self, values: &[(usize, &Value)]) {
+        let datum = |index: usize, type_id| match values.iter().find(|(column, _)| *column == index)
+        {
+            Some((_, value)) => value.to_datum(type_id),
+            None => self.columns[index].0,
         };
         // SAFETY: each datum is made for its column or taken from it.
         unsafe {

@@ -2,7 +2,38 @@
 
 use pgrx::pg_sys;
 
-use super::infallible;
+use super::{compat, infallible};
+
+/// Differs once any transaction that wrote has ended or gone back to a savepoint, or this one has written more.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct Moment {
+    ended: u64,
+    /// The top transaction's ID, and the present command.
+    own: Option<(u32, u32)>,
+}
+
+impl Moment {
+    pub fn now() -> Self {
+        // SAFETY: these read backend-local state, and with `false` raise no error.
+        unsafe {
+            Self {
+                ended: compat::ended_transactions(),
+                own: top_id().map(|xid| (xid, infallible::GetCurrentCommandId(false))),
+            }
+        }
+    }
+}
+
+/// A count that rises whenever a transaction that wrote has ended. It starts anew with the server.
+pub fn ended_count() -> u64 {
+    compat::ended_transactions()
+}
+
+/// The ID of the top transaction, if it has written anything.
+pub fn top_id() -> Option<u32> {
+    // SAFETY: it reads backend-local state.
+    Some(unsafe { infallible::GetTopTransactionIdIfAny() }.into()).filter(|&xid| xid != 0)
+}
 
 /// The ID of the current (sub)transaction, assigned now if need be.
 pub fn current_id() -> u32 {

@@ -3,10 +3,13 @@
 
 use pgrx::pg_sys::{self, Datum, Oid};
 
+use serde::{Deserialize, Serialize};
+
 use super::datum::Storage;
 use super::text;
 
-#[derive(Debug, Clone, PartialEq)]
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[serde(untagged)]
 pub enum Value {
     Null,
     Bool(bool),

@@ -29,6 +29,18 @@ pub(super) const USERS_TIMEOUTS: &[c_int] = if cfg!(any(feature = "pg15", featur
     &[STATEMENT_TIMEOUT, TRANSACTION_TIMEOUT]
 };
 
+/// Rises whenever a transaction or a subtransaction that wrote has ended, on a standby too.
+pub(super) fn ended_transactions() -> u64 {
+    // SAFETY: it is in shared memory from the server's start. With no lock, it may be just behind.
+    unsafe {
+        #[cfg(any(feature = "pg15", feature = "pg16"))]
+        let variables = pg_sys::ShmemVariableCache;
+        #[cfg(not(any(feature = "pg15", feature = "pg16")))]
+        let variables = pg_sys::TransamVariables;
+        (&raw const (*variables).xactCompletionCount).read_volatile()
+    }
+}
+
 /// As SQL shows it. Before 18, core holds it unsigned.
 pub(super) fn query_id(query: &pg_sys::Query) -> i64 {
     i64::from_ne_bytes(query.queryId.to_ne_bytes())
