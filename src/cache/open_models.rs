@@ -1,6 +1,7 @@
 //! This backend's open models, and which model serves which table. Both follow the relation
 //! cache's invalidations, so a commit or rollback anywhere reaches them.
 
+use std::cell::Cell;
 use std::rc::Rc;
 use std::time::Duration;
 
@@ -8,7 +9,7 @@ use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::binding::Binding;
 use super::loaded_model::LoadedModel;
-use crate::catalog::{Busy, Catalog, shared_file};
+use crate::catalog::{Busy, Catalog, Notes, shared_file};
 use crate::error;
 use crate::pg::local::backend_local;
 use crate::pg::subtransaction::{self, Failure};
@@ -112,12 +113,21 @@ fn load(catalog: &Catalog, relation: Oid) -> Result<Option<Opened>, Busy> {
     });
     let mut version = None;
     let attempted = subtransaction::attempt_within(&TimeAllowance::new(MAX_LOAD_TIME), || {
-        let mut lacked_file = false;
+        let (mut lacked_file, is_locked) = (false, Cell::new(false));
+        let read_appended = |id: i64| {
+            let notes = Notes::peek().inspect_err(|Busy| is_locked.set(true));
+            notes.ok()??.with_bytes(relation, id, <[u8]>::to_vec)
+        };
         let found = catalog.read_without_waiting(relation, |entry| {
             version = Some(entry.version);
             lacked_file = entry.shared.is_none();
-            LoadedModel::open(entry).map(Rc::new)
+            LoadedModel::open(entry, &read_appended).map(Rc::new)
         })?;
+        // A segment is missing too if a refresh has replaced it since the model's row was read.
+        let present_version = || catalog.read_without_waiting(relation, |entry| entry.version);
+        if matches!(found, Some(Err(_))) && (is_locked.get() || present_version()? != version) {
+            return Err(Busy);
+        }
         // A missing file may mean that the server has restarted. And on a standby, no backend
         // commits the removal of a model. In both cases its readers clean up.
         let may_have_leftovers =

@@ -4,8 +4,9 @@
 use code_model::Method;
 use serde::{Deserialize, Serialize};
 
+use crate::pg::range_set::RangeSet;
 use crate::pg::snapshot::Snapshot;
-use crate::pg::xid_set::XidSet;
+use crate::settings;
 
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 pub struct Definition {
@@ -30,6 +31,48 @@ pub struct Definition {
     /// The background worker chose to train it.
     #[serde(default)]
     pub is_automatic: bool,
+    /// Oldest first.
+    #[serde(default)]
+    pub segments: Vec<Appended>,
+    #[serde(default)]
+    pub appended_at: Option<i64>,
+}
+
+/// A segment that was added after training. Its bytes are a note's.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Appended {
+    /// When that note was made.
+    pub id: i64,
+    /// The rows that were read for it, and for the segments that it replaced in its place.
+    pub effort: f64,
+    /// `None` once the model's own snapshot has come to stand for its rows too.
+    pub reading: Option<Reading>,
+}
+
+/// Which rows an appended segment holds.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Reading {
+    pub snapshot: Snapshot,
+    /// In the order of their members.
+    pub extents: Vec<Extent>,
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Extent {
+    pub member: usize,
+    pub rows: f64,
+    /// Where its new rows were read. `None` if the whole table was, as a new member.
+    pub pages: Option<RangeSet>,
+    /// The table's `pg_class.relfilenode`.
+    pub file: u32,
+}
+
+impl Appended {
+    pub fn extent_of(&self, member: usize) -> Option<(&Snapshot, &Extent)> {
+        let Reading { snapshot, extents } = self.reading.as_ref()?;
+        let position = extents.binary_search_by_key(&member, |extent| extent.member);
+        Some((snapshot, &extents[position.ok()?]))
+    }
 }
 
 /// `code_train`'s arguments, with columns named by `C`.
@@ -56,6 +99,12 @@ pub struct Baseline {
     pub pages: u32,
     /// `pg_class.reltuples` at the time.
     pub counted_rows: f32,
+    /// `pg_class.relpages` at the last append. A new count may give the old number of rows again.
+    #[serde(default)]
+    pub counted_pages: Option<u32>,
+    /// An append found that some of `rows` were gone, so only PostgreSQL's count tells how many there are.
+    #[serde(default)]
+    pub has_lost_rows: bool,
     /// The fraction of rows that had changed when only the weights were refreshed.
     pub absorbed: f64,
     /// `pg_class.relfilenode` at the time. Releases before 0.3.0 left it out.
@@ -73,7 +122,7 @@ pub enum TrainingSnapshot {
         /// The IDs that inserted the rows on the sampled pages. A frozen row keeps its ID, and only
         /// these tell it from a later row whose transaction has the same ID in a later epoch.
         #[serde(default)]
-        inserters: Option<XidSet>,
+        inserters: Option<RangeSet>,
     },
     /// The transaction that restored the row. Those that restored the tables are unknown.
     Restored(u32),
@@ -86,12 +135,22 @@ impl Default for TrainingSnapshot {
 }
 
 impl Definition {
+    /// Takes the model to hold all that `snapshot` sees, in whichever segment.
+    pub fn set_snapshot(&mut self, snapshot: TrainingSnapshot) {
+        self.snapshot = snapshot;
+        for segment in &mut self.segments {
+            segment.reading = None;
+        }
+    }
     pub fn is_restored(&self) -> bool {
         matches!(self.snapshot, TrainingSnapshot::Restored(_))
     }
 }
 
 impl<C: Copy> Arguments<C> {
+    pub fn rows_to_read(&self) -> u64 {
+        self.read_rows.unwrap_or(settings::READ_ROWS.get() as u64)
+    }
     /// Names the columns another way, and leaves out those that have no such name.
     pub fn rename<D>(&self, rename: impl Fn(C) -> Option<D>) -> Arguments<D> {
         let list = |columns: &Vec<C>| {

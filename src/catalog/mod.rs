@@ -14,7 +14,9 @@ mod trailer;
 
 pub use activity::{Activity, ActivityLog, BY_HAND};
 pub use choices::Choices;
-pub use definition::{Arguments, Baseline, Definition, TrainingSnapshot};
+pub use definition::{
+    Appended, Arguments, Baseline, Definition, Extent, Reading, TrainingSnapshot,
+};
 pub use models::{Catalog, Entry, announce, clean_up};
 pub use notes::{Note, Notes, Remark, Survey};
 pub use record::Record;

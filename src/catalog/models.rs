@@ -3,7 +3,7 @@
 use rustc_hash::FxHashSet;
 
 use super::activity::ActivityLog;
-use super::notes::Notes;
+use super::notes::{Notes, Remark};
 use super::record::{DEFINITION, MEMBERS, MODEL, RELATION, Record};
 use super::shared_file::{self, SharedModel};
 use super::table::{self, Busy, CatalogTable};
@@ -131,11 +131,15 @@ impl Catalog {
         transaction::advance();
     }
 
-    /// Rewrites a model's definition. The caller holds [`Lock::Maintain`] on the relation.
+    /// Rewrites a model's definition and members. The caller holds [`Lock::Maintain`] on the relation.
     pub fn redefine(&self, record: Record) {
         if let Some(tuple) = self.rows_of(record.relation).next() {
-            tuple.update(DEFINITION, &record.to_row()[DEFINITION]);
+            let row = record.to_row();
+            tuple.update(&[DEFINITION, MEMBERS].map(|column| (column, &row[column])));
             announce(|column| tuple.value(column));
+            // A new member may be known to have no model.
+            let present = record.members.iter().copied();
+            present.for_each(relation::invalidate);
         }
         transaction::advance();
     }
@@ -151,6 +155,9 @@ impl Catalog {
         }
         drop(scan);
         transaction::advance();
+        if found && let Some(notes) = Notes::open(Lock::Write) {
+            notes.remove(relation, |note| note.remark == Remark::Segment);
+        }
         found
     }
 

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use super::record::{COLUMNS, DEFINITION, MEMBERS, MODEL, RELATION, TRAINED_AT};
 use super::references;
-use super::table::CatalogTable;
+use super::table::{self, Busy, CatalogTable};
 use crate::pg::relation::Lock;
 use crate::pg::sys_scan::Tuple;
 use crate::pg::value::{Value, row};
@@ -25,6 +25,10 @@ pub enum Remark {
     Manual,
     /// The classes of the key in the columns. The row's bytes hold them.
     KeyClasses(Survey),
+    /// The row's bytes hold a model of appended rows. The relation's model says which those are.
+    Segment,
+    /// Citus' shards of the table were trained, with these arguments of `code_train`.
+    Sharded { arguments: Vec<Value> },
 }
 
 /// What some key classes were learned from.
@@ -105,6 +109,13 @@ impl Notes {
         CatalogTable::open("notes", lock).map(Self)
     }
 
+    /// For the planner, which must not wait and should hold no lock afterwards.
+    pub fn peek() -> Result<Option<Self>, Busy> {
+        let rows = CatalogTable::peek("notes")?;
+        rows.map(|rows| rows.with_parts(table::peek).map(Self))
+            .transpose()
+    }
+
     /// For the SQL functions that came with the table.
     pub fn installed() -> Self {
         Self::open(Lock::Write).expect("the extension's notes exist")
@@ -146,10 +157,26 @@ impl Notes {
         notes
     }
 
-    pub fn with_bytes<R>(&self, note: &Note, read: impl FnOnce(&[u8]) -> R) -> Option<R> {
-        let mut scan = self.0.rows(Some(note.relation));
+    /// The relations whose shards were trained.
+    pub fn sharded_relations(&self) -> Vec<Oid> {
+        let is_sharded = |note: &Note| matches!(note.remark, Remark::Sharded { .. });
+        self.list(None)
+            .into_iter()
+            .filter(is_sharded)
+            .map(|note| note.relation)
+            .collect()
+    }
+
+    /// Of the note on `relation` that was made at that time.
+    pub fn with_bytes<R>(
+        &self,
+        relation: Oid,
+        made_at: i64,
+        read: impl FnOnce(&[u8]) -> R,
+    ) -> Option<R> {
+        let mut scan = self.0.rows(Some(relation));
         while let Some(tuple) = scan.next() {
-            if tuple.value(TRAINED_AT).int() == Some(note.made_at) {
+            if tuple.value(TRAINED_AT).int() == Some(made_at) {
                 return Some(tuple.with_bytes(MODEL, read));
             }
         }

@@ -1,6 +1,7 @@
 //! A row of `code_catalog.models`, less the model itself.
 
 use code_estimate::Agreement;
+use rustc_hash::FxHashMap;
 use serde::{Deserialize, Serialize};
 
 use super::definition::{Definition, TrainingSnapshot};
@@ -25,7 +26,7 @@ pub struct Record {
     /// In the model's order.
     pub columns: Vec<StoredColumn>,
     pub agreements: Vec<Agreement>,
-    /// The tables whose rows the model holds.
+    /// The tables whose rows the model holds. One that it has given up leaves an invalid OID.
     pub members: Vec<Oid>,
     pub trained_at: i64,
     pub definition: Definition,
@@ -80,6 +81,25 @@ fn target_of(columns: &[StoredColumn], key: usize) -> Option<Oid> {
 }
 
 impl Record {
+    /// When it last learned any rows.
+    pub fn refreshed_at(&self) -> i64 {
+        self.definition.appended_at.unwrap_or(self.trained_at)
+    }
+
+    /// The position of each member that it has not given up.
+    pub fn members_by_oid(&self) -> FxHashMap<Oid, usize> {
+        let in_use = self.members_in_use().into_iter();
+        in_use
+            .map(|member| (self.members[member], member))
+            .collect()
+    }
+
+    /// The positions of the members that it has not given up.
+    pub fn members_in_use(&self) -> Vec<usize> {
+        let all = 0..self.members.len();
+        all.filter(|&member| self.members[member] != Oid::INVALID)
+            .collect()
+    }
     pub fn attribute_number(&self, column: usize) -> Option<Attno> {
         self.columns.get(column)?.attribute_number()
     }
@@ -168,12 +188,19 @@ impl Record {
             writer,
             mut definition,
         } = serde_json::from_str(tuple.value(DEFINITION).text()?).ok()?;
-        if (fingerprints.len(), definition.baselines.len()) != (references.len(), members.len()) {
+        let readings = definition
+            .segments
+            .iter()
+            .flat_map(|segment| &segment.reading);
+        let mut extents = readings.flat_map(|reading| &reading.extents);
+        if (fingerprints.len(), definition.baselines.len()) != (references.len(), members.len())
+            || extents.any(|extent| extent.member >= members.len())
+        {
             return None;
         }
         let xmin = tuple.version().xmin;
         if writer != (session::cluster(), xmin) {
-            definition.snapshot = TrainingSnapshot::Restored(xmin);
+            definition.set_snapshot(TrainingSnapshot::Restored(xmin));
         }
 
         let is_first_release = roles.is_none();

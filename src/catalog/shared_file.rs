@@ -22,15 +22,18 @@ use super::trailer::{self, Origin};
 use crate::error;
 use crate::pg::mapping::{self, Mapping};
 use crate::pg::sys_scan::Version;
-use crate::pg::{Oid, session, transaction};
+use crate::pg::{Oid, session};
+use crate::ration::{Rate, Ration};
 
 const PREFIX: &str = "code.";
 /// A file up to this size is summed in some microseconds, so its seal is not relied on.
 const ALWAYS_SUMMED_BYTES: u64 = 128 << 10;
-/// A look at a mapped file's times takes a tenth as long as a short plan. So a connection earns one
-/// look in this time, and can save up so many. Only a busy one then uses the file without a look.
-const MICROSECONDS_PER_LOOK: i64 = 10_000;
-const SAVED_LOOKS: i64 = 64;
+/// A look at a mapped file's times takes a tenth as long as a short plan. So a connection's
+/// looks are rationed, and only a busy one uses the file without a look.
+const LOOK_RATE: Rate = Rate {
+    interval: 10_000,
+    saved: 64,
+};
 
 /// The suffix of the [`Companion`] that lists the drifted columns that queries ask about.
 pub const WANTED_SUFFIX: &str = "wanted";
@@ -38,6 +41,11 @@ pub const WANTED_SUFFIX: &str = "wanted";
 /// The suffix of the [`Companion`] that holds the verdict on one of a model's members.
 pub fn verdict_suffix(member: Oid) -> String {
     format!("drift.{}", member.to_u32())
+}
+
+/// The suffix of the [`Companion`] that holds a model of a member's newest rows.
+pub fn new_rows_suffix(member: Oid) -> String {
+    format!("new.{}", member.to_u32())
 }
 
 fn directory() -> PathBuf {
@@ -73,14 +81,16 @@ pub struct SharedModel {
     origin: Origin,
     /// The file as it was when it was last found to be right.
     stamp: Cell<Stamp>,
-    /// The looks that were earned before this time are spent.
-    spent_until: Cell<i64>,
+    looks: Cell<Ration>,
 }
 
 impl SharedModel {
     /// `None` unless the relation's file holds this version of its model, undamaged.
     pub(super) fn map(relation: Oid, version: Version) -> Option<Self> {
-        let (path, origin) = (model_path(relation), Origin { relation, version });
+        Self::map_file(model_path(relation), Origin { relation, version })
+    }
+
+    fn map_file(path: PathBuf, origin: Origin) -> Option<Self> {
         let file = File::open(&path).ok()?;
         let model = Self::of_file(&file, path, origin)?;
         // On a standby, the file of an earlier version is still there.
@@ -104,7 +114,10 @@ impl SharedModel {
     /// Writes a committed model that has been checked, in place of whatever file the relation has.
     /// If several backends do so at once, all but the last soon find theirs replaced.
     pub fn publish(relation: Oid, version: Version, model: &[u8]) -> Option<Self> {
-        let (path, origin) = (model_path(relation), Origin { relation, version });
+        Self::publish_file(model_path(relation), Origin { relation, version }, model)
+    }
+
+    fn publish_file(path: PathBuf, origin: Origin, model: &[u8]) -> Option<Self> {
         let file = replace(&path, model, origin).ok()?;
         seal::apply(&file);
         let model = Self::of_file(&file, path, origin)?;
@@ -115,7 +128,7 @@ impl SharedModel {
         Some(Self {
             stamp: Cell::new(Stamp::of(&file.metadata().ok()?)),
             mapping: Mapping::of(file).ok()?,
-            spent_until: Cell::new(0),
+            looks: Cell::default(),
             path,
             origin,
         })
@@ -134,9 +147,10 @@ impl SharedModel {
         if !trailer::names(&self.mapping, self.origin) {
             return false;
         }
-        if !self.spend_look() {
+        let Some(left) = self.looks.get().after_turn(LOOK_RATE) else {
             return true;
-        }
+        };
+        self.looks.set(left);
         let Ok(metadata) = std::fs::metadata(&self.path) else {
             return false;
         };
@@ -147,19 +161,6 @@ impl SharedModel {
             self.stamp.set(stamp);
         }
         is_intact
-    }
-
-    /// Returns whether there was one to spend.
-    fn spend_look(&self) -> bool {
-        let now = transaction::now();
-        let spent_until = self
-            .spent_until
-            .get()
-            .clamp(now - SAVED_LOOKS * MICROSECONDS_PER_LOOK, now);
-        let has_look = now - spent_until >= MICROSECONDS_PER_LOOK;
-        let cost = if has_look { MICROSECONDS_PER_LOOK } else { 0 };
-        self.spent_until.set(spent_until + cost);
-        has_look
     }
 }
 
@@ -176,8 +177,12 @@ pub(super) fn remove_at_commit(relation: Oid, members: Vec<Oid>) {
     let model = model_path(relation);
     register_xact_callback(PgXactCallbackEvent::Commit, move || {
         let _ = std::fs::remove_file(&model);
-        let verdicts = members.into_iter().map(verdict_suffix);
-        for suffix in verdicts.chain([WANTED_SUFFIX.to_owned()]) {
+        let of_member = |member| [verdict_suffix(member), new_rows_suffix(member)];
+        for suffix in members
+            .into_iter()
+            .flat_map(of_member)
+            .chain([WANTED_SUFFIX.to_owned()])
+        {
             let _ = std::fs::remove_file(model.with_added_extension(suffix));
         }
     });
@@ -203,7 +208,7 @@ pub fn remove_all_but(relations: &[Oid]) {
     }
 }
 
-/// A small file that goes with a model's, and that any backend may replace.
+/// A file that goes with a model's, and that any backend may replace.
 pub struct Companion {
     path: PathBuf,
     origin: Origin,
@@ -221,6 +226,15 @@ impl Companion {
     pub fn read(&self) -> Option<Vec<u8>> {
         let file = std::fs::read(&self.path).ok()?;
         trailer::proves(&file, self.origin).then(|| trailer::content(&file).to_vec())
+    }
+
+    /// For one that holds a model.
+    pub fn map(&self) -> Option<SharedModel> {
+        SharedModel::map_file(self.path.clone(), self.origin)
+    }
+
+    pub fn publish(&self, model: &[u8]) -> Option<SharedModel> {
+        SharedModel::publish_file(self.path.clone(), self.origin, model)
     }
 
     /// A failure only costs the readers work.
