@@ -32,7 +32,7 @@ impl Cause {
         drift: &Drift,
     ) -> Option<Self> {
         let (model, trained_rows) = (
-            loaded.model(),
+            loaded.segments[loaded.main_segment(member)].model(),
             loaded.record.definition.baselines[member].rows,
         );
         // A parent that only has children is seldom scanned itself.

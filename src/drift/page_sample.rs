@@ -4,10 +4,11 @@ use std::ops::Range;
 
 use crate::catalog::Record;
 use crate::pg::pages::{self, Stamp};
+use crate::pg::range_set::RangeSet;
 use crate::pg::relation::Relation;
 
 /// The pages sampled of one table. A model's members share `ALL_PAGES`, but each gets `MIN_PAGES`.
-const PAGES: u32 = 64;
+pub const PAGES: u32 = 64;
 const ALL_PAGES: u32 = 512;
 const MIN_PAGES: u32 = 4;
 
@@ -48,14 +49,20 @@ impl<'a> PageSample<'a> {
         }
     }
 
-    pub fn len(&self) -> usize {
-        self.pages.len()
+    pub fn leave_out(&mut self, pages: &RangeSet) {
+        self.pages.retain(|&(page, _)| !pages.contains(page));
     }
 
-    /// Visits each row version, with the number of rows that it stands for.
-    pub fn for_each(&self, mut visit: impl FnMut(Stamp, f64)) {
+    pub fn len(&self) -> u32 {
+        self.pages.len() as u32
+    }
+
+    /// Visits each row version, after its page, with the number of rows that it stands for.
+    pub fn for_each(&self, mut visit: impl FnMut(u32, Stamp, f64)) {
         for &(page, weight) in &self.pages {
-            pages::stamps(self.table, page, |stamp| visit(stamp, weight));
+            for stamp in pages::stamps(self.table, page) {
+                visit(page, stamp, weight);
+            }
         }
     }
 }
@@ -70,12 +77,15 @@ fn choose(old_pages: u32, pages: u32, budget: u32, divisor: u32) -> Vec<(u32, f6
         (end.saturating_sub(1)..end, 1),
         (end..pages, budget / divisor),
     ];
-    let spread = |(stratum, wanted): (Range<u32>, u32)| {
-        let (length, wanted) = (stratum.len() as u64, wanted.min(stratum.len() as u32));
-        (0..u64::from(wanted)).map(move |step| {
-            let page = stratum.start + ((2 * step + 1) * length / (2 * u64::from(wanted))) as u32;
-            (page, length as f64 / f64::from(wanted))
-        })
-    };
-    strata.into_iter().flat_map(spread).collect()
+    let of_stratum = |(stratum, wanted)| spread(stratum, wanted);
+    strata.into_iter().flat_map(of_stratum).collect()
+}
+
+/// Up to so many of `all`, evenly spaced, each with the number that it stands for.
+pub fn spread(all: Range<u32>, wanted: u32) -> impl Iterator<Item = (u32, f64)> {
+    let (length, wanted) = (all.len() as u64, wanted.min(all.len() as u32));
+    (0..u64::from(wanted)).map(move |step| {
+        let page = all.start + ((2 * step + 1) * length / (2 * u64::from(wanted))) as u32;
+        (page, length as f64 / f64::from(wanted))
+    })
 }

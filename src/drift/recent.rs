@@ -6,24 +6,48 @@ use std::time::Duration;
 
 use rustc_hash::FxHashMap;
 
-use super::table::Drift;
-use super::verdict::Verdict;
+use super::verdict::{Occasion, Verdict};
 use crate::cache::Binding;
 use crate::pg::local::backend_local;
 use crate::pg::relation::{Lock, Relation};
 use crate::pg::time_limit::TimeAllowance;
+use crate::pg::transaction::Moment;
 use crate::pg::{Oid, subtransaction};
+use crate::ration::{Rate, Ration};
 
 /// A judgement takes a few milliseconds, unless something is wrong.
 const MAX_TIME: Duration = Duration::from_secs(1);
+
+/// On a busy server, this is how often a connection looks for signs of new rows.
+const LOOK_RATE: Rate = Rate {
+    interval: 20_000,
+    saved: 64,
+};
+
+/// While these stay the same, nothing can have been written.
+#[derive(Clone, Copy, PartialEq, Eq)]
+struct Circumstances {
+    analyzes: u64,
+    moment: Moment,
+    pages: u32,
+}
+
+/// A verdict, and what has become of the table since. A busy one is not judged for each page it gains.
+#[derive(Clone)]
+pub struct Standing {
+    pub verdict: Rc<Verdict>,
+    /// The share of its pages that are newer than the verdict.
+    pub grown: f64,
+}
 
 #[derive(Clone)]
 struct Remembered {
     /// It holds only for the binding that it was made for.
     owner: Weak<Binding>,
-    verdict: Rc<Verdict>,
-    drift: Rc<Drift>,
-    analyzes: u64,
+    standing: Standing,
+    checked: Circumstances,
+    /// Verdicts that were not shared count against this backend all the same.
+    ration: Ration,
 }
 
 backend_local! {
@@ -33,6 +57,7 @@ backend_local! {
 thread_local! {
     /// Counts the changes to `pg_statistic`, of any table.
     static ANALYZES: Cell<u64> = const { Cell::new(0) };
+static LOOKS: Cell<Ration> = Cell::default();
 }
 
 pub fn note_analyze() {
@@ -48,61 +73,91 @@ pub(super) fn forget(table: Oid) {
     REMEMBERED.with_borrow_mut(|all| all.remove(&table));
 }
 
-/// How a table that now has `pages` has changed. `None` if it could not be read.
-pub fn of_binding(binding: &Rc<Binding>, pages: u32) -> Option<Rc<Drift>> {
-    let analyzes = analyzes();
+/// For a table that the planner takes to have `pages`. `None` if it could not be read.
+pub fn of_binding(binding: &Rc<Binding>, pages: u32) -> Option<Standing> {
+    let now = Circumstances {
+        analyzes: analyzes(),
+        moment: Moment::now(),
+        pages,
+    };
     let last = REMEMBERED.with_borrow(|all| {
         let last = all.get(&binding.relation)?;
         std::ptr::eq(last.owner.as_ptr(), Rc::as_ptr(binding)).then(|| last.clone())
     });
-    if let Some(last) = last
-        .as_ref()
-        .filter(|last| last.analyzes == analyzes && last.verdict.holds(pages))
-    {
-        return Some(last.drift.clone());
+    let recent = (last.as_ref())
+        .filter(|last| last.checked.analyzes == now.analyzes && last.standing.verdict.is_recent());
+    if let Some(last) = recent.filter(|last| !last.needs_look(now)) {
+        return Some(last.standing.clone());
     }
-    let earlier = last.map(|last| last.drift);
-    let Some(verdict) = newer_verdict(binding, earlier.as_deref()) else {
-        return earlier;
+    let ration = last.as_ref().map(|last| last.ration).unwrap_or_default();
+    let look = || {
+        let table = Relation::peek(binding.relation, Lock::Read)?;
+        // The planner pads a small table that was never vacuumed.
+        let pages = table.pages();
+        let own = last.as_ref().map(|last| &last.standing.verdict);
+        let verdict = match own.filter(|own| recent.is_some() && own.serves(&table, pages, ration))
+        {
+            Some(own) => own.clone(),
+            None => Rc::new(newer_verdict(binding, &table, own.map(Rc::as_ref), ration)?),
+        };
+        Some(Standing {
+            grown: f64::from(pages.saturating_sub(verdict.pages)) / f64::from(pages.max(1)),
+            verdict,
+        })
     };
-    let drift = Rc::new(verdict.drift.clone());
+    // An unreadable page is the executor's to report, if the query ever gets to it.
+    let Ok(Some(standing)) = subtransaction::attempt_within(&TimeAllowance::new(MAX_TIME), look)
+    else {
+        let earlier = last.map(|last| last.standing);
+        return earlier.filter(|earlier| !earlier.verdict.has_own_rows());
+    };
+    let remembered = Remembered {
+        owner: Rc::downgrade(binding),
+        standing: standing.clone(),
+        checked: now,
+        ration: ration.max(standing.verdict.ration),
+    };
     REMEMBERED.with_borrow_mut(|all| {
         // Before the map grows, the entries of dropped tables make room.
         if all.len() == all.capacity() {
             all.retain(|_, remembered| remembered.owner.strong_count() > 0);
         }
-        let owner = Rc::downgrade(binding);
-        all.insert(
-            binding.relation,
-            Remembered {
-                owner,
-                verdict: Rc::new(verdict),
-                drift: drift.clone(),
-                analyzes,
-            },
-        );
+        all.insert(binding.relation, remembered);
     });
-    Some(drift)
+    Some(standing)
 }
 
-fn newer_verdict(binding: &Binding, earlier: Option<&Drift>) -> Option<Verdict> {
-    let (table, member) = (
-        Relation::peek(binding.relation, Lock::Read)?,
-        binding.member?,
-    );
-    let shared = match Verdict::shared(&binding.loaded, &table) {
-        Some((verdict, true)) => return Some(verdict),
-        shared => shared.map(|(verdict, _)| verdict.drift),
+impl Remembered {
+    fn needs_look(&self, now: Circumstances) -> bool {
+        if now == self.checked {
+            return false;
+        }
+        if now.pages != self.checked.pages || self.standing.verdict.has_own_rows() {
+            return true;
+        }
+        let left = LOOKS.get().after_turn(LOOK_RATE);
+        left.inspect(|&left| LOOKS.set(left)).is_some()
+    }
+}
+
+fn newer_verdict(
+    binding: &Binding,
+    table: &Relation,
+    own: Option<&Verdict>,
+    ration: Ration,
+) -> Option<Verdict> {
+    let (loaded, member) = (&binding.loaded, binding.member?);
+    let shared = Verdict::shared(loaded, table);
+    let serves = |shared: &Verdict| {
+        shared.fits(loaded, table) && shared.serves(table, table.pages(), ration)
     };
-    // An unreadable page is the executor's to report, if the query ever gets to it.
-    let judge = || {
-        Verdict::reach(
-            &binding.loaded,
-            member,
-            &table,
-            shared.as_ref().or(earlier),
-            None,
-        )
+    if shared.as_ref().is_some_and(serves) {
+        return shared;
+    }
+    let occasion = Occasion {
+        earlier: shared.iter().chain(own).max_by_key(|verdict| verdict.at),
+        ration: Some(ration),
+        has_rows_elsewhere: None,
     };
-    subtransaction::attempt_within(&TimeAllowance::new(MAX_TIME), judge).ok()
+    Some(Verdict::reach(loaded, member, table, occasion))
 }

@@ -1,52 +1,37 @@
 //! Changes that fall between the sampled pages, and that a later ANALYZE has seen.
 
 use code_estimate::tuning::ANALYZED_ROWS;
-use code_model::{Dictionary, Lookup, ValueRange};
+use code_model::{Lookup, ValueRange};
 
 use crate::cache::LoadedModel;
-use crate::columns::{ModelColumn, ModelledAttribute};
+use crate::columns::ModelledAttribute;
 use crate::pg::memory::Scratch;
 use crate::pg::{Oid, interrupts, statistics};
 
 const COMMON_VALUES: usize = 100;
 /// The share of rows that a new least or greatest value stands for: one bucket of a histogram.
-const BEYOND_EXTREME: f64 = 0.01;
+pub(super) const BEYOND_EXTREME: f64 = 0.01;
 
 /// For each column, the share of a table's rows that its statistics show, and that the model cannot
 /// have held. `rows` are the fewer of those then and now, so growth alone shows nothing.
 pub fn unexplained_shares(loaded: &LoadedModel, table: Oid, rows: f64) -> Vec<f64> {
-    let (scratch, model) = (Scratch::new(), loaded.model());
-    let share = |(column, dictionary): (&ModelColumn, &Dictionary)| {
+    let scratch = Scratch::new();
+    let share = |column: usize| {
         interrupts::check();
-        scratch.run(|| {
-            of_column(
-                column.attribute()?,
-                dictionary,
-                table,
-                rows / model.scale(),
-                model.scale() > 1.0,
-            )
-        })
+        scratch
+            .run(|| of_column(loaded, column, table, rows))
+            .unwrap_or(0.0)
     };
-    loaded
-        .columns
-        .iter()
-        .zip(model.columns())
-        .map(|pair| share(pair).unwrap_or(0.0))
-        .collect()
+    (0..loaded.columns.len()).map(share).collect()
 }
 
-fn of_column(
-    column: &ModelledAttribute,
-    dictionary: &Dictionary,
-    table: Oid,
-    rows: f64,
-    is_sampled: bool,
-) -> Option<f64> {
+fn of_column(loaded: &LoadedModel, column: usize, table: Oid, rows: f64) -> Option<f64> {
+    let models = || loaded.segments.iter().map(|segment| segment.model());
+    let is_sampled = models().any(|model| model.scale() > 1.0);
     let ModelledAttribute {
         attribute,
         column_type,
-    } = column;
+    } = loaded.columns[column].attribute()?;
     if column_type.may_fail_to_compare {
         return None;
     }
@@ -55,11 +40,16 @@ fn of_column(
     // An upper bound: the count includes sibling partitions, and other values in the same interval.
     let mut trained_rows = |value: &[u8]| {
         let value = column_type.to_stored(value)?;
-        let range = match dictionary.locate(|stored| comparator.compare(stored, value)) {
-            Lookup::Stored(range) | Lookup::Absent(range) => range,
-            Lookup::Interval { code, .. } => ValueRange::of_code(code as usize),
-        };
-        Some(dictionary.selectivity(&range.into()) * dictionary.rows() as f64)
+        let mut rows = 0.0;
+        for model in models() {
+            let dictionary = &model.columns()[column];
+            let range = match dictionary.locate(|stored| comparator.compare(stored, value)) {
+                Lookup::Stored(range) | Lookup::Absent(range) => range,
+                Lookup::Interval { code, .. } => ValueRange::of_code(code as usize),
+            };
+            rows += dictionary.selectivity(&range.into()) * model.table_rows() as f64;
+        }
+        Some(rows)
     };
 
     let mut share = 0.0;

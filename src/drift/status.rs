@@ -4,12 +4,12 @@ use std::collections::BTreeSet;
 
 use super::gap::{Cause, Gap};
 use super::recent;
-use super::table::{Drift, Staleness};
-use super::verdict::Verdict;
+use super::table::{Drift, Judgement, Staleness};
+use super::verdict::{Occasion, Verdict};
 use crate::cache::LoadedModel;
 use crate::pg::predicate::Predicate;
 use crate::pg::relation::{Kind, Lock, Relation};
-use crate::pg::{inheritance, storage, subtransaction};
+use crate::pg::{Oid, inheritance, storage, subtransaction};
 use crate::settings;
 
 #[derive(Debug, Clone, Default)]
@@ -29,6 +29,71 @@ pub struct Status {
     pub gaps: Vec<Gap>,
     /// It serves some table that has rows.
     pub serves_rows: bool,
+    pub append: Prospect,
+}
+
+/// What an append would do.
+#[derive(Debug, Clone, Default)]
+pub struct Prospect {
+    /// The rows that it would read, and whether a plan could not read them all instead.
+    pub rows: f64,
+    pub is_beyond_plans: bool,
+    /// It would take in a partition, or give one up.
+    pub changes_members: bool,
+    /// Of all tables together, afterwards.
+    pub remaining: Drift,
+    /// Some table would still be stale.
+    pub leaves_stale: bool,
+}
+
+/// Whether an append reads a member again, if this much `remains` of its drift beside its new rows.
+pub fn is_worth_relearning(
+    loaded: &LoadedModel,
+    table: &Relation,
+    remains: &Drift,
+    least_change: f64,
+) -> bool {
+    loaded.partition_column().is_some() && table.is_heap() && remains.unlearned > least_change
+}
+
+impl Prospect {
+    /// Returns what would remain of the member's drift.
+    fn add_member(
+        &mut self,
+        loaded: &LoadedModel,
+        table: &Relation,
+        judgement: &Judgement,
+    ) -> Drift {
+        let remaining = judgement.remaining();
+        let has_changed = remaining.unlearned * remaining.rows.max(judgement.drift.rows)
+            > f64::from(settings::REFRESH_THRESHOLD.get())
+            || remaining.rows == 0.0;
+        if has_changed
+            && is_worth_relearning(
+                loaded,
+                table,
+                remaining,
+                settings::REFRESH_SCALE_FACTOR.get(),
+            )
+        {
+            return self.add_whole(remaining.rows);
+        }
+        if let Some(growth) = &judgement.growth {
+            self.rows += growth.new_rows.count;
+            self.is_beyond_plans |= growth.new_rows.share_to_read() < 1.0;
+        }
+        self.leaves_stale |= has_changed && remaining.is_stale(loaded);
+        remaining.clone()
+    }
+
+    fn add_whole(&mut self, rows: f64) -> Drift {
+        self.rows += rows;
+        self.changes_members = true;
+        Drift {
+            rows,
+            ..Drift::default()
+        }
+    }
 }
 
 /// `None` if that would mean waiting for a lock.
@@ -39,24 +104,23 @@ pub fn of_model(loaded: &LoadedModel) -> Option<Status> {
         needs_training: loaded.has_lost_column(),
         ..Status::default()
     };
-    let mut unmatched: rustc_hash::FxHashMap<_, _> =
-        record.members.iter().copied().zip(0..).collect();
+    let mut unmatched = record.members_by_oid();
     let threshold = f64::from(settings::REFRESH_THRESHOLD.get());
-    let mut parts = Vec::new();
+    let (mut parts, mut remaining) = (Vec::new(), Vec::new());
     for oid in inheritance::with_descendants(record.relation) {
         let table = Relation::peek(oid, Lock::Read)?;
         let has_rows_elsewhere = storage::has_rows_elsewhere(&table);
         let mut cause = has_rows_elsewhere.then_some(Cause::RowsElsewhere);
         if let Some(member) = unmatched.remove(&oid) {
-            let earlier = Verdict::shared(loaded, &table).map(|(verdict, _)| verdict.drift);
-            let drift = Verdict::reach(
-                loaded,
-                member,
-                &table,
-                earlier.as_ref(),
-                Some(has_rows_elsewhere),
-            )
-            .drift;
+            let earlier = Verdict::shared(loaded, &table);
+            let occasion = Occasion {
+                earlier: earlier.as_ref(),
+                ration: None,
+                has_rows_elsewhere: Some(has_rows_elsewhere),
+            };
+            let judgement = Verdict::reach(loaded, member, &table, occasion).judgement;
+            remaining.push(status.append.add_member(loaded, &table, &judgement));
+            let drift = judgement.drift;
             // Or this connection's plans would contradict what it has just been shown.
             recent::forget(oid);
             let weight = drift.rows.max(record.definition.baselines[member].rows);
@@ -79,16 +143,26 @@ pub fn of_model(loaded: &LoadedModel) -> Option<Status> {
             status.needs_training |= rows > threshold;
             cause = (table.kind() != Kind::Partitioned).then_some(Cause::NotTrained);
             parts.push((rows, Drift::unknown(rows)));
+            if table.kind() != Kind::Partitioned {
+                remaining.push(status.append.add_whole(rows));
+            }
         }
         status
             .gaps
             .extend(cause.map(|cause| Gap { table: oid, cause }));
     }
     status.gaps.sort_by_key(|gap| gap.cause);
-    let detached = unmatched
-        .into_values()
-        .map(|member| record.definition.baselines[member].rows);
-    parts.extend(detached.map(|rows| (rows, Drift::unknown(0.0))));
+    // A restore leaves an invalid OID too, for a table that it lacks, but keeps its baseline.
+    let is_gone = |member: usize| {
+        record.members[member] == Oid::INVALID || unmatched.contains_key(&record.members[member])
+    };
+    for (member, baseline) in record.definition.baselines.iter().enumerate() {
+        if is_gone(member) {
+            parts.push((baseline.rows, Drift::unknown(0.0)));
+        }
+    }
+    status.append.changes_members |= !unmatched.is_empty();
+    status.append.remaining = Drift::combined(remaining.iter().map(|drift| (drift.rows, drift)));
     status.drift = Drift::combined(parts.iter().map(|(weight, drift)| (*weight, drift)));
     if is_redefined(loaded, &relation) {
         status.drift = Drift::unknown(status.drift.rows);

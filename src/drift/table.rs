@@ -2,22 +2,21 @@
 
 pub use code_estimate::Drift;
 use code_model::Fidelity;
+use serde::{Deserialize, Serialize};
 
+use super::holders::Holders;
 use super::observation;
-use super::page_sample::PageSample;
-use super::statistics::unexplained_shares;
-use super::unseen_writes::UnseenWrites;
+use super::row_count::Known;
+use super::statistics::{BEYOND_EXTREME, unexplained_shares};
+use super::writes::{NewRows, Seeker, Writes};
 use crate::cache::LoadedModel;
-use crate::catalog::Baseline;
 use crate::columns::ModelColumn;
 use crate::pg::attribute::Attribute;
-use crate::pg::pages::{Stamp, Write};
-use crate::pg::relation::{Kind, Relation, Size};
+use crate::pg::pages::Write;
+use crate::pg::relation::{Relation, Size};
 use crate::pg::{Oid, statistics};
 use crate::settings;
 
-/// ANALYZE reads this many pages by default, and extrapolates the row count of a larger table.
-const ANALYZED_PAGES: u32 = 30_000;
 /// No sample of today's rows could show a drift in fewer of them.
 const VISIBLE_CHANGE: f64 = 0.01;
 
@@ -56,44 +55,66 @@ pub(super) fn analysis(loaded: &LoadedModel, table: Oid) -> Option<Write> {
     }
 }
 
-/// `earlier` is an earlier result for the same member, and only saves work.
-pub fn of_member(
+/// A table's drift from its stored model, and what would be left of it if the new rows were known.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Judgement {
+    pub drift: Drift,
+    pub growth: Option<Growth>,
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Growth {
+    pub new_rows: NewRows,
+    pub remaining: Drift,
+    /// PostgreSQL's count shows that older rows are gone.
+    pub has_lost_rows: bool,
+}
+
+impl Judgement {
+    pub fn remaining(&self) -> &Drift {
+        (self.growth.as_ref()).map_or(&self.drift, |growth| &growth.remaining)
+    }
+}
+
+/// An earlier result for the same member, which only saves work.
+#[derive(Clone, Copy)]
+pub(super) struct Earlier<'a> {
+    pub drift: &'a Drift,
+    /// Its sample of rows still stands for a table that has hardly changed since.
+    pub is_recent: bool,
+}
+
+/// What is seen of a table before its rows are read.
+struct Evidence<'a> {
+    table: &'a Relation,
+    size: Size,
+    writes: &'a Writes,
+    has_newer_analysis: bool,
+}
+
+/// For a refresh.
+pub fn of_member(loaded: &LoadedModel, member: usize, table: &Relation) -> Judgement {
+    judge(loaded, member, table, Seeker::Append, None).0
+}
+
+pub(super) fn judge(
     loaded: &LoadedModel,
     member: usize,
     table: &Relation,
-    earlier: Option<&Drift>,
-) -> Drift {
-    let definition = &loaded.record.definition;
-    let (baseline, size) = (definition.baselines[member], table.size());
-    let is_probed = table.is_heap() && table.is_readable();
-    let sample = PageSample::new(&loaded.record, member, table, size.pages);
-    let unseen = UnseenWrites::new(&definition.snapshot, &sample);
-    let (mut added, mut removed, mut unfinished) = (0.0, 0.0, 0.0);
-    sample.for_each(|Stamp { inserted, deleted }, weight| {
-        let write = match (
-            unseen.contains(inserted),
-            deleted.filter(|&write| unseen.contains(write)),
-        ) {
-            (true, None) => (&mut added, inserted),
-            (false, Some(deleted)) => (&mut removed, deleted),
-            _ => return,
-        };
-        *write.0 += weight;
-        unfinished += if unseen.is_running(write.1) {
-            weight
-        } else {
-            0.0
-        };
-    });
-
+    seeker: Seeker,
+    earlier: Option<Earlier>,
+) -> (Judgement, Writes) {
+    let (record, size) = (&loaded.record, table.size());
+    let baseline = record.definition.baselines[member];
+    let holders = Holders::new(record, member, table);
+    let writes = Writes::find(record, member, table, &holders, seeker);
     let newer_analysis = analysis(loaded, table.oid())
-        .filter(|&write| baseline.absorbed > 0.0 || unseen.contains(write));
-    let is_sampled = is_probed && sample.len() < size.pages as usize;
+        .filter(|&write| baseline.absorbed > 0.0 || holders.is_unseen(write));
     let revealed = newer_analysis
-        .filter(|_| is_sampled && baseline.absorbed == 0.0)
+        .filter(|_| writes.is_sampled && baseline.absorbed == 0.0)
         .map(|analysis| {
             let known = earlier
-                .and_then(|earlier| earlier.revealed.clone())
+                .and_then(|earlier| earlier.drift.revealed.clone())
                 .filter(|(xid, _)| *xid == analysis.xid);
             known.unwrap_or_else(|| {
                 (
@@ -103,46 +124,80 @@ pub fn of_member(
             })
         });
     let shown = revealed.as_ref().map_or(&[][..], |(_, shares)| shares);
-    let written = match f64::max(added, removed) {
-        0.0 => size.rows * shown.iter().copied().fold(0.0, f64::max),
-        written => written,
+    let most_shown = shown.iter().copied().fold(0.0, f64::max);
+    let evidence = Evidence {
+        table,
+        size,
+        writes: &writes,
+        has_newer_analysis: newer_analysis.is_some(),
     };
-
-    let rows = present_rows(baseline, size, table.kind(), is_probed, written > 0.0);
-    let share = |part: f64| (part / rows.max(baseline.rows).max(1.0)).clamp(0.0, 1.0);
-    let (changed, grown) = (
-        share(written.max((rows - baseline.rows).abs())),
-        share(rows - baseline.rows),
-    );
-    let unlearned = (changed + baseline.absorbed).min(1.0);
-    let may_differ = unlearned > 0.0 || !is_probed || definition.is_restored();
-    let (joint, columns) = match changed {
-        0.0 => (0.0, Vec::new()),
-        _ => {
-            let pages = if changed < VISIBLE_CHANGE || !is_probed {
-                Vec::new()
-            } else {
-                sample.for_rows(size.pages)
-            };
-            mismatch(
-                loaded,
-                observation::fidelity(loaded, member, table, &pages),
-                shown,
-                changed,
-            )
+    let known = Known {
+        baseline,
+        new_rows: 0.0,
+        doubt: 0.0,
+        is_restored: record.definition.is_restored(),
+    };
+    let new_rows = writes.new_rows.as_ref().map_or(0.0, |new| new.count);
+    let mut drift = evidence.amount_of_change(known, writes.added + new_rows, most_shown);
+    let is_alike = |earlier: &Earlier| {
+        earlier.is_recent
+            && earlier.drift.changed >= VISIBLE_CHANGE
+            && (earlier.drift.changed - drift.changed).abs() < VISIBLE_CHANGE
+    };
+    if let Some(earlier) = earlier.filter(is_alike) {
+        (drift.joint, drift.columns) = (earlier.drift.joint, earlier.drift.columns.clone());
+    } else if drift.changed > 0.0 {
+        let fidelity = (drift.changed >= VISIBLE_CHANGE)
+            .then(|| observation::fidelity(loaded, member, table, &holders));
+        (drift.joint, drift.columns) = mismatch(loaded, fidelity.flatten(), shown, drift.changed);
+    }
+    let growth = writes.new_rows.clone().map(|new_rows| {
+        let known = Known {
+            new_rows: new_rows.count,
+            doubt: new_rows.doubt(),
+            ..known
+        };
+        // Newer statistics show the new rows too, if roughly.
+        let unexplained = most_shown - new_rows.count / baseline.rows.max(1.0) - BEYOND_EXTREME;
+        let mut remaining = evidence.amount_of_change(known, writes.added, unexplained.max(0.0));
+        let changed = remaining.changed;
+        remaining.joint = drift.joint.min(changed);
+        remaining.columns = drift.columns.iter().map(|own| own.min(changed)).collect();
+        Growth {
+            new_rows,
+            remaining,
+            has_lost_rows: known.is_contradicted(size),
         }
-    };
-    Drift {
-        rows,
-        changed,
-        removed: changed - grown,
-        grown,
-        unlearned,
-        joint,
-        columns,
-        has_newer_statistics: may_differ && newer_analysis.is_some(),
-        is_provisional: share(unfinished) > VISIBLE_CHANGE,
-        revealed,
+    });
+    drift.revealed = revealed;
+    (Judgement { drift, growth }, writes)
+}
+
+impl Evidence<'_> {
+    /// All of a drift but how well the changed rows are predicted. `added` rows are not among the
+    /// known ones, and statistics show a change in the share `shown`.
+    fn amount_of_change(&self, known: Known, added: f64, shown: f64) -> Drift {
+        let written = match added.max(self.writes.removed) {
+            0.0 => self.size.rows * shown,
+            written => written,
+        };
+        let rows = known.present_rows(self.table, self.size, written > 0.0);
+        let share = |part: f64| (part / rows.max(known.rows()).max(1.0)).clamp(0.0, 1.0);
+        let changed = share(written.max((rows - known.rows()).abs()));
+        let grown = share(rows - known.rows());
+        let unlearned = (changed + known.baseline.absorbed).min(1.0);
+        let is_probed = self.table.is_heap() && self.table.is_readable();
+        let may_differ = unlearned > 0.0 || !is_probed || known.is_restored;
+        Drift {
+            rows,
+            changed,
+            removed: changed - grown,
+            grown,
+            unlearned,
+            has_newer_statistics: may_differ && self.has_newer_analysis,
+            is_provisional: share(self.writes.unfinished) > VISIBLE_CHANGE,
+            ..Drift::default()
+        }
     }
 }
 
@@ -178,32 +233,4 @@ fn mismatch(
         joint.unwrap_or(changed).min(changed),
         loaded.columns.iter().enumerate().map(of_column).collect(),
     )
-}
-
-fn present_rows(
-    baseline: Baseline,
-    size: Size,
-    kind: Kind,
-    is_probed: bool,
-    is_written: bool,
-) -> f64 {
-    if kind == Kind::Stored && size.pages == 0 {
-        return 0.0;
-    }
-    let is_recounted = size.counted_rows >= 0.0 && size.counted_rows != baseline.counted_rows;
-    let noise = if size.pages > ANALYZED_PAGES {
-        0.01
-    } else {
-        0.002
-    };
-    let has_drifted = is_recounted && (size.rows - baseline.rows).abs() > noise * baseline.rows;
-    let has_grown =
-        is_written || (!is_probed && size.pages != baseline.pages && kind == Kind::Stored);
-    if has_drifted || (has_grown && (size.counted_rows > 0.0 || baseline.pages == 0)) {
-        size.rows
-    } else if has_grown {
-        baseline.rows * f64::from(size.pages) / f64::from(baseline.pages)
-    } else {
-        baseline.rows
-    }
 }

@@ -5,10 +5,10 @@ use std::cell::Cell;
 use super::page_sample::PageSample;
 use crate::catalog::{Record, TrainingSnapshot};
 use crate::pg::pages::{Fate, Write};
+use crate::pg::range_set::RangeSet;
 use crate::pg::relation::{Lock, Relation};
 use crate::pg::snapshot::Snapshot;
 use crate::pg::transaction;
-use crate::pg::xid_set::XidSet;
 
 const FIRST_NORMAL_ID: u32 = 3;
 const MAX_INSERTER_RANGES: usize = 128;
@@ -19,62 +19,65 @@ pub fn training_snapshot(snapshot: Snapshot, record: &Record) -> TrainingSnapsho
         let mut inserters = Vec::new();
         if let Some(table) = Relation::open(table, Lock::Read) {
             let sample = PageSample::new(record, member, &table, table.size().pages);
-            sample.for_each(|stamp, _| inserters.push(stamp.inserted.xid));
+            sample.for_each(|_, stamp, _| inserters.push(stamp.inserted.write.xid));
         }
         inserters
     };
     let inserters = record.members.iter().enumerate().flat_map(inserters_of);
-    let inserters = Some(XidSet::covering(inserters, MAX_INSERTER_RANGES));
+    let inserters = Some(RangeSet::covering(inserters, MAX_INSERTER_RANGES));
     TrainingSnapshot::Snapshot {
         snapshot,
         inserters,
     }
 }
 
-pub struct UnseenWrites<'a> {
+pub struct UnseenWrites {
     /// The next ID now, with its epoch.
     now: u64,
     /// No write from this ID on was seen.
     first_unseen: u64,
-    snapshot: Option<&'a Snapshot>,
+    snapshot: Option<Snapshot>,
     /// `None` stands for any ID.
-    inserters: Option<&'a XidSet>,
+    inserters: Option<RangeSet>,
     /// The last transaction that was looked up, and whether it has aborted.
     last_looked_up: Cell<(u32, bool)>,
     /// The same for whether it is still running.
     last_running: Cell<(u32, bool)>,
 }
 
-impl<'a> UnseenWrites<'a> {
-    pub fn new(training: &'a TrainingSnapshot, sample: &PageSample) -> Self {
-        let now = transaction::next_id();
-        let mut unseen = Self {
-            now,
-            first_unseen: 0,
-            snapshot: None,
-            inserters: None,
+impl UnseenWrites {
+    fn new(snapshot: Option<&Snapshot>, inserters: Option<RangeSet>) -> Self {
+        Self {
+            now: transaction::next_id(),
+            first_unseen: snapshot.map_or(0, |snapshot| snapshot.next),
+            snapshot: snapshot.cloned(),
+            inserters,
             last_looked_up: Cell::default(),
             last_running: Cell::default(),
-        };
+        }
+    }
+
+    pub(super) fn of_append(snapshot: &Snapshot) -> Self {
+        Self::new(Some(snapshot), Some(RangeSet::default()))
+    }
+
+    pub(super) fn of_training(training: &TrainingSnapshot, sample: &PageSample) -> Self {
         match training {
             TrainingSnapshot::Snapshot {
                 snapshot,
                 inserters,
-            } => {
-                unseen.first_unseen = snapshot.next;
-                (unseen.snapshot, unseen.inserters) = (Some(snapshot), inserters.as_ref());
-            }
+            } => Self::new(Some(snapshot), inserters.clone()),
             // A restore loads each table in one transaction, before or after the model's.
             TrainingSnapshot::Restored(model) => {
-                let mut oldest = None::<u64>;
-                sample.for_each(|stamp, _| {
-                    let id = unseen.with_epoch(stamp.inserted).unwrap_or(0);
+                let (mut unseen, mut oldest) = (Self::new(None, None), None::<u64>);
+                sample.for_each(|_, stamp, _| {
+                    let id = unseen.with_epoch(stamp.inserted.write).unwrap_or(0);
                     oldest = Some(oldest.map_or(id, |oldest| oldest.min(id)));
                 });
                 unseen.first_unseen = unseen.last_use_of(*model).max(oldest).unwrap_or(0) + 1;
+                unseen
             }
         }
-        unseen
     }
 
     pub fn contains(&self, write: Write) -> bool {
@@ -83,7 +86,8 @@ impl<'a> UnseenWrites<'a> {
             snapshot.running.contains(xid)
                 || (snapshot.own.contains(xid) && command >= Some(snapshot.command))
         };
-        let is_unseen = |id| id >= self.first_unseen || self.snapshot.is_some_and(was_unfinished);
+        let is_unseen =
+            |id| id >= self.first_unseen || self.snapshot.as_ref().is_some_and(was_unfinished);
         self.with_epoch(write).is_some_and(is_unseen)
             && (fate != Fate::Unknown || !self.has_aborted(xid))
     }
@@ -110,6 +114,7 @@ impl<'a> UnseenWrites<'a> {
         }
         let was_there = self
             .inserters
+            .as_ref()
             .is_none_or(|inserters| inserters.contains(xid));
         self.last_use_of(xid)
             .filter(|&id| id <= u32::MAX.into() || !was_there)

@@ -23,7 +23,7 @@ pub fn note_wanted(loaded: &LoadedModel, column: usize) {
         if reported.len() >= MAX_REMEMBERED {
             reported.clear();
         }
-        reported.insert((loaded.record.trained_at, column))
+        reported.insert((loaded.record.refreshed_at(), column))
     });
     if is_new && let Some(file) = loaded.companion(WANTED_SUFFIX) {
         let mut columns = wanted_columns(loaded);

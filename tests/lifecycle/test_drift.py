@@ -16,6 +16,8 @@ PAIR = "site = 1 AND topic = 1"
 COUNT = "UPDATE {0} SET hits = hits + 5000"
 SHUFFLE = "UPDATE {0} SET topic = id / 20 % 20"
 
+DOUBLE = f"INSERT INTO {{0}} {ROWS.format(20001, 40000)}"
+
 # Each leaves the rows distributed as they were.
 CHURN = {
     "rewritten": ["UPDATE {0} SET hits = hits"],
@@ -32,7 +34,7 @@ ONE_COLUMN = {
     "skewed": (["UPDATE {0} SET hits = hits / 10"], "hits", "hits < 50"),
     "emptied": (["UPDATE {0} SET hits = NULL"], "hits", "hits IS NULL"),
     "translated": (["UPDATE {0} SET lang = 'l0'"], "lang", "lang = 'l0'"),
-    "appended": ([f"INSERT INTO {{0}} {ROWS.format(20001, 40000)}"], "id", "id > 30000"),
+    "renumbered": (["UPDATE {0} SET id = id + 20000"], "id", "id > 30000"),
 }
 # Each keeps every column's own distribution.
 BROKEN = {
@@ -111,6 +113,12 @@ def test_a_drifted_column_falls_back_and_the_others_stay(server, table):
     assert verdict(server, table) == ("ready", [column])
     steps = server.rows("SELECT clauses, note FROM code_explain(%s, %s)", table, clause)
     assert any("has drifted" in note and column in clauses for clauses, note in steps), steps
+
+
+def test_a_column_that_only_new_rows_have_moved_is_listed_and_still_estimated(db):
+    create_pages(db, "pages", DOUBLE)
+    assert verdict(db, "pages") == ("ready", ["id"])
+    assert error_of(db, f"{PAIR} AND id > 30000", "pages") < 1.2
 
 
 @pytest.mark.parametrize("table", BROKEN)
@@ -279,7 +287,7 @@ def test_the_worker_refreshes_only_where_that_helps(start):
     create_pages(db, "counted", COUNT)
     create_pages(db, "indexed", COUNT, "CREATE INDEX ON indexed (hits)")
     create_pages(db, "translated", *ONE_COLUMN["translated"][0])
-    create_pages(db, "appended", *ONE_COLUMN["appended"][0])
+    create_pages(db, "appended", DOUBLE)
     create_pages(db, "shuffled", SHUFFLE)
     create_pages(db, "tripled", *CHURN["tripled"])
 

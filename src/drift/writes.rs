@@ -1,0 +1,238 @@
+//! Counts the writes to a table that its model has not seen, and finds the rows that are new.
+//!
+//! New rows lie at the table's end, or in space that VACUUM has freed. Those pages are all looked at
+//! if they are few, and a sample stands for the rest of the table.
+
+use std::hash::{Hash, Hasher};
+
+use rustc_hash::FxHasher;
+use serde::{Deserialize, Serialize};
+
+use super::holders::Holders;
+use super::page_sample::{self, PAGES, PageSample};
+use crate::catalog::Record;
+use crate::pg::pages::{self, Stamp};
+use crate::pg::range_set::RangeSet;
+use crate::pg::relation::Relation;
+use crate::pg::{interrupts, transaction, visibility_map};
+
+/// A plan reads new rows in full up to both of these, and else a sample of that size.
+const MAX_READ_PAGES: u32 = 256;
+const MAX_READ_ROWS: f64 = 12_000.0;
+/// How far off a count of new rows may be that rests on a sample of their pages.
+const SAMPLED_COUNT_ERROR: f64 = 0.05;
+/// A table is searched for reused space if its visibility map has at most so many pages.
+const MAX_MAPS: u32 = 64;
+pub const MAX_PAGE_RANGES: usize = 1024;
+/// So many transactions are watched for their end.
+const MAX_UNFINISHED: usize = 8;
+
+/// Who looks for new rows.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Seeker {
+    /// What it finds may be shown to other connections.
+    AnyPlan,
+    /// It counts this transaction's rows too.
+    OwnPlan,
+    /// So does this, and it takes the time to find more.
+    Append,
+}
+
+/// Inserted rows that no segment holds.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct NewRows {
+    pub pages: RangeSet,
+    /// Estimated, unless the pages are few.
+    pub count: f64,
+    /// Differs once they are other rows.
+    pub digest: u64,
+    /// Once they are learned, further ones are to be expected from the last of so many pages on.
+    pub settled_pages: u32,
+}
+
+impl NewRows {
+    /// The share of them that a plan has the time to read.
+    pub fn share_to_read(&self) -> f64 {
+        let of_pages = f64::from(MAX_READ_PAGES) / f64::from(self.pages.len());
+        of_pages.min(MAX_READ_ROWS / self.count).min(1.0)
+    }
+
+    /// The rows that a plan reads of them.
+    pub fn rows_to_read(&self) -> f64 {
+        self.count * self.share_to_read()
+    }
+
+    /// A sample is spread over all the pages that may be read, since a page's rows are alike.
+    pub fn pages_for_each_needed(&self) -> f64 {
+        f64::from(MAX_READ_PAGES) / (self.share_to_read() * f64::from(self.pages.len()))
+    }
+
+    /// By how much the count may be off.
+    pub(super) fn doubt(&self) -> f64 {
+        if self.pages.len() > MAX_READ_PAGES {
+            SAMPLED_COUNT_ERROR * self.count
+        } else {
+            0.0
+        }
+    }
+}
+
+/// Each number is of rows.
+#[derive(Default)]
+pub(super) struct Writes {
+    pub new_rows: Option<NewRows>,
+    /// Other row versions that no segment holds: results of updates, and rows that are not committed
+    /// or lie elsewhere.
+    pub added: f64,
+    /// Held ones that were deleted or updated.
+    pub removed: f64,
+    /// Those of these two whose transactions are running.
+    pub unfinished: f64,
+    /// Some of the transactions whose commit would bring more new rows.
+    pub inserters: Vec<u32>,
+    /// The last page that was seen to have rows, and its places for them.
+    pub last_filled: Option<(u32, usize)>,
+    /// Not every page was looked at.
+    pub is_sampled: bool,
+    /// How many had ended before the first page was.
+    pub ended_transactions: u64,
+    /// The first page that was seen to have rows of the `inserters`.
+    first_unfinished: Option<u32>,
+}
+
+impl Writes {
+    pub fn find(
+        record: &Record,
+        member: usize,
+        table: &Relation,
+        holders: &Holders,
+        seeker: Seeker,
+    ) -> Self {
+        let mut writes = Self {
+            ended_transactions: transaction::ended_count(),
+            ..Self::default()
+        };
+        if !table.is_heap() || !table.is_readable() {
+            return writes;
+        }
+        let end = table.pages();
+        let likely = likely_pages(record, member, table, holders, (end, seeker));
+        let (mut with_new_rows, mut count, mut digest) = (Vec::new(), 0.0, FxHasher::default());
+        let looked_at = page_sample::spread(0..likely.len(), MAX_READ_PAGES);
+        for (page, weight) in looked_at.map(|(index, weight)| (likely.nth(index), weight)) {
+            // Counted first, so that a row which comes in between is not taken for one that was seen.
+            let places = pages::places(table, page);
+            for stamp in pages::stamps(table, page) {
+                writes.last_filled = Some((page, places));
+                if writes.is_finished_and_new(holders, page, stamp, seeker) {
+                    (page, stamp.inserted.write.xid).hash(&mut digest);
+                    with_new_rows.push(page);
+                    count += weight;
+                } else {
+                    writes.count(holders, page, stamp, weight);
+                }
+            }
+        }
+        let mut others = PageSample::new(record, member, table, end);
+        others.leave_out(&likely);
+        others.for_each(|page, stamp, weight| writes.count(holders, page, stamp, weight));
+        writes.is_sampled = others.len() + likely.len().min(MAX_READ_PAGES) < end;
+        writes.new_rows = (count > 0.0).then(|| NewRows {
+            digest: digest.finish() ^ count.to_bits(),
+            count,
+            settled_pages: writes.first_unfinished.map_or(end, |page| page + 1),
+            pages: if likely.len() > MAX_READ_PAGES {
+                likely
+            } else {
+                RangeSet::covering(with_new_rows, MAX_PAGE_RANGES)
+            },
+        });
+        writes
+    }
+
+    fn is_finished_and_new(
+        &mut self,
+        holders: &Holders,
+        page: u32,
+        stamp: Stamp,
+        seeker: Seeker,
+    ) -> bool {
+        let write = stamp.inserted.write;
+        if !holders.is_new(page, stamp.inserted)
+            || stamp.deleted.is_some_and(|write| holders.is_unseen(write))
+        {
+            return false;
+        }
+        if !holders.is_running(write) {
+            return true;
+        }
+        if seeker != Seeker::AnyPlan && transaction::is_current(write.xid) {
+            return true;
+        }
+        self.first_unfinished.get_or_insert(page);
+        if self.inserters.len() < MAX_UNFINISHED && !self.inserters.contains(&write.xid) {
+            self.inserters.push(write.xid);
+        }
+        false
+    }
+
+    fn count(&mut self, holders: &Holders, page: u32, stamp: Stamp, weight: f64) {
+        let write = match (holders.of(page, stamp.inserted), stamp.deleted) {
+            (None, Some(deleted)) if holders.is_unseen(deleted) => return,
+            (None, _) => {
+                self.added += weight;
+                stamp.inserted.write
+            }
+            (Some(holder), Some(deleted)) if holder.unseen.contains(deleted) => {
+                self.removed += weight;
+                deleted
+            }
+            (Some(_), _) => return,
+        };
+        if holders.is_running(write) {
+            self.unfinished += weight;
+        }
+    }
+}
+
+/// The pages where new rows would be, in a table of `end` pages.
+fn likely_pages(
+    record: &Record,
+    member: usize,
+    table: &Relation,
+    holders: &Holders,
+    (end, seeker): (u32, Seeker),
+) -> RangeSet {
+    let last_old = record.definition.baselines[member]
+        .pages
+        .min(end)
+        .saturating_sub(1);
+    let (earliest, most_reused) = match seeker {
+        Seeker::Append => (0, PAGES.max(end - last_old)),
+        _ => {
+            let budget = page_sample::budget(record);
+            (last_old.saturating_sub(budget), budget)
+        }
+    };
+    // The table had these pages when it was last read, but their rows were yet to come or to commit.
+    let mut start = last_old;
+    while start > earliest {
+        interrupts::check();
+        let stamps = pages::stamps(table, start);
+        let is_new = |stamp: &Stamp| holders.is_new(start, stamp.inserted);
+        if !stamps.is_empty() && !stamps.iter().any(is_new) {
+            break;
+        }
+        start -= 1;
+    }
+    let at_end = RangeSet::of_range(start..end);
+    if start > MAX_MAPS * visibility_map::PAGES_PER_MAP {
+        return at_end;
+    }
+    let is_older = |page| !holders.was_appended(page);
+    let reused = visibility_map::written(table, start, is_older, most_reused as usize);
+    at_end.union(
+        &RangeSet::covering(reused.unwrap_or_default(), MAX_PAGE_RANGES),
+        MAX_PAGE_RANGES,
+    )
+}
