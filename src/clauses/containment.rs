@@ -122,11 +122,7 @@ impl<'a> Contents<'a> {
     }
 
     fn share_holding(&self, item: u64) -> f64 {
-        self.columns
-            .binding
-            .loaded
-            .model()
-            .share_holding(self.tally, item)
+        self.columns.segment.model().share_holding(self.tally, item)
     }
 
     fn holding(&mut self, item: u64) -> Result<Region, Reason> {

@@ -9,7 +9,7 @@ use rustc_hash::FxHashMap;
 
 use super::applied::Applied;
 use super::matches::Matches;
-use super::operand::Operand;
+use super::operand::{DictionaryId, Operand};
 use super::ordered::Ordered;
 use super::probing::Prober;
 use super::{callable, prefix, probing};
@@ -56,8 +56,7 @@ pub enum Test {
 
 #[derive(PartialEq, Eq, Hash)]
 struct Evaluated {
-    /// The trained relation, and the column's place in its model.
-    column: (Oid, usize),
+    dictionary: DictionaryId,
     /// Renumbered, so that it is the same for each partition.
     operand: OwnedExpr,
     test: Test,
@@ -85,7 +84,7 @@ impl Evaluations {
         time: &TimeAllowance,
     ) -> Result<Matches, Reason> {
         let key = Evaluated {
-            column: (operand.model, operand.index),
+            dictionary: operand.dictionary_id,
             operand: OwnedExpr::renumbered(operand.expr, Some).ok_or(Reason::Unsupported)?,
             test: test.clone(),
         };
@@ -161,7 +160,7 @@ impl Evaluations {
             functions.extend(part.function());
             false
         });
-        let question = ((operand.model, operand.index), functions);
+        let question = ((operand.dictionary_id.relation, operand.index), functions);
         let is_resting = |since: &Instant| since.elapsed() < REST;
         if time.is_spent() || SLOW.with_borrow(|slow| slow.get(&question).is_some_and(is_resting)) {
             return Err(Reason::TooSlow);

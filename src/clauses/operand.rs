@@ -1,6 +1,6 @@
 //! The side of a comparison that reads a modelled column.
 
-use code_estimate::{Comparand, Reason};
+use code_estimate::{Comparand, Learned, Reason};
 use code_model::{Dictionary, ValueRange, ValueSet};
 use pgrx::pg_sys as oids;
 
@@ -8,7 +8,7 @@ use super::access::Access;
 use super::paths::DocumentPath;
 use super::placing::ORDER_PRESERVING;
 use super::{callable, paths};
-use crate::cache::Binding;
+use crate::cache::{Binding, Segment};
 use crate::columns::{ColumnType, Derivation, Derived, document};
 use crate::pg::expr::Expr;
 use crate::pg::owned_expr::OwnedExpr;
@@ -39,9 +39,18 @@ pub enum Wrapping {
     Formula,
 }
 
+/// Tells one dictionary from all others.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub struct DictionaryId {
+    /// The relation that the model was trained on.
+    pub relation: Oid,
+    segment: u64,
+    column: usize,
+}
+
 pub struct Operand<'a> {
-    /// The relation that the model was trained on, and the column's place in it.
-    pub model: Oid,
+    pub dictionary_id: DictionaryId,
+    /// The column's place in the model.
     pub index: usize,
     pub column_type: &'a ColumnType,
     pub dictionary: &'a Dictionary<'a>,
@@ -78,19 +87,20 @@ impl Operand<'_> {
     }
 }
 
-/// The columns of one table's model that a query may use.
+/// The columns of one table's model that a query may use, with their values in one segment.
 #[derive(Clone, Copy)]
 pub struct Columns<'a> {
     pub range_index: usize,
     pub binding: &'a Binding,
     pub access: &'a Access,
+    pub segment: &'a Segment,
 }
 
 type Leaf<'e> = (Expr<'e>, usize, Reading);
 
 impl<'a> Columns<'a> {
     pub fn dictionary(self, column: usize) -> &'a Dictionary<'a> {
-        &self.binding.loaded.model().columns()[column]
+        &self.segment.model().columns()[column]
     }
 
     /// The column's type, if its values may be used.
@@ -98,7 +108,7 @@ impl<'a> Columns<'a> {
         let own = &self.binding.loaded.columns[column];
         let column_type = own
             .column_type()
-            .filter(|own| own.is_current())
+            .filter(|own| own.is_current() && self.segment.holds(column))
             .ok_or(Reason::NotModelled)?;
         if !column_type.has_compiled_order {
             return Err(Reason::NotCalled);
@@ -139,8 +149,8 @@ impl<'a> Columns<'a> {
     /// The column that holds this very expression.
     pub fn of_expression(self, expr: Expr) -> Option<usize> {
         let loaded = &self.binding.loaded;
-        let is_expression = |(_, derived): &(usize, &Derived)| {
-            matches!(derived.derivation, Derivation::Expression(_))
+        let is_expression = |(column, derived): &(usize, &Derived)| {
+            matches!(derived.derivation, Derivation::Expression(_)) && self.segment.holds(*column)
         };
         let mut candidates = loaded.derived().filter(is_expression).peekable();
         candidates.peek()?;
@@ -264,7 +274,11 @@ impl<'a> Columns<'a> {
             _ => widening().map_or(Wrapping::Formula, Wrapping::Widened),
         };
         Ok(Operand {
-            model: self.binding.loaded.record.relation,
+            dictionary_id: DictionaryId {
+                relation: self.binding.loaded.record.relation,
+                segment: self.segment.checksum,
+                column: index,
+            },
             column_type: self.permitted(index)?,
             dictionary: self.dictionary(index),
             index,

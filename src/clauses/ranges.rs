@@ -165,7 +165,7 @@ pub fn related(parts: &Parts, relation: Relation, span: Span) -> Result<Outcome,
     };
     let mut holds = fold([Ok(first.rows(firsts)), Ok(last.rows(lasts))], true)?;
 
-    let model = parts.columns.binding.loaded.model();
+    let model = parts.columns.segment.model();
     let mut precision = Precision::Fitted;
     if !holds.is_of_whole_bins(model)
         && let Some(share) = ranges.share_related(relation, span)

@@ -7,7 +7,7 @@ use code_estimate::Reason;
 use code_model::{Lookup, ValueRange};
 use rustc_hash::FxHashMap;
 
-use super::operand::Operand;
+use super::operand::{DictionaryId, Operand};
 use super::placing::{position_of_bytes, strictly_inside};
 use crate::columns::{self, Comparator};
 use crate::pg::datum::{Function, Operation, Storage};
@@ -15,9 +15,9 @@ use crate::pg::expr::Constant;
 use crate::pg::types::{self, Btree};
 use crate::pg::{Oid, routine};
 
-/// The constants met so far in each model's column's intervals, in order, with their positions.
+/// The constants met so far in each dictionary's intervals, in order, with their positions.
 #[derive(Default)]
-pub struct Placements(FxHashMap<(Oid, usize, u32), Vec<(Constant, f64)>>);
+pub struct Placements(FxHashMap<(DictionaryId, u32), Vec<(Constant, f64)>>);
 
 pub struct Search<'a> {
     operand: &'a Operand<'a>,
@@ -74,8 +74,7 @@ impl<'a> Search<'a> {
         let Operand {
             column_type,
             dictionary,
-            model,
-            index,
+            dictionary_id,
             ..
         } = self.operand;
         let sought = match self.is_own_type {
@@ -107,7 +106,7 @@ impl<'a> Search<'a> {
             .map_or(0.5, strictly_inside);
 
         // Taken out, since comparing may run a function that plans a query of its own.
-        let key = (*model, *index, code);
+        let key = (*dictionary_id, code);
         let mut neighbours = placements.borrow_mut().0.remove(&key).unwrap_or_default();
         let constant = Constant {
             type_id: self.constant_type,

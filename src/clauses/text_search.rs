@@ -23,7 +23,7 @@ pub fn matching(parts: &Parts, query: &[u8]) -> Result<Outcome, Reason> {
     let positions = parts.column(&Part::HasPositions)?;
     let mut search = Search {
         parts,
-        model: loaded.model(),
+        model: parts.columns.segment.model(),
         count,
         vocabulary: loaded.tally_of(count).ok_or(Reason::NotModelled)?,
         usage: loaded.tally_of(positions).ok_or(Reason::NotModelled)?,

@@ -39,12 +39,13 @@ struct Descent<'a> {
 }
 
 impl Translator<'_> {
+    /// For the one segment of its `columns`.
     pub fn translate(&self, clause: Expr) -> Result<Condition, Reason> {
         if self.columns.access.leakproof_only && clause.may_leak() {
             return Err(Reason::NotLeakproof);
         }
         let notes = Condition {
-            region: Region::nothing(),
+            region: Region::nothing().into(),
             columns: SmallVec::new(),
             asks_for_unseen: false,
             is_on_bare_columns: true,
@@ -58,7 +59,7 @@ impl Translator<'_> {
         };
         let region = descent.rows_where(clause, true)?;
         Ok(Condition {
-            region,
+            region: region.into(),
             ..descent.notes
         })
     }

@@ -213,7 +213,8 @@ def test_generated(db, seed):
         for n, (name, _, _) in enumerate(generator.columns)
     )
     moved = "id = CASE WHEN id < 500 THEN id / 3 ELSE id + 1000 END"
-    db.run(f"UPDATE t SET {moved}, {emptied}", "ANALYZE t")
+    # A row that has moved to another partition is new there, and so known, until it is updated.
+    db.run(f"UPDATE t SET {moved}, {emptied}", "UPDATE t SET id = id", "ANALYZE t")
     assert db.model("state", "t") == "stale"
     for _ in range(20):
         query = generator.random.choice(SHAPES).format(generator.predicate(), generator.predicate())

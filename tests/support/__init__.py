@@ -73,7 +73,9 @@ class Database(Client):
 
     def model_files(self):
         """Without the verdicts and marks that lie beside them."""
-        return [file for file in self.shared_files() if not re.search("drift|wanted", file.name)]
+        return [
+            file for file in self.shared_files() if not re.search("drift|wanted|new", file.name)
+        ]
 
     def mappings(self):
         return Path(f"/proc/{self.pid}/maps").read_text().splitlines()

@@ -186,7 +186,7 @@ fn factors(level: &Level, rel: Rel, grouping: Grouping) -> Option<GroupFactors> 
         return None;
     }
     let expressions = expressions(rel.root, grouping);
-    let mut described = groups::of_table(level, &named, &expressions)?;
+    let mut described = groups::of_table(level, &named, &scanned, &expressions)?;
     described.key.table = rel.range_index();
     let groups = input(level, rel, grouping)?.distinct(&described.key)?;
     level.record.add(|| Decision::Groups {

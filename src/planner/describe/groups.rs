@@ -1,9 +1,10 @@
 //! Describes what a query groups by, one table at a time.
 
-use code_estimate::{Column, GroupKey, Relation};
+use code_estimate::{Column, GroupKey, Relation, Segment};
 use pgrx::pg_sys as oids;
 
 use super::table::ModelledTable;
+use crate::clauses::Columns;
 use crate::pg::Attno;
 use crate::pg::expr::Expr;
 use crate::pg::planner::Rel;
@@ -20,12 +21,18 @@ pub struct TableGroups<'a> {
 
 /// `None` if the expressions read a column of the table that its model lacks, or none that core
 /// counts.
+///
+/// They name the columns of `table`. The rows are those of `scanned`, which is it or its partition.
 pub fn of_table<'a>(
     level: &'a Level,
     table: &'a ModelledTable,
+    scanned: &'a ModelledTable,
     expressions: &[Expr<'a>],
 ) -> Option<TableGroups<'a>> {
-    let (named, sample) = (table.columns(), table.scan.model().sample());
+    let named = Columns {
+        segment: scanned.columns().segment,
+        ..table.columns()
+    };
     let key = GroupKey {
         table: table.scan.range_index,
         ..GroupKey::default()
@@ -44,9 +51,15 @@ pub fn of_table<'a>(
         }
         let columns: Vec<usize> = leaves.into_iter().collect::<Option<_>>()?;
         match named.operand(expr).ok().filter(|_| !is_column) {
-            Some(operand) => {
-                let compute =
-                    move |rows: &[u16]| level.comparisons.outputs(&operand, sample, rows).ok();
+            Some(_) => {
+                let compute = move |segment: &Segment, rows: &[u16]| {
+                    let segment = scanned.segment(segment.number);
+                    let operand = Columns { segment, ..named }.operand(expr).ok()?;
+                    level
+                        .comparisons
+                        .outputs(&operand, segment.model().sample(), rows)
+                        .ok()
+                };
                 groups.key.functions.push(Box::new(compute));
             }
             // As core does, we take any other function to keep its inputs apart.
@@ -74,7 +87,7 @@ impl TableGroups<'_> {
     pub fn counted_columns(&self, scanned: &ModelledTable) -> Vec<CountedColumn> {
         let mut counted = Vec::new();
         for &column in &self.counted_columns {
-            let distinct = scanned.scan.dictionary(column).distinct();
+            let distinct = scanned.scan.main().dictionary(column).distinct();
             counted.extend(
                 scanned
                     .binding()
@@ -154,7 +167,7 @@ pub fn grouped(level: &Level, input: &Relation, expressions: &[Expr]) -> Option<
         .collect::<Option<_>>()?;
     let keys: Vec<_> = tables
         .iter()
-        .map(|table| Some(of_table(level, table, expressions)?.key))
+        .map(|table| Some(of_table(level, table, table, expressions)?.key))
         .collect::<Option<_>>()?;
     input.group(&keys)
 }

@@ -1,5 +1,6 @@
 //! Describes a table under its clauses, and a parent by its children.
 
+use std::cmp::Reverse;
 use std::rc::Rc;
 
 use code_estimate::{Drift, Filter, Reason, Relation, lookup_selectivity};
@@ -8,13 +9,18 @@ use super::parameters;
 use super::table::ModelledTable;
 use crate::cache::Binding;
 use crate::clauses::Access;
-use crate::drift::{self, Staleness};
+use crate::drift::Staleness;
+use crate::fresh::{self, Fresh};
 use crate::pg::expr::{Form, Parameter};
 use crate::pg::planner::{Clause, Rel};
 use crate::pg::{Oid, predicate};
 use crate::planner::decision::{ScanDecision, ScanOutcome};
 use crate::planner::level::Level;
 use crate::planner::statement;
+
+/// A parent's columns are answered with the newest rows of so many partitions, which bounds the
+/// planning time. Those of the others count as rows that its model has not seen.
+const MAX_GROWING_PARTITIONS: usize = 8;
 
 /// A table, and its filter before the clauses that are left to core are taken in.
 pub struct Filtered {
@@ -34,7 +40,8 @@ pub fn table(
     }
     let access = Access::to(rel, &binding, has_barrier)?;
     let member = binding.member.ok_or(Reason::NoModel)?;
-    let drift = drift::of_binding(&binding, rel.pages()).ok_or(Reason::Unreadable)?;
+    let Fresh { drift, new_rows } =
+        fresh::of_binding(&binding, rel.pages()).ok_or(Reason::Unreadable)?;
     if drift.is_stale(&binding.loaded) {
         return Err(Reason::Stale);
     }
@@ -44,6 +51,7 @@ pub fn table(
         access,
         &[member],
         drift,
+        Vec::from_iter(new_rows),
         level.record.is_kept(),
     )?;
     if let Some(scenario) = level.policy.scenario {
@@ -71,11 +79,25 @@ pub fn pooled(
         .iter()
         .map(|child| child.binding().member)
         .collect::<Option<_>>()?;
-    let drift = Drift::combined(
+    let mut drift = Drift::combined(
         children
             .iter()
             .map(|child| (child.scan.rows(), &*child.scan.drift)),
     );
+    let mut new_rows = Vec::from_iter(children.iter().flat_map(|child| child.new_rows()).cloned());
+    new_rows.sort_by_key(|segment| Reverse(segment.model().table_rows()));
+    let left_out = new_rows.split_off(new_rows.len().min(MAX_GROWING_PARTITIONS));
+    if !left_out.is_empty() {
+        let rows: u64 = left_out
+            .iter()
+            .map(|segment| segment.model().table_rows())
+            .sum();
+        let all = drift.rows;
+        drift = Drift {
+            rows: all,
+            ..drift.grown_by(rows as f64 / all.max(rows as f64))
+        };
+    }
     let access = Access::to(rel, &binding, has_barrier).ok()?;
     let table = ModelledTable::new(
         rel.range_index(),
@@ -83,6 +105,7 @@ pub fn pooled(
         access,
         &members,
         Rc::new(drift),
+        new_rows,
         false,
     )
     .ok()?;

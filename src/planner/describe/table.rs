@@ -4,13 +4,12 @@ use std::cell::RefCell;
 use std::rc::Rc;
 
 use code_estimate::{
-    Agreement, Bound, Clauses, Condition, Drift, Filter, FilterClause, KeyColumn, Members, Memo,
-    Reason, Scan, ScanOptions, Table,
+    Agreement, Bound, Clauses, Comparator, Condition, Drift, Filter, FilterClause, KeyColumn,
+    Members, Memo, Reason, Scan, ScanOptions, Table,
 };
-use code_model::Model;
 use smallvec::SmallVec;
 
-use crate::cache::Binding;
+use crate::cache::{Binding, Segment};
 use crate::clauses::{Access, Columns, Comparisons, Translator};
 use crate::pg::Attno;
 use crate::pg::expr::{Expr, NodeId};
@@ -22,23 +21,29 @@ struct PermittedModel {
     range_index: usize,
     binding: Rc<Binding>,
     access: Access,
+    /// The table's newest rows, or those of each partition that has some.
+    new_rows: Vec<Rc<Segment>>,
+    /// For several partitions' newest rows together, which no other plan shares.
+    distinct_counts: Memo<Vec<usize>, f64>,
 }
 
 impl PermittedModel {
-    fn columns(&self) -> Columns<'_> {
+    /// The scan knows each by its position here.
+    fn segments(&self) -> impl Iterator<Item = &Rc<Segment>> {
+        self.binding.loaded.segments.iter().chain(&self.new_rows)
+    }
+
+    fn columns(&self, segment: usize) -> Columns<'_> {
         Columns {
             range_index: self.range_index,
             binding: &self.binding,
             access: &self.access,
+            segment: self.segments().nth(segment).expect("the scan has no other"),
         }
     }
 }
 
 impl Table for PermittedModel {
-    fn model(&self) -> &Model<'_> {
-        self.binding.loaded.model()
-    }
-
     fn column(&self, number: Attno) -> Option<usize> {
         self.binding.column(number).map(|(column, _)| column)
     }
@@ -52,7 +57,14 @@ impl Table for PermittedModel {
     }
 
     fn may_join(&self, column: usize) -> bool {
-        self.columns().permitted(column).is_ok()
+        self.columns(0).permitted(column).is_ok()
+    }
+
+    fn comparator(&self, column: usize) -> Option<Comparator<'_>> {
+        let column_type = self.columns(0).permitted(column).ok()?;
+        let mut comparator =
+            (!column_type.may_fail_to_compare).then(|| column_type.comparator())?;
+        Some(Box::new(move |a, b| comparator.compare(a, b)))
     }
 
     fn keys(&self) -> Vec<KeyColumn> {
@@ -86,7 +98,10 @@ impl Table for PermittedModel {
     }
 
     fn distinct_counts(&self) -> &Memo<Vec<usize>, f64> {
-        &self.binding.loaded.distinct_counts
+        match self.segments().last() {
+            Some(last) if self.new_rows.len() <= 1 => &last.distinct_counts,
+            _ => &self.distinct_counts,
+        }
     }
 
     fn note_wanted(&self, column: usize) {
@@ -119,13 +134,9 @@ impl ModelledTable {
         access: Access,
         members: &[usize],
         drift: Rc<Drift>,
+        new_rows: Vec<Rc<Segment>>,
         is_timed: bool,
     ) -> Result<Self, Reason> {
-        let members = if members.len() < binding.loaded.record.members.len() {
-            Members::Some(binding.loaded.rows_of(members.iter().copied()))
-        } else {
-            Members::All
-        };
         let options = ScanOptions {
             stale_fraction: settings::STALE_FRACTION.get(),
             is_timed,
@@ -134,12 +145,25 @@ impl ModelledTable {
             range_index,
             binding,
             access,
+            new_rows,
+            distinct_counts: Memo::default(),
         });
+        let loaded = &model.binding.loaded;
+        let segment = |(number, segment): (usize, &Rc<Segment>)| {
+            let is_stored = number < loaded.segments.len();
+            let members = if is_stored && members.len() < loaded.record.members.len() {
+                Members::Some(segment.rows_of(loaded.partition_column(), members))
+            } else {
+                Members::All
+            };
+            code_estimate::Segment::new(number, segment.clone(), members)
+        };
+        let segments = model.segments().enumerate().map(segment);
         Ok(Self {
             scan: Rc::new(Scan::new(
                 range_index,
                 model.clone(),
-                members,
+                segments,
                 drift,
                 options,
             )?),
@@ -158,8 +182,26 @@ impl ModelledTable {
         &self.model.access
     }
 
+    /// With their values in the table's largest segment.
     pub fn columns(&self) -> Columns<'_> {
-        self.model.columns()
+        self.model.columns(self.scan.main().number)
+    }
+
+    /// The segment that its scan has under `number`.
+    pub fn segment(&self, number: usize) -> &Segment {
+        self.model.columns(number).segment
+    }
+
+    pub fn new_rows(&self) -> &[Rc<Segment>] {
+        &self.model.new_rows
+    }
+
+    /// Of any one value. It can be too high.
+    pub fn most_rows_of_a_value(&self, column: usize) -> f64 {
+        let segments = self.model.segments();
+        segments
+            .map(|segment| segment.most_rows_of_a_value(column))
+            .sum()
     }
 
     /// The table's own clauses, or those of its indexes.
@@ -202,7 +244,7 @@ impl ModelledTable {
     /// them. A value that the dictionary does not store stands for all those of its interval.
     pub fn chance_of_assumed_row(&self) -> Option<f64> {
         let chance = |&column: &usize| {
-            let dictionary = self.scan.dictionary(column);
+            let dictionary = self.scan.main().dictionary(column);
             (dictionary.values().len() as f64 / dictionary.distinct().max(1.0)).min(1.0)
         };
         let assumed = self.assumed.borrow();
@@ -217,16 +259,38 @@ impl ModelledTable {
                 bound: None,
             };
         }
-        let translator = Translator {
-            root,
-            columns: self.columns(),
-            comparisons,
-            may_hold_unseen: self.scan.may_hold_unseen_values(),
-        };
         Translated {
-            condition: translator.translate(clause.expr).map(Rc::new),
+            condition: self.condition(root, comparisons, clause).map(Rc::new),
             bound: clause.bound_side(),
         }
+    }
+
+    fn condition(
+        &self,
+        root: Root,
+        comparisons: &Comparisons,
+        clause: Clause,
+    ) -> Result<Condition, Reason> {
+        let may_hold_unseen = self.scan.may_hold_unseen_values();
+        let translate = |segment: &code_estimate::Segment| {
+            let translator = Translator {
+                root,
+                columns: self.model.columns(segment.number),
+                comparisons,
+                may_hold_unseen,
+            };
+            translator.translate(clause.expr)
+        };
+        let mut condition = translate(self.scan.main())?;
+        for segment in &self.scan.segments()[1..] {
+            match translate(segment) {
+                Ok(next) => condition.add_segment(next),
+                Err(_) => {
+                    condition.add_segment_like_main(self.scan.main(), clause.expr.id().short())
+                }
+            }
+        }
+        Ok(condition)
     }
 }
 

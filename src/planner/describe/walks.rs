@@ -71,7 +71,7 @@ pub fn greatest_selectivity(level: &Level, rel: Rel, applied: &IndexSet) -> f64 
             .equality()
             .filter(|_| is_open && !applied.contains(position))?;
         let (column, _) = table.columns().leaf(equality.operand)?;
-        let most = table.binding().loaded.most_rows_of_a_value(column);
+        let most = table.most_rows_of_a_value(column);
         // Any row that has been written since could have the value too.
         (table.scan.is_usable(column)).then(|| most / table.scan.rows() + table.scan.drift.changed)
     };
