@@ -5,7 +5,7 @@ use smallvec::SmallVec;
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::parts::Dissected;
-use super::reader::{Reader, UnknownSize, Wanted};
+use super::reader::{Portion, Reader, UnknownSize, Wanted};
 use crate::columns::document::{Place, Steps};
 use crate::columns::{Container, Derivation, Derived, ModelledAttribute, Part, Sign, document};
 use crate::pg::attribute::Attribute;
@@ -403,34 +403,38 @@ pub fn discover(
     }
 
     let mut rows = 0;
-    let _ =
-        Reader::new(members.iter().map(Relation::oid), &attributes, SAMPLE).scan(|_, _, tuple| {
-            rows += 1;
-            containers
-                .iter_mut()
-                .enumerate()
-                .for_each(|(slot, contents)| contents.add(tuple, slot, rows));
-            for (slot, column) in (containers.len()..).zip(&mut compared) {
-                let bytes = Some(slot)
-                    .filter(|&slot| tuple.toasted_length(slot) == 0)
-                    .and_then(|slot| tuple.bytes(slot));
-                let stored = bytes
-                    .filter(|bytes| bytes.len() <= 64)
-                    .and_then(|bytes| column.modelled.column_type.to_stored(bytes));
-                column.values.push(stored.map(SmallVec::from_slice));
-            }
-            let mut slot = containers.len() + compared.len();
-            for own in &mut dissected {
-                own.add(tuple, slot);
-                slot += own.inputs.len();
-            }
-            // The table may hold far more rows than its statistics say.
-            if rows < 2 * SAMPLE.rows as usize {
-                Ok(())
-            } else {
-                Err(())
-            }
-        });
+    let _ = Reader::new(
+        Portion::all_of(members.iter().map(Relation::oid)),
+        &attributes,
+        SAMPLE,
+    )
+    .scan(|_, _, tuple| {
+        rows += 1;
+        containers
+            .iter_mut()
+            .enumerate()
+            .for_each(|(slot, contents)| contents.add(tuple, slot, rows));
+        for (slot, column) in (containers.len()..).zip(&mut compared) {
+            let bytes = Some(slot)
+                .filter(|&slot| tuple.toasted_length(slot) == 0)
+                .and_then(|slot| tuple.bytes(slot));
+            let stored = bytes
+                .filter(|bytes| bytes.len() <= 64)
+                .and_then(|bytes| column.modelled.column_type.to_stored(bytes));
+            column.values.push(stored.map(SmallVec::from_slice));
+        }
+        let mut slot = containers.len() + compared.len();
+        for own in &mut dissected {
+            own.add(tuple, slot);
+            slot += own.inputs.len();
+        }
+        // The table may hold far more rows than its statistics say.
+        if rows < 2 * SAMPLE.rows as usize {
+            Ok(())
+        } else {
+            Err(())
+        }
+    });
 
     let mut merits = Vec::new();
     containers

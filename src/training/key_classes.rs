@@ -6,6 +6,7 @@
 
 use std::time::{Duration, Instant};
 
+use code_estimate::tuning::NEARLY_UNIQUE;
 use code_model::{KeyClasses, KeyCounter, KeySurvey, Trait};
 use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
@@ -14,6 +15,7 @@ use super::progress::{PendingInterrupts, Phase, Progress};
 use super::reader::{UnknownSize, Wanted};
 use super::resources;
 use super::sides::{self, Side};
+use crate::cache::LoadedModel;
 use crate::catalog::{Note, Notes, Remark, Survey};
 use crate::columns;
 use crate::columns::{
@@ -45,6 +47,14 @@ pub struct Classified {
     pub is_unique: bool,
 }
 
+/// A model's column of key classes, with what gives its values.
+pub struct Classes {
+    pub column: usize,
+    pub referenced: Vec<Attribute>,
+    pub counter: KeyCounter,
+    pub is_unique: bool,
+}
+
 pub struct Classifier<'a> {
     pub relation: Oid,
     /// Those that the relation is at either end of.
@@ -69,6 +79,50 @@ fn fingerprint(key: &[Attribute]) -> u64 {
         xxh3_64_with_seed(&(Input::of(part).fingerprint ^ origin).to_le_bytes(), hash)
     };
     key.iter().fold(0, of_part)
+}
+
+fn open_classes(notes: &Notes, note: &Note) -> Option<KeyClasses> {
+    notes
+        .with_bytes(note.relation, note.made_at, KeyClasses::open)?
+        .ok()
+}
+
+/// The classes that a model holds, for reading more of its rows. The flag is false if some are lost
+/// whose referenced table is still there.
+pub(super) fn of_model(loaded: &LoadedModel, notes: &Notes) -> (Vec<Classes>, bool) {
+    let (mut all, mut are_all, model) = (Vec::new(), true, loaded.model());
+    for (column, derived) in loaded.derived() {
+        let Some((class, (target, numbers))) = derived.key_class().zip(derived.target.as_ref())
+        else {
+            continue;
+        };
+        let attributes = numbers
+            .iter()
+            .map(|&number| Attribute::find(*target, number));
+        let Some(referenced) = attributes.collect::<Option<Vec<_>>>() else {
+            continue;
+        };
+        let is_held = |note: &Note| {
+            note.made_at == class.generation
+                && matches!(&note.remark, Remark::KeyClasses(survey) if survey.fingerprint == fingerprint(&referenced))
+        };
+        let note = notes.list(Some(*target)).into_iter().find(is_held);
+        let Some(classes) = note.and_then(|note| open_classes(notes, &note)) else {
+            are_all = false;
+            continue;
+        };
+        let keys: f32 = model
+            .key_counts(column)
+            .map_or(0.0, |counts| counts.own.iter().sum());
+        all.push(Classes {
+            column,
+            referenced,
+            counter: KeyCounter::for_segment(classes),
+            is_unique: class.is_referenced
+                && f64::from(keys) >= NEARLY_UNIQUE * model.table_rows() as f64,
+        });
+    }
+    (all, are_all)
 }
 
 /// The share of some of the referenced table's keys that the classes do not list.
@@ -161,10 +215,9 @@ impl Classifier<'_> {
         // Another table's growth is noticed when that table or the referenced one is trained.
         let linked_sides = self.sides(notes, domain, self.links);
         let open = |note: &Note| match &note.remark {
-            Remark::KeyClasses(survey) if survey.fingerprint == fingerprint => Some((
-                note.made_at,
-                notes.with_bytes(note, KeyClasses::open)?.ok()?,
-            )),
+            Remark::KeyClasses(survey) if survey.fingerprint == fingerprint => {
+                Some((note.made_at, open_classes(notes, note)?))
+            }
             _ => None,
         };
         let current = || {

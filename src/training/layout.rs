@@ -1,9 +1,7 @@
 //! Which columns a model gets, and in which order.
 
-use code_model::KeyCounter;
-
 use super::discovery::{Discovery, Found};
-use super::key_classes::Classified;
+use super::key_classes::{Classes, Classified};
 use crate::catalog::Arguments;
 use crate::columns::{Container, Derivation, Derived, ModelColumn, ModelledAttribute};
 use crate::error;
@@ -25,13 +23,6 @@ pub struct Layout {
     pub side_columns: usize,
     /// The columns of key classes, each with what gives its values.
     pub classes: Vec<Classes>,
-}
-
-pub struct Classes {
-    pub column: usize,
-    pub referenced: Vec<Attribute>,
-    pub counter: KeyCounter,
-    pub is_unique: bool,
 }
 
 /// How many columns a model of `bytes` has room for beside those that the user asked for.

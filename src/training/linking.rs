@@ -105,8 +105,8 @@ pub fn declare(link: &Link) {
     notes.add(&link.to_note(Remark::Link), Vec::new());
 }
 
-/// Removes the declared links from `columns` to `target`, and returns whether there were any.
-pub fn remove(relation: &Relation, columns: &[Value], target: Oid) -> bool {
+/// Removes the declared links from `columns` to `target`, and returns them.
+pub fn remove(relation: &Relation, columns: &[Value], target: Oid) -> Vec<Link> {
     let (notes, mut columns) = (
         Notes::installed(),
         arguments::column_list(relation, "columns", columns),
@@ -159,5 +159,5 @@ pub fn remove(relation: &Relation, columns: &[Value], target: Oid) -> bool {
         }
         catalog.redefine(record);
     }
-    !removed.is_empty()
+    removed
 }

@@ -1,6 +1,7 @@
 //! Training: scan, encode, cover, fit, store.
 
 mod agreements;
+mod append;
 pub mod arguments;
 mod discovery;
 pub mod expressions;
@@ -8,6 +9,8 @@ mod generations;
 mod key_classes;
 mod layout;
 pub mod linking;
+pub mod listing;
+mod merging;
 mod parts;
 mod progress;
 mod reader;
@@ -19,5 +22,5 @@ mod target;
 mod train;
 
 pub use generations::remove_unused_classes;
-pub use target::open;
-pub use train::{Request, Trainer, train};
+pub use target::{check_rights, open};
+pub use train::{Trainer, train};

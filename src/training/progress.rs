@@ -27,7 +27,7 @@ pub enum Phase {
 
 pub struct Progress<'a> {
     relation: Oid,
-    report: Report,
+    report: Option<Report>,
     started: Instant,
     announced: Cell<Option<Phase>>,
     /// Raises an error if the training should give way to others.
@@ -37,13 +37,23 @@ pub struct Progress<'a> {
 
 impl<'a> Progress<'a> {
     pub fn start(relation: Oid, courtesy: &'a dyn Fn()) -> Self {
-        let started = Instant::now();
         Self {
             relation,
-            report: Report::start(relation),
+            report: Some(Report::start(relation)),
+            courtesy,
+            ..Self::unreported()
+        }
+    }
+
+    /// For work inside a user's statement, which may have progress of its own to report.
+    pub fn unreported() -> Self {
+        let started = Instant::now();
+        Self {
+            relation: Oid::INVALID,
+            report: None,
             started,
             announced: Cell::new(None),
-            courtesy,
+            courtesy: &|| {},
             last_courtesy: Cell::new(started),
         }
     }
@@ -53,8 +63,11 @@ impl<'a> Progress<'a> {
     }
 
     pub fn update(&self, phase: Phase, done: u64, total: u64) {
+        let Some(report) = &self.report else {
+            return;
+        };
         let is_reading = matches!(phase, Phase::Surveying | Phase::Counting);
-        self.report.update(phase as i64, is_reading, done, total);
+        report.update(phase as i64, is_reading, done, total);
         if self.started.elapsed() > QUIET_FOR && self.announced.replace(Some(phase)) != Some(phase)
         {
             let activity = match phase {

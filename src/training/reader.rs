@@ -7,12 +7,16 @@ use code_model::Drawn;
 use crate::error;
 use crate::error::PAST_LIMIT;
 use crate::pg::attribute::Attribute;
+use crate::pg::range_set::RangeSet;
 use crate::pg::relation::{Kind, Lock, Relation, Size};
-use crate::pg::scan::{self, Tuple, Visibility};
+use crate::pg::scan::{self, Place, Tuple, Visibility};
 use crate::pg::value::Value;
 use crate::pg::{Oid, inheritance, security, spi, storage, subtransaction};
 
 pub const MAX_MEMBERS: usize = 30_000;
+/// A model's sample is drawn from this many times the pages that would hold it, since a page's rows
+/// are alike.
+pub const SAMPLE_SPREAD: f64 = 4.0;
 /// A smaller sample might miss every row.
 const MIN_ROWS: u64 = 300;
 /// A sample that would hold this share of the rows is not worth its doubt.
@@ -39,13 +43,54 @@ pub enum UnknownSize {
     ReadFirst,
 }
 
+/// What is read of one table.
+pub struct Portion {
+    pub table: Oid,
+    /// Its position among the model's members.
+    pub member: usize,
+    /// `None` for all its rows.
+    pub only: Option<Selection>,
+}
+
+/// Some of the rows on some pages of a heap.
+pub struct Selection {
+    pub pages: RangeSet,
+    /// About how many they are.
+    pub rows: f64,
+    pub is_wanted: Box<dyn Fn(Place) -> bool>,
+}
+
+impl Portion {
+    /// Each of the tables whole, as the member of its position.
+    pub fn all_of(tables: impl IntoIterator<Item = Oid>) -> Vec<Self> {
+        let whole = |(member, table)| Self {
+            table,
+            member,
+            only: None,
+        };
+        tables.into_iter().enumerate().map(whole).collect()
+    }
+}
+
 struct Member {
-    table: Oid,
+    portion: Portion,
+    /// Its rows are those of the portion.
     size: Size,
     /// Its first page, counting through all the members.
     first_page: u64,
     /// Its foreign server can draw the sample.
     samples_remotely: bool,
+}
+
+impl Member {
+    /// How many are to be read.
+    fn pages(&self) -> u32 {
+        (self.portion.only.as_ref()).map_or(self.size.pages, |only| only.pages.len())
+    }
+
+    fn nth_page(&self, index: u32) -> u32 {
+        (self.portion.only.as_ref()).map_or(index, |only| only.pages.nth(index))
+    }
 }
 
 /// It locks one table at a time, and passes over one that it would have to wait for. Every scan
@@ -137,11 +182,7 @@ fn can_sample_remotely(table: &Relation) -> bool {
 
 impl Reader {
     /// `attributes` are the parent's.
-    pub fn new(
-        tables: impl IntoIterator<Item = Oid>,
-        attributes: &[Attribute],
-        wanted: Wanted,
-    ) -> Self {
+    pub fn new(portions: Vec<Portion>, attributes: &[Attribute], wanted: Wanted) -> Self {
         let size_of = |table: Relation| {
             let mut size = table.size();
             if table.kind() != Kind::Stored
@@ -153,24 +194,26 @@ impl Reader {
             size
         };
         let mut next_page = 0;
-        let member = |table: Oid| {
-            let size = Relation::peek(table, Lock::Read).map_or_else(Size::default, size_of);
-            let first_page = next_page;
-            next_page += u64::from(size.pages);
-            Member {
-                table,
+        let member = |portion: Portion| {
+            let mut size =
+                Relation::peek(portion.table, Lock::Read).map_or_else(Size::default, size_of);
+            size.rows = portion.only.as_ref().map_or(size.rows, |only| only.rows);
+            let member = Member {
+                portion,
                 size,
-                first_page,
+                first_page: next_page,
                 samples_remotely: false,
-            }
+            };
+            next_page += u64::from(member.pages());
+            member
         };
-        let mut members: Vec<Member> = tables.into_iter().map(member).collect();
+        let mut members: Vec<Member> = portions.into_iter().map(member).collect();
         let share = wanted.rows.max(MIN_ROWS) as f64
             / members.iter().map(|member| member.size.rows).sum::<f64>();
         let share = if share < NEARLY_ALL { share } else { 1.0 };
         if share < 1.0 && wanted.unknown_size != UnknownSize::ReadFirst {
             for member in &mut members {
-                member.samples_remotely = Relation::peek(member.table, Lock::Read)
+                member.samples_remotely = Relation::peek(member.portion.table, Lock::Read)
                     .is_some_and(|table| can_sample_remotely(&table));
             }
         }
@@ -198,9 +241,9 @@ impl Reader {
 
     /// The table with its own numbers for the attributes, unless it is locked or has changed.
     fn open(&self, member: &Member) -> Option<(Relation, Vec<Attribute>)> {
-        let table = Relation::peek(member.table, Lock::Read).filter(has_rows)?;
+        let table = Relation::peek(member.portion.table, Lock::Read).filter(has_rows)?;
         let attributes = (self.attributes.iter())
-            .map(|attribute| attribute.counterpart(member.table))
+            .map(|attribute| attribute.counterpart(member.portion.table))
             .collect::<Option<_>>()?;
         Some((table, attributes))
     }
@@ -214,7 +257,12 @@ impl Reader {
         (self.share * self.sizes().map(|size| size.rows).sum::<f64>()) as u64
     }
 
-    /// `visit` gets each row's member, and a number that the rows of one page share.
+    /// The member that the portion at a position is read for.
+    pub fn member_at(&self, position: usize) -> usize {
+        self.members[position].portion.member
+    }
+
+    /// `visit` gets the position of each row's portion, and a number that the rows of one page share.
     pub fn scan<E>(
         &self,
         mut visit: impl FnMut(usize, u32, &Tuple) -> Result<(), E>,
@@ -225,10 +273,14 @@ impl Reader {
                 self.has_passed_over.set(true);
                 continue;
             };
-            if self.share < 1.0 && table.is_heap() {
+            let only = member.portion.only.as_ref();
+            if only.is_some() || (self.share < 1.0 && table.is_heap()) {
                 let of_page = self.share * self.stride as f64;
                 let page_of = |page: u32| (member.first_page + u64::from(page)) as u32;
-                let is_drawn = |page, place, _| self.lot(page_of(page), place) < of_page;
+                let is_drawn = |place: Place| {
+                    self.lot(page_of(place.page), place.index) < of_page
+                        && only.is_none_or(|only| (only.is_wanted)(place))
+                };
                 let visit = |tuple: &Tuple| visit(position, page_of(tuple.page), tuple);
                 // It may have been truncated since its size was taken.
                 let present_pages = table.pages();
@@ -290,7 +342,7 @@ impl Reader {
     fn pages_of(&self, member: &Member) -> impl Iterator<Item = u32> {
         let (first, end, stride) = (
             member.first_page,
-            member.first_page + u64::from(member.size.pages),
+            member.first_page + u64::from(member.pages()),
             self.stride,
         );
         let drawn = (first / stride..end.div_ceil(stride)).map(move |step| {
@@ -298,6 +350,6 @@ impl Reader {
         });
         drawn
             .filter(move |page| (first..end).contains(page))
-            .map(move |page| (page - first) as u32)
+            .map(move |page| member.nth_page((page - first) as u32))
     }
 }

@@ -1,5 +1,7 @@
-//! The paper's updates: new weights for a minor one, more training for a major one.
+//! The kinds of refresh. Beside an append, they are the paper's updates: new weights for a minor one,
+//! more training for a major one.
 
+use super::append::{self, NeedsTraining};
 use super::reader::count_rows;
 use super::target::check_trainable;
 use super::train::{Request, Trainer, train};
@@ -22,6 +24,7 @@ const MAJOR_FRACTION: f64 = 0.5;
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Mode {
     Weights,
+    Append,
     Warm,
     Full,
     Auto,
@@ -31,13 +34,14 @@ impl Mode {
     pub fn parse(name: &str) -> Self {
         match name {
             "weights" => Self::Weights,
+            "append" => Self::Append,
             "warm" => Self::Warm,
             "full" => Self::Full,
             "auto" => Self::Auto,
             _ => error::raise(
                 INVALID_ARGUMENT,
                 format!("unknown mode \"{name}\""),
-                "Use 'weights', 'warm', 'full' or 'auto'.",
+                "Use 'weights', 'append', 'warm', 'full' or 'auto'.",
             ),
         }
     }
@@ -45,6 +49,7 @@ impl Mode {
     pub fn name(self) -> &'static str {
         match self {
             Self::Weights => "weights",
+            Self::Append => "append",
             Self::Warm => "warm",
             Self::Full => "full",
             Self::Auto => "auto",
@@ -67,7 +72,19 @@ impl Mode {
         }
     }
 
-    fn choose(loaded: &LoadedModel, user: Oid) -> Self {
+    /// Whether an append can take in what is new, and reads far less than a training would.
+    pub fn suits_append(relation: &Relation, loaded: &LoadedModel, status: &Status) -> bool {
+        let prospect = &status.append;
+        (prospect.rows > 0.0 || prospect.changes_members)
+            && prospect.rows < MAJOR_FRACTION * prospect.remaining.rows
+            && !prospect.leaves_stale
+            && !status.is_opaque
+            && !status.gaps.iter().any(|gap| gap.cause.outlasts_training())
+            && !loaded.record.definition.is_restored()
+            && append::obstacle(relation, loaded).is_none()
+    }
+
+    fn choose(relation: &Relation, loaded: &LoadedModel, user: Oid) -> Self {
         let lacks_link = || {
             links::is_unlearned(
                 &Catalog::installed(Lock::Read),
@@ -83,7 +100,13 @@ impl Mode {
                 && status.drift.unlearned < MINOR_FRACTION
                 && !lacks_link()
         };
+        let has_only_grown = |status: &Status| {
+            Self::suits_append(relation, loaded, status)
+                && status.append.remaining.unlearned < MINOR_FRACTION
+                && !lacks_link()
+        };
         match drift::of_model(loaded) {
+            Some(status) if has_only_grown(&status) => Self::Append,
             Some(status) if is_minor(&status) => Self::Weights,
             Some(status) => Self::for_retraining(&status),
             None => Self::Warm,
@@ -103,10 +126,26 @@ pub fn refresh(relation: &Relation, mode: Mode, trainer: Trainer) -> Mode {
     let opened =
         (mode != Mode::Full).then(|| cache::model(&Catalog::installed(Lock::Read), relation.oid()));
     let loaded = opened.flatten().and_then(Result::ok);
-    let mode = match (mode, &loaded) {
-        (Mode::Auto, Some(loaded)) => Mode::choose(loaded, trainer.user(relation)),
+    let mut mode = match (mode, &loaded) {
+        (Mode::Auto, Some(loaded)) => Mode::choose(relation, loaded, trainer.user(relation)),
         _ => mode,
     };
+    if mode == Mode::Append {
+        let Err(NeedsTraining(reason)) = try_to_append(relation, loaded.as_deref(), trainer) else {
+            return Mode::Append;
+        };
+        if trainer.courtesy.is_none() {
+            error::notice(
+                format!(
+                    "the model of \"{}\" is trained again, because {reason}",
+                    relation.name()
+                ),
+                "Later appends read only new rows again.",
+            );
+        }
+        let status = loaded.as_deref().and_then(drift::of_model);
+        mode = status.map_or(Mode::Warm, |status| Mode::for_retraining(&status));
+    }
     match (mode, loaded) {
         (Mode::Weights, Some(loaded)) if !drift::is_redefined(&loaded, relation) => {
             rescale(relation, &loaded);
@@ -146,6 +185,20 @@ pub fn refresh(relation: &Relation, mode: Mode, trainer: Trainer) -> Mode {
     }
 }
 
+fn try_to_append(
+    relation: &Relation,
+    loaded: Option<&LoadedModel>,
+    trainer: Trainer,
+) -> Result<(), NeedsTraining> {
+    let refuse = |cause: &str| -> ! {
+        let message = format!("the model of \"{}\" cannot be appended to", relation.name());
+        error::raise(WRONG_STATE, message, format!("{cause}. Use mode 'full'."))
+    };
+    let loaded = loaded.unwrap_or_else(|| refuse("It is invalid"));
+    append::obstacle(relation, loaded).inspect(|cause| refuse(cause));
+    append::append(relation, loaded, trainer)
+}
+
 /// Takes the present rows to be distributed as the trained ones were.
 fn rescale(relation: &Relation, loaded: &LoadedModel) {
     check_trainable(relation);
@@ -156,7 +209,7 @@ fn rescale(relation: &Relation, loaded: &LoadedModel) {
             let Some(table) = Relation::open(oid, Lock::Read) else {
                 continue;
             };
-            let (drift, size) = (drift::of_member(loaded, member, &table, None), table.size());
+            let (drift, size) = (drift::of_member(loaded, member, &table).drift, table.size());
             let rows = match table.kind() {
                 Kind::Stored => drift.rows,
                 _ => count_rows(&table),
@@ -165,8 +218,10 @@ fn rescale(relation: &Relation, loaded: &LoadedModel) {
             baseline.absorbed = drift.unlearned.max(baseline.absorbed + growth).min(1.0);
             (baseline.rows, baseline.pages, baseline.counted_rows) =
                 (rows, size.pages, size.counted_rows);
+            (baseline.counted_pages, baseline.has_lost_rows) = (None, false);
         }
-        record.definition.snapshot = drift::training_snapshot(snapshot, &record);
+        let snapshot = drift::training_snapshot(snapshot, &record);
+        record.definition.set_snapshot(snapshot);
     });
     record.definition.view_fingerprint = drift::view_fingerprint(relation);
     Catalog::installed(Lock::Write).redefine(record);

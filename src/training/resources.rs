@@ -22,6 +22,10 @@ pub struct Memory {
 }
 
 impl Memory {
+    /// For work that starts no thread. `None` if the system would not grant it.
+    pub fn for_one_thread(bytes: usize) -> Option<Self> {
+        Reserve::new(bytes + STOPPING_BYTES).map(|_reserve| Self { bytes, _reserve })
+    }
     /// `code.train_memory`, halved until the system would grant it.
     pub fn claim() -> Self {
         let claim = |bytes: usize| {

@@ -2,7 +2,7 @@
 
 use std::convert::Infallible;
 
-use super::reader::{self, Reader, Wanted};
+use super::reader::{self, Portion, Reader, Wanted};
 use crate::catalog::{Note, Remark};
 use crate::error;
 use crate::links::{Domain, Link, Links};
@@ -69,7 +69,11 @@ impl Side {
         mut visit: impl FnMut(&Tuple, u64),
     ) -> bool {
         let mut scan = || {
-            let reader = Reader::new(self.members.iter().copied(), attributes, wanted);
+            let reader = Reader::new(
+                Portion::all_of(self.members.iter().copied()),
+                attributes,
+                wanted,
+            );
             let expected = reader.expected_rows();
             let Ok(()) = reader.scan(|_, _, tuple| {
                 visit(tuple, expected);

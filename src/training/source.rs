@@ -5,9 +5,9 @@ use std::cmp::Ordering;
 
 use code_model::{Drawn, EncodedTable, Key, KeyCounts, MAX_VALUE_BYTES, Options, TrainError};
 
-use super::layout::Classes;
+use super::key_classes::Classes;
 use super::progress::{PendingInterrupts, Phase, Progress, ROWS_BETWEEN_REPORTS};
-use super::reader::{Reader, Wanted};
+use super::reader::{Portion, Reader, Wanted};
 use super::{expressions, resources};
 use crate::catalog::Baseline;
 use crate::columns::document::Encoded;
@@ -52,6 +52,8 @@ struct State<'a> {
 
 pub struct Source<'a> {
     columns: &'a [ModelColumn],
+    /// For each column, whether it is given as NULL.
+    is_skipped: Vec<bool>,
     reader: Reader,
     state: RefCell<State<'a>>,
     tallies: usize,
@@ -67,15 +69,18 @@ pub struct Source<'a> {
 
 pub struct Row<'r> {
     extractor: &'r Extractor<'r>,
+    is_skipped: &'r [bool],
     tuple: &'r Tuple,
     page: u32,
 }
 
 impl<'a> Source<'a> {
+    /// The `skipped` columns are not read.
     pub fn new(
         relation: &Relation,
-        members: &[Relation],
+        portions: Vec<Portion>,
         columns: &'a [ModelColumn],
+        skipped: &[usize],
         classes: Vec<Classes>,
         wanted: Wanted,
         progress: &'a Progress<'a>,
@@ -84,7 +89,10 @@ impl<'a> Source<'a> {
         let computed = |(column, own): (usize, &ModelColumn)| {
             Some(Computed {
                 column,
-                formula: own.derived()?.formula(relation)?,
+                formula: own
+                    .derived()
+                    .filter(|_| !skipped.contains(&column))?
+                    .formula(relation)?,
                 care: Care::None,
                 failures: 0,
             })
@@ -100,11 +108,11 @@ impl<'a> Source<'a> {
             )
         };
         Self {
-            reader: Reader::new(
-                members.iter().map(Relation::oid),
-                extractor.attributes(),
-                wanted,
-            ),
+            is_skipped: (0..columns.len())
+                .map(|column| skipped.contains(&column))
+                .collect(),
+            rows_read: RefCell::new(vec![0.0; portions.len()]),
+            reader: Reader::new(portions, extractor.attributes(), wanted),
             tallies: extractor.tallies(),
             state: RefCell::new(State {
                 computed: columns.iter().enumerate().filter_map(computed).collect(),
@@ -113,7 +121,7 @@ impl<'a> Source<'a> {
                 extractor,
             }),
             computing: Cell::new(None),
-            rows_read: RefCell::new(vec![0.0; members.len()]),
+
             comparators: RefCell::new(columns.iter().map(ModelColumn::comparator).collect()),
             comparisons: Cell::new(0),
             scratch: Scratch::new(),
@@ -167,7 +175,7 @@ impl<'a> Source<'a> {
         self.reader.drawn().map_or(1.0, |drawn| drawn.scale)
     }
 
-    /// With the rows that the last scan found.
+    /// For each portion, with the rows that the last scan found.
     pub fn baselines(&self) -> Vec<Baseline> {
         let baseline = |(size, &read): (Size, &f64)| Baseline {
             rows: if self.scale() == 1.0 || read >= ENOUGH_SAMPLED {
@@ -177,8 +185,8 @@ impl<'a> Source<'a> {
             },
             pages: size.pages,
             counted_rows: size.counted_rows,
-            absorbed: 0.0,
             file: Some(size.file),
+            ..Baseline::default()
         };
         self.reader
             .sizes()
@@ -323,17 +331,19 @@ impl code_model::Source for Source<'_> {
             .iter_mut()
             .for_each(|computed| computed.failures = 0);
         let (partition, mut done) = (self.columns.iter().position(ModelColumn::is_partition), 0);
-        self.reader.scan(|member, page, tuple| {
+        self.reader.scan(|portion, page, tuple| {
             self.progress.count_row(phase, &mut done, expected);
-            rows_read[member] += 1.0;
+            rows_read[portion] += 1.0;
             state.load(tuple, done, &self.computing);
             partition.inspect(|&column| {
-                state
-                    .extractor
-                    .set(column, Some(&(member as u32).to_le_bytes()))
+                state.extractor.set(
+                    column,
+                    Some(&(self.reader.member_at(portion) as u32).to_le_bytes()),
+                )
             });
             visit(&Row {
                 extractor: &state.extractor,
+                is_skipped: &self.is_skipped,
                 tuple,
                 page,
             })
@@ -345,10 +355,14 @@ impl code_model::Row for Row<'_> {
     #[inline]
     fn is_too_long(&self, column: usize) -> bool {
         self.extractor.toasted_length(self.tuple, column) > MAX_VALUE_BYTES
+            && !self.is_skipped[column]
     }
 
     #[inline(always)]
     fn value(&self, column: usize) -> Option<&[u8]> {
+        if self.is_skipped[column] {
+            return None;
+        }
         self.extractor.value(self.tuple, column)
     }
 

@@ -5,25 +5,28 @@ use crate::error::{self, DENIED, WRONG_KIND, WRONG_STATE};
 use crate::pg::relation::{self, Kind, Lock, Relation};
 use crate::pg::{Oid, security, transaction, types};
 
-/// Opens a relation for a change to its model, with the lock and the rights that ANALYZE takes.
-pub fn open(oid: Oid, command: &std::ffi::CStr) -> Relation {
+/// Raises an error unless `command` may change the relation's model. That takes the rights that ANALYZE
+/// takes.
+pub fn check_rights(oid: Oid, command: &std::ffi::CStr) {
     transaction::require_writable(command);
+    let name = relation::name(oid).unwrap_or_else(|| error::relation_is_gone(oid));
+    if !security::may_maintain(oid) {
+        let message = format!("permission denied to change the model of \"{name}\"");
+        error::raise(
+            DENIED,
+            message,
+            "This takes what ANALYZE takes, such as owning the relation.",
+        );
+    }
+}
+
+/// Opens a relation for a change to its model, with the lock that ANALYZE takes.
+pub fn open(oid: Oid, command: &std::ffi::CStr) -> Relation {
     // Checked before locking as well, so that strangers cannot queue for the lock.
-    let check_rights = || {
-        let name = relation::name(oid).unwrap_or_else(|| error::relation_is_gone(oid));
-        if !security::may_maintain(oid) {
-            let message = format!("permission denied to change the model of \"{name}\"");
-            error::raise(
-                DENIED,
-                message,
-                "This takes what ANALYZE takes, such as owning the relation.",
-            );
-        }
-    };
-    check_rights();
+    check_rights(oid, command);
     let relation =
         Relation::open(oid, Lock::Maintain).unwrap_or_else(|| error::relation_is_gone(oid));
-    check_rights();
+    check_rights(oid, command);
     relation
 }
 

@@ -8,11 +8,11 @@ use super::generations::remove_unused_classes;
 use super::key_classes::Classifier;
 use super::layout::{Layout, Parts};
 use super::progress::{Phase, Progress};
-use super::reader::{UnknownSize, Wanted};
+use super::reader::{Portion, SAMPLE_SPREAD, UnknownSize, Wanted};
 use super::resources::{Memory, on_threads, or_raise};
 use super::source::Source;
 use super::target::check_trainable;
-use super::{discovery, expressions, layout, reader};
+use super::{discovery, expressions, layout, merging, reader};
 use crate::cache::LoadedModel;
 use crate::catalog::{Arguments, Catalog, Definition, Record};
 use crate::columns::{Derived, ModelColumn, StoredColumn};
@@ -20,10 +20,6 @@ use crate::links::Links;
 use crate::pg::relation::{Kind, Lock, Relation};
 use crate::pg::{Attno, Oid, memory, security, snapshot, transaction};
 use crate::{drift, settings};
-
-/// A sample is drawn from this many times the pages that would hold it, since a page's rows are
-/// alike.
-const SAMPLE_SPREAD: f64 = 4.0;
 
 /// What to train.
 pub struct Request {
@@ -53,7 +49,7 @@ impl Trainer<'_> {
     }
 
     /// Like autovacuum, the worker takes one processor.
-    fn threads(self) -> usize {
+    pub(super) fn threads(self) -> usize {
         if self.courtesy.is_some() && !settings::has_chosen_threads() {
             1
         } else {
@@ -132,12 +128,6 @@ pub fn train(
 }
 
 impl Training<'_> {
-    fn read_rows(&self) -> u64 {
-        self.arguments
-            .read_rows
-            .unwrap_or(settings::READ_ROWS.get() as u64)
-    }
-
     /// The model's columns, and whether a link had to be left out.
     fn lay_out(&self, members: &[Relation], given: Vec<Derived>) -> (Layout, bool) {
         let Self {
@@ -175,7 +165,7 @@ impl Training<'_> {
             links: self.links,
             user: self.user,
             memory_bytes: self.memory_bytes,
-            read_rows: self.read_rows(),
+            read_rows: self.arguments.rows_to_read(),
             progress: self.progress,
         };
         let (classified, has_skipped) = if spare == 0 {
@@ -195,7 +185,8 @@ impl Training<'_> {
             } else {
                 discovery::discover(relation, members, &chosen, &attributes, &expressions)
             },
-            has_partitions: members.len() > 1,
+            has_partitions: members.len() > 1
+                || (relation.kind() == Kind::Partitioned && !members.is_empty()),
             attributes,
             expressions,
             classified,
@@ -227,7 +218,7 @@ impl Training<'_> {
             replaced: self.replaced,
             user: self.user,
             memory_bytes: self.memory_bytes,
-            read_rows: self.read_rows(),
+            read_rows: self.arguments.rows_to_read(),
             progress,
         }
         .find();
@@ -238,7 +229,7 @@ impl Training<'_> {
             UnknownSize::ReadAll
         };
         let wanted = Wanted {
-            rows: self.read_rows(),
+            rows: self.arguments.rows_to_read(),
             spread: SAMPLE_SPREAD,
             seed: 0,
             unknown_size,
@@ -246,8 +237,9 @@ impl Training<'_> {
         let classes = std::mem::take(&mut layout.classes);
         let source = Source::new(
             relation,
-            &members,
+            Portion::all_of(members.iter().map(Relation::oid)),
             &layout.columns,
+            &[],
             classes,
             wanted,
             progress,
@@ -275,9 +267,7 @@ impl Training<'_> {
         progress.update(Phase::Fitting, 0, 1);
         let model = or_raise(on_threads(threads, progress, |signals| {
             let mut model = code_model::train(table, &options, warm.as_ref(), signals)?;
-            key_counts
-                .into_iter()
-                .for_each(|(column, counts)| model.set_key_counts(column, counts));
+            model.set_key_counts(key_counts);
             Ok(model.to_bytes())
         }));
         let record = Record {
@@ -305,8 +295,12 @@ impl Training<'_> {
             .iter()
             .map(|classes| classes.counter.size_bytes())
             .sum();
+        let max_bytes = match self.relation.kind() {
+            Kind::Stored | Kind::Partitioned => merging::bytes_for_training(arguments.max_bytes),
+            _ => arguments.max_bytes,
+        };
         Options {
-            max_bytes: arguments.max_bytes - layout.classes.len() * KeyCounts::BYTES,
+            max_bytes: max_bytes - layout.classes.len() * KeyCounts::BYTES,
             memory_bytes: self.memory_bytes - held,
             block_size: arguments.block_size,
             cover: arguments.cover,

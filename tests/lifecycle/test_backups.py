@@ -25,10 +25,13 @@ def create_shop(db):
                (enum_range(NULL::size))[i % 4 + 1], 'n' || i % 20
            FROM generate_series(1, 10000) AS i;
            ALTER TABLE orders DROP gone;
-           CREATE MATERIALIZED VIEW kept AS SELECT town AS city, size, nick FROM orders;
+           CREATE MATERIALIZED VIEW kept AS
+               SELECT town AS city, size, nick FROM orders WHERE town <> 'new';
            CREATE VIEW seen AS TABLE kept;
            SELECT code_train('orders'), code_train('kept'), code_train('seen');
            ALTER TABLE orders RENAME town TO city""",
+        "INSERT INTO orders SELECT i % 2, 'new', 'xl', 'Late' FROM generate_series(1, 300) AS i",
+        "SELECT code_refresh('orders', 'append')",
     )
     db.create_twins()
 
@@ -36,6 +39,7 @@ def create_shop(db):
 def assert_shop_works(db):
     assert db.planned(PREDICATE, "orders") == db.planned(PREDICATE, "kept") == 500
     assert db.value("SELECT code_estimate('seen', %s)", PREDICATE) == 500
+    assert db.planned("city = 'new' AND size = 'xl' AND nick = 'late'", "orders") == 300
     assert db.rows("SELECT DISTINCT state, changed_fraction FROM code_models") == [("ready", 0)]
     assert not db.notices
 
