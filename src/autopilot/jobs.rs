@@ -20,19 +20,21 @@ fn open(oid: Oid) -> Option<Relation> {
 }
 
 /// Runs a training politely, and records it. Returns its failure, unless it only gave way.
+/// `train` returns the mode that it has used, which may be a greater one.
 fn run(
     relation: &Relation,
     mode: &str,
     reason: &str,
-    train: impl FnOnce(Trainer),
+    train: impl FnOnce(Trainer) -> &'static str,
 ) -> Option<Failure> {
     let (courtesy, started) = (Courtesy::start(), Instant::now());
-    let failure = subtransaction::attempt(|| {
-        train(Trainer {
-            courtesy: Some(&|| courtesy.pause()),
-        })
-    })
-    .err();
+    let trainer = Trainer {
+        courtesy: Some(&|| courtesy.pause()),
+    };
+    let (mode, failure) = match subtransaction::attempt(|| train(trainer)) {
+        Ok(used) => (used, None),
+        Err(failure) => (mode, Some(failure)),
+    };
     let (error, seconds) = (
         failure.as_ref().map(Failure::to_string),
         started.elapsed().as_secs_f64(),
@@ -100,8 +102,9 @@ pub fn refresh_if_due(oid: Oid, links: &Links) {
         .is_automatic
         .then(new_models::stored_bytes);
     let failure = run(&relation, mode.name(), &reason, |trainer| {
-        refresh::refresh(&relation, mode, trainer);
+        let used = refresh::refresh(&relation, mode, trainer);
         before.inspect(|&before| check_cap(before));
+        used.name()
     });
     if let Some(cause) = failure {
         record.definition.failures += 1;
@@ -173,6 +176,7 @@ pub fn train_if_gainful(oid: Oid, links: &Links) {
     let failure = run(&relation, "train", &reason, |trainer| {
         training::train(&relation, arguments::plain(Some(room)), None, trainer);
         check_cap(0);
+        "train"
     });
     if let Some(cause) = failure {
         error::warn(

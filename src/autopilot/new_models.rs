@@ -19,9 +19,10 @@ const STORED_BYTES: &str = "
                        WHERE definition ->> 'is_automatic' = 'true')
     SELECT (SELECT coalesce(sum(bytes), 0) FROM automatic)
          + (SELECT coalesce(sum(octet_length(model)), 0) FROM code_catalog.notes
-            WHERE EXISTS (SELECT FROM unnest(members) AS m JOIN automatic a ON a.relation = m::oid))";
+            WHERE EXISTS (SELECT FROM unnest(members) AS m JOIN automatic a ON a.relation = m::oid)
+               OR (definition ->> 'note' = 'segment' AND relation::oid IN (SELECT relation FROM automatic)))";
 
-/// Of the models that the worker chose to train, and of their key classes.
+/// Of the models that the worker chose to train, with their segments and key classes.
 pub fn stored_bytes() -> usize {
     let rows = session::with_fixed_formats(|| spi::execute(STORED_BYTES));
     rows[0][0].int().unwrap_or(0) as usize

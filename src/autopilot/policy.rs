@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use crate::cache::LoadedModel;
 use crate::catalog::{Catalog, Record};
-use crate::drift::Drift;
+use crate::drift::{Drift, Prospect, Status};
 use crate::links::Links;
 use crate::pg::relation::{Lock, Relation};
 use crate::pg::{Oid, session, spi, transaction};
@@ -15,6 +15,9 @@ const MAX_BACKOFF: Duration = Duration::from_secs(24 * 60 * 60);
 
 /// A table that has grown by this share has more to teach, even if it has not drifted.
 const MUCH_GROWN: f64 = 0.5;
+
+/// An append is cheap, so it is made after this part of the change that a training waits for.
+const APPEND_EARLIER_BY: f64 = 20.0;
 
 /// The refresh that the relation needs now, if any, and why.
 pub fn due(relation: Oid, links: &Links) -> Option<(Mode, String)> {
@@ -32,6 +35,13 @@ pub fn due(relation: Oid, links: &Links) -> Option<(Mode, String)> {
         return Some((Mode::Full, "the model is invalid".to_owned()));
     };
     let status = drift::of_model(&loaded)?;
+    let lacks_link = links::is_unlearned(&catalog, links, &record, table.owner());
+    if !lacks_link
+        && Mode::suits_append(&table, &loaded, &status)
+        && let Some(reason) = why_to_append(&loaded, &status)
+    {
+        return Some((Mode::Append, reason.to_owned()));
+    }
     let reason = if status.is_stale && !loaded.has_lost_column() {
         "the model is stale".to_owned()
     } else if status.needs_training {
@@ -39,12 +49,31 @@ pub fn due(relation: Oid, links: &Links) -> Option<(Mode, String)> {
     } else if record.definition.is_restored() && !status.is_opaque {
         // Only a new snapshot tells a restored model's rows from those of a later reload.
         "the model was restored".to_owned()
-    } else if links::is_unlearned(&catalog, links, &record, table.owner()) {
+    } else if lacks_link {
         "a link is not learned yet".to_owned()
     } else {
         why_it_would_help(&loaded, &status.drift)?
     };
     Some((Mode::for_retraining(&status), reason))
+}
+
+/// `None` if there is too little to append, or if a training would be due all the same.
+fn why_to_append(loaded: &LoadedModel, status: &Status) -> Option<&'static str> {
+    let Prospect {
+        rows, remaining, ..
+    } = &status.append;
+    if why_it_would_help(loaded, remaining).is_some() {
+        return None;
+    }
+    let threshold = f64::from(settings::REFRESH_THRESHOLD.get());
+    let share = settings::REFRESH_SCALE_FACTOR.get() / APPEND_EARLIER_BY;
+    if status.append.changes_members {
+        return Some("partitions have come, gone or changed");
+    }
+    let is_much = *rows > threshold + share * remaining.rows
+        || (status.append.is_beyond_plans && *rows > threshold);
+    // Where most writes are updates, the new rows soon look unlike what an append would learn.
+    (is_much && *rows > remaining.changed * remaining.rows).then_some("rows were added")
 }
 
 fn why_it_would_help(loaded: &LoadedModel, drift: &Drift) -> Option<String> {
