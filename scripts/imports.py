@@ -16,9 +16,10 @@ Module = tuple[str, ...]
 
 # For each crate, its top-level modules. Each imports only from those before it.
 LAYERS = {
-    "src": """pg error settings preload columns catalog links cache drift clauses planner guard
-              inspect training advisor autopilot functions""",
-    "estimate/src": """tuning reason estimate amount index_set memo order table condition drift scan
+    "src": """pg ration citus error settings preload columns catalog links cache drift training
+              fresh clauses planner guard inspect advisor autopilot functions""",
+    "estimate/src": """tuning reason estimate amount index_set memo order table regions segment
+                       condition drift novelty scan axis
                        by_class derivation changed_rows filter factors scenario walk group join
                        relation derived race choice""",
     "verdict/src": "tuning side trial ledger schedule case",

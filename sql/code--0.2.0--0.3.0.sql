@@ -14,7 +14,7 @@ CREATE FUNCTION code_catalog.model_rows() RETURNS TABLE (
     relation regclass, columns int, blocks int, size_bytes bigint, trained_rows bigint,
     trained_at timestamptz, train_seconds float8, changed_fraction float8, state text,
     sample_rows bigint, under_row_security boolean, drift float8, drifted_columns text[],
-    reason text)
+    reason text, segments int)
     LANGUAGE c ROWS 10 AS 'MODULE_PATHNAME', 'code_model_rows';
 CREATE OR REPLACE VIEW code_models AS SELECT * FROM code_catalog.model_rows();
 DROP FUNCTION code_catalog.old_model_rows;
@@ -105,3 +105,13 @@ CREATE FUNCTION code_catalog.activity_rows() RETURNS TABLE (
 CREATE OR REPLACE VIEW code_activity AS SELECT * FROM code_catalog.activity_rows();
 COMMENT ON FUNCTION code_catalog.activity_rows IS 'rows of code_activity';
 COMMENT ON VIEW code_activity IS 'recent trainings and background jobs, and why each ran';
+
+CREATE TRIGGER changed AFTER INSERT OR UPDATE OR DELETE ON code_catalog.notes
+    FOR EACH ROW EXECUTE FUNCTION code_catalog.changed();
+ALTER TABLE code_catalog.notes ENABLE ALWAYS TRIGGER changed;
+COMMENT ON TABLE code_catalog.notes IS 'declared links, key classes, segments, and choices about tables';
+COMMENT ON FUNCTION code_refresh IS 'bring a model up to date: weights, append, warm, full or auto';
+
+CREATE FUNCTION code_catalog.shard_report(shard regclass) RETURNS text
+    LANGUAGE c STRICT AS 'MODULE_PATHNAME', 'code_shard_report';
+COMMENT ON FUNCTION code_catalog.shard_report IS 'the size, the model and the links of a shard, as JSON';

@@ -61,8 +61,8 @@ CREATE UNIQUE INDEX models_relation ON code_catalog.models (relation oid_ops, tr
 ALTER TABLE code_catalog.models ALTER model SET STORAGE EXTERNAL,
     REPLICA IDENTITY USING INDEX models_relation;
 
--- Declared links, key classes and the users' choices. Its rows are shaped like the models', so that
--- dumps carry both alike.
+-- Declared links, key classes, appended segments and the users' choices. Its rows are shaped like the
+-- models', so that dumps carry both alike.
 CREATE TABLE code_catalog.notes (LIKE code_catalog.models INCLUDING STORAGE);
 CREATE UNIQUE INDEX notes_relation ON code_catalog.notes (relation oid_ops, trained_at);
 ALTER TABLE code_catalog.notes REPLICA IDENTITY USING INDEX notes_relation;
@@ -139,6 +139,10 @@ CREATE TRIGGER changed AFTER INSERT OR UPDATE OR DELETE ON code_catalog.models
 CREATE TRIGGER truncated AFTER TRUNCATE ON code_catalog.models
     FOR EACH STATEMENT EXECUTE FUNCTION code_catalog.changed();
 ALTER TABLE code_catalog.models ENABLE ALWAYS TRIGGER changed, ENABLE ALWAYS TRIGGER truncated;
+-- A model's segments may arrive after it.
+CREATE TRIGGER changed AFTER INSERT OR UPDATE OR DELETE ON code_catalog.notes
+    FOR EACH ROW EXECUTE FUNCTION code_catalog.changed();
+ALTER TABLE code_catalog.notes ENABLE ALWAYS TRIGGER changed;
 
 CREATE FUNCTION code_catalog.forget(dropped oid[]) RETURNS void
     LANGUAGE c STRICT AS 'MODULE_PATHNAME', 'code_forget';
@@ -175,7 +179,7 @@ CREATE FUNCTION code_catalog.model_rows() RETURNS TABLE (
     relation regclass, columns int, blocks int, size_bytes bigint, trained_rows bigint,
     trained_at timestamptz, train_seconds float8, changed_fraction float8, state text,
     sample_rows bigint, under_row_security boolean, drift float8, drifted_columns text[],
-    reason text)
+    reason text, segments int)
     LANGUAGE c ROWS 10 AS 'MODULE_PATHNAME', 'code_model_rows';
 CREATE VIEW code_models AS SELECT * FROM code_catalog.model_rows();
 
@@ -196,6 +200,10 @@ CREATE FUNCTION code_catalog.link_rows() RETURNS TABLE (
     state text, reason text)
     LANGUAGE c ROWS 100 AS 'MODULE_PATHNAME', 'code_link_rows';
 CREATE VIEW code_links AS SELECT * FROM code_catalog.link_rows();
+
+-- What a Citus coordinator asks of a node.
+CREATE FUNCTION code_catalog.shard_report(shard regclass) RETURNS text
+    LANGUAGE c STRICT AS 'MODULE_PATHNAME', 'code_shard_report';
 
 CREATE FUNCTION code_catalog.activity_rows() RETURNS TABLE (
     relation regclass, started_at timestamptz, seconds float8, mode text, reason text, error text)
@@ -379,16 +387,17 @@ COMMENT ON VIEW code_columns IS 'how each column is encoded, or why it is left o
 COMMENT ON VIEW code_blocks IS 'the blocks of each model, in the order they are preferred';
 COMMENT ON VIEW code_progress IS 'running trainings in this database';
 COMMENT ON FUNCTION code_train IS 'learn a relation''s joint distribution, for the planner to use';
-COMMENT ON FUNCTION code_refresh IS 'bring a model up to date: weights, warm, full or auto';
+COMMENT ON FUNCTION code_refresh IS 'bring a model up to date: weights, append, warm, full or auto';
 COMMENT ON FUNCTION code_drop IS 'remove a relation''s model; false if it had none';
 COMMENT ON FUNCTION code_allow_row_security IS 'let the planner use a model for users under row security';
 COMMENT ON FUNCTION code_estimate(regclass, text) IS 'estimated rows for a predicate, not rounded';
 COMMENT ON FUNCTION code_explain(regclass, text) IS 'the steps of an estimate, and what is left to PostgreSQL';
 COMMENT ON FUNCTION code_evaluate IS 'q-errors of the model and of PostgreSQL against true counts';
 COMMENT ON FUNCTION code_advise IS 'tables with correlated columns that PostgreSQL misjudges';
-COMMENT ON TABLE code_catalog.notes IS 'declared links, key classes, and choices about tables';
+COMMENT ON TABLE code_catalog.notes IS 'declared links, key classes, segments, and choices about tables';
 COMMENT ON TABLE code_catalog.activity IS 'rows of code_activity';
 COMMENT ON FUNCTION code_catalog.link_rows IS 'rows of code_links';
+COMMENT ON FUNCTION code_catalog.shard_report IS 'the size, the model and the links of a shard, as JSON';
 COMMENT ON FUNCTION code_catalog.tables_to_train IS 'the tables that code_train_all trains';
 COMMENT ON FUNCTION code_catalog.train_again IS 'trains a table with its stored arguments, or with none';
 COMMENT ON VIEW code_links IS 'foreign keys and declared links, and whether joins along each are estimated';

@@ -5,6 +5,7 @@ use rustc_hash::FxHashSet;
 use crate::catalog::Catalog;
 use crate::error;
 use crate::error::UNDEFINED_SCHEMA;
+use crate::inspect::shards::Shards;
 use crate::links::{Link, Links};
 use crate::pg::relation::{Lock, Relation};
 use crate::pg::value::Value;
@@ -97,7 +98,9 @@ pub fn to_train(schemas: Option<&[&str]>, min_rows: f64) -> Vec<Oid> {
     });
     let is_large = |own: &&Candidate| {
         schemas.is_none_or(|schemas| schemas.contains(&&*own.schema))
-            && rows_of(own.relation) >= min_rows
+            && Shards::of(own.relation)
+                .map_or_else(|| rows_of(own.relation), |shards| shards.rows())
+                >= min_rows
     };
     let mut tables = with_linked(
         candidates

@@ -4,39 +4,87 @@ use std::time::Instant;
 
 use super::argument;
 use super::argument::required;
+use super::sharded::Sharded;
 use crate::advisor::candidates;
 use crate::catalog::{self, ActivityLog, Catalog, Note, Notes, Remark, shared_file};
 use crate::error::{self, DENIED};
+use crate::inspect::shards::Shards;
 use crate::inspect::views;
 use crate::pg::call::Reply;
 use crate::pg::relation::{self, Lock, Relation};
 use crate::pg::value::Value;
 use crate::pg::{security, text, transaction};
 use crate::training::refresh::{self, Mode};
-use crate::training::{self, Request, Trainer, arguments, linking};
+use crate::training::{self, Trainer, arguments, linking};
 use crate::{links, preload};
 
-fn open(arguments: &[Value], command: &std::ffi::CStr) -> Relation {
-    training::open(required("relation", &arguments[0], Value::oid), command)
+/// The relation whose model a function changes.
+enum Target {
+    Local(Relation),
+    Sharded(Sharded),
 }
 
-fn model_row(relation: &Relation) -> Reply {
-    let row = views::model_row(&Catalog::installed(Lock::Read), relation.oid());
-    Reply::Row(row.expect("the model was just stored"))
-}
+impl Target {
+    fn open(arguments: &[Value], command: &std::ffi::CStr) -> Self {
+        let oid = required("relation", &arguments[0], Value::oid);
+        training::check_rights(oid, command);
+        Sharded::open(oid).map_or_else(|| Self::Local(training::open(oid, command)), Self::Sharded)
+    }
 
-/// `function` is the one that the user has called.
-fn train_as_user(relation: &Relation, request: Request, function: &str) {
-    let started = Instant::now();
-    training::train(relation, request, None, Trainer::USER);
-    set_remark(relation, Remark::Dropped, false);
-    log(relation, started, "train", function);
-}
+    fn relation(&self) -> &Relation {
+        match self {
+            Self::Local(relation) | Self::Sharded(Sharded { relation, .. }) => relation,
+        }
+    }
 
-fn refresh_as_user(relation: &Relation, mode: Mode, function: &str) {
-    let started = Instant::now();
-    let used = refresh::refresh(relation, mode, Trainer::USER);
-    log(relation, started, used.name(), function);
+    fn model_row(&self) -> Reply {
+        let oid = self.relation().oid();
+        let summary = match self {
+            Self::Local(_) => views::summary(&Catalog::installed(Lock::Read), oid),
+            Self::Sharded(_) => Shards::of(oid).map(|shards| shards.summary()),
+        };
+        Reply::Row(summary.expect("the model was just stored").into_row(oid))
+    }
+
+    fn has_model(&self) -> bool {
+        match self {
+            Self::Local(relation) => Catalog::installed(Lock::Read)
+                .record(relation.oid())
+                .is_some(),
+            Self::Sharded(sharded) => sharded.stored_arguments().is_some(),
+        }
+    }
+
+    /// `values` are `code_train`'s arguments after the relation, or none. `function` is the one that the
+    /// user has called.
+    fn train(&self, values: &[Value], function: &str) {
+        let (relation, started) = (self.relation(), Instant::now());
+        let request = if values.is_empty() {
+            arguments::plain(None)
+        } else {
+            arguments::parse(relation, values)
+        };
+        match self {
+            Self::Local(_) => {
+                training::train(relation, request, None, Trainer::USER);
+                set_remark(relation, Remark::Dropped, false);
+            }
+            Self::Sharded(sharded) => sharded.train(values),
+        }
+        log(relation, started, "train", function);
+    }
+
+    fn refresh(&self, mode: Mode, function: &str) {
+        let started = Instant::now();
+        let used = match self {
+            Self::Local(relation) => refresh::refresh(relation, mode, Trainer::USER),
+            Self::Sharded(sharded) => {
+                sharded.refresh(mode.name());
+                mode
+            }
+        };
+        log(self.relation(), started, used.name(), function);
+    }
 }
 
 fn log(relation: &Relation, started: Instant, mode: &str, function: &str) {
@@ -62,10 +110,11 @@ fn set_remark(relation: &Relation, remark: Remark, is_set: bool) {
 
 /// For `code_train_all`: trains a table with its model's arguments, or with none.
 pub fn train_again(arguments: &[Value]) -> Reply {
-    let relation = open(arguments, c"code_train_all()");
-    match Catalog::installed(Lock::Read).record(relation.oid()) {
-        Some(_) => refresh_as_user(&relation, Mode::Full, "code_train_all"),
-        None => train_as_user(&relation, arguments::plain(None), "code_train_all"),
+    let target = Target::open(arguments, c"code_train_all()");
+    if target.has_model() {
+        target.refresh(Mode::Full, "code_train_all");
+    } else {
+        target.train(&[], "code_train_all");
     }
     Reply::Value(Value::Null)
 }
@@ -86,12 +135,12 @@ pub fn tables_to_train(arguments: &[Value]) -> Reply {
 }
 
 pub fn link(arguments: &[Value]) -> Reply {
-    let relation = open(arguments, c"code_link()");
+    let opened = Target::open(arguments, c"code_link()");
     let (columns, target) = (
         required("columns", &arguments[1], Value::array),
         required("target", &arguments[2], Value::oid),
     );
-    let link = linking::parse(&relation, columns, target, arguments[3].array());
+    let link = linking::parse(opened.relation(), columns, target, arguments[3].array());
     linking::declare(&link);
     let catalog = Catalog::installed(Lock::Read);
     for (table, end) in link.ends() {
@@ -110,17 +159,27 @@ pub fn link(arguments: &[Value]) -> Reply {
 }
 
 pub fn unlink(arguments: &[Value]) -> Reply {
-    let relation = open(arguments, c"code_unlink()");
+    let opened = Target::open(arguments, c"code_unlink()");
     let (columns, target) = (
         required("columns", &arguments[1], Value::array),
         required("target", &arguments[2], Value::oid),
     );
-    Reply::Value(linking::remove(&relation, columns, target).into())
+    let removed = linking::remove(opened.relation(), columns, target);
+    if let Target::Sharded(sharded) = &opened {
+        removed.iter().for_each(|link| sharded.unlink(link));
+    }
+    Reply::Value((!removed.is_empty()).into())
 }
 
 pub fn allow_background(arguments: &[Value]) -> Reply {
     let allow = required("allow", &arguments[1], Value::bool);
-    let relation = open(arguments, c"code_allow_background()");
+    let relation = match Target::open(arguments, c"code_allow_background()") {
+        Target::Local(relation) => relation,
+        Target::Sharded(sharded) => {
+            sharded.call_on_each("code_allow_background", &[allow.into()]);
+            return Reply::Value(Value::Null);
+        }
+    };
     set_remark(&relation, Remark::Manual, !allow);
     if allow {
         set_remark(&relation, Remark::Dropped, false);
@@ -129,14 +188,10 @@ pub fn allow_background(arguments: &[Value]) -> Reply {
 }
 
 pub fn train(values: &[Value]) -> Reply {
-    let relation = open(values, c"code_train()");
-    train_as_user(
-        &relation,
-        arguments::parse(&relation, &values[1..]),
-        "code_train",
-    );
+    let target = Target::open(values, c"code_train()");
+    target.train(&values[1..], "code_train");
     warn_unless_preloaded();
-    model_row(&relation)
+    target.model_row()
 }
 
 fn warn_unless_preloaded() {
@@ -150,13 +205,16 @@ fn warn_unless_preloaded() {
 
 pub fn refresh(arguments: &[Value]) -> Reply {
     let mode = Mode::parse(arguments[1].text().unwrap_or("auto"));
-    let relation = open(arguments, c"code_refresh()");
-    refresh_as_user(&relation, mode, "code_refresh");
-    model_row(&relation)
+    let target = Target::open(arguments, c"code_refresh()");
+    target.refresh(mode, "code_refresh");
+    target.model_row()
 }
 
 pub fn drop(arguments: &[Value]) -> Reply {
-    let relation = open(arguments, c"code_drop()");
+    let relation = match Target::open(arguments, c"code_drop()") {
+        Target::Local(relation) => relation,
+        Target::Sharded(sharded) => return Reply::Value(sharded.drop().into()),
+    };
     let catalog = Catalog::installed(Lock::Write);
     let record = catalog.record(relation.oid());
     let had_model = catalog.remove(relation.oid());
@@ -169,7 +227,8 @@ pub fn drop(arguments: &[Value]) -> Reply {
 
 pub fn allow_row_security(arguments: &[Value]) -> Reply {
     let allow = required("allow", &arguments[1], Value::bool);
-    let relation = open(arguments, c"code_allow_row_security()");
+    let target = Target::open(arguments, c"code_allow_row_security()");
+    let relation = target.relation();
     if !security::has_rights_of(relation.owner()) {
         let message = format!("must be owner of \"{}\"", relation.name());
         error::raise(
@@ -178,10 +237,14 @@ pub fn allow_row_security(arguments: &[Value]) -> Reply {
             "This widens what its policies let users learn.",
         );
     }
-    let mut record = refresh::required_record(&relation);
-    record.definition.under_row_security = allow;
-    Catalog::installed(Lock::Write).redefine(record);
-    model_row(&relation)
+    if let Target::Sharded(sharded) = &target {
+        sharded.call_on_each("code_allow_row_security", &[allow.into()]);
+    } else {
+        let mut record = refresh::required_record(relation);
+        record.definition.under_row_security = allow;
+        Catalog::installed(Lock::Write).redefine(record);
+    }
+    target.model_row()
 }
 
 /// The trigger for rows that SQL writes, as a restore or a subscription does.

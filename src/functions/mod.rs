@@ -3,6 +3,7 @@
 mod argument;
 mod manage;
 mod report;
+mod sharded;
 mod statements;
 
 use crate::catalog::references;
@@ -35,6 +36,7 @@ sql_functions! {
     code_column_rows: pg_finfo_code_column_rows => report::columns,
     code_block_rows: pg_finfo_code_block_rows => report::blocks,
     code_activity_rows: pg_finfo_code_activity_rows => report::activity,
+    code_shard_report: pg_finfo_code_shard_report => report::shard,
     code_relation_ref_in: pg_finfo_code_relation_ref_in => references::relation_in,
     code_relation_ref_out: pg_finfo_code_relation_ref_out => references::relation_out,
     code_column_ref_in: pg_finfo_code_column_ref_in => references::column_in,

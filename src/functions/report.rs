@@ -17,6 +17,16 @@ pub fn estimate(arguments: &[Value]) -> Reply {
     Reply::Value(rows.into())
 }
 
+pub fn shard(arguments: &[Value]) -> Reply {
+    let shard = required("shard", &arguments[0], Value::oid);
+    let report = inspect::views::shard_report(shard, advisor::candidates::rows_of(shard));
+    Reply::Value(
+        serde_json::to_string(&report)
+            .expect("a report is plain data")
+            .into(),
+    )
+}
+
 pub fn explain(arguments: &[Value]) -> Reply {
     let relation = open(&arguments[0]);
     let predicate = input::parse(&relation, required("predicate", &arguments[1], Value::text));

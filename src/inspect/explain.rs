@@ -1,6 +1,6 @@
 //! The steps of one scan's estimate, as the rows of `code_explain`.
 
-use code_estimate::{Precision, Reason};
+use code_estimate::{Precision, Reason, Segment};
 
 use crate::pg::Oid;
 use crate::planner::ScanOutcome;
@@ -50,11 +50,12 @@ pub(super) fn lines(outcome: &ScanOutcome) -> Vec<Line> {
         note: note.to_owned(),
         ..Line::default()
     };
-    let trained = filter.scan.model().table_rows() as f64;
-    let mut lines = vec![line(None, trained, "rows at training")];
+    let main = filter.scan.main();
+    let trained = main.model().table_rows() as f64;
+    let mut lines = vec![line(None, trained, describe(outcome, main))];
 
     let mut factors = Vec::new();
-    let learned = filter.scan.explain(&filter.region, |step| {
+    let learned = main.explain(&main.part_of(&filter.region), |step| {
         factors.push(Factor {
             alternative: step.term,
             block: step.block,
@@ -85,19 +86,27 @@ pub(super) fn lines(outcome: &ScanOutcome) -> Vec<Line> {
     } else {
         "limited by what each column allows"
     };
-    for (rows, note) in [
-        (filter.scan.trained_rows() * learned, of_model),
+    let mut in_segments = main.rows() * learned;
+    let mut totals = vec![(in_segments, of_model.to_owned())];
+    for segment in &filter.scan.segments()[1..] {
+        let own = segment.rows() * segment.selectivity(&segment.part_of(&filter.region));
+        in_segments += own;
+        let (all, origin) = (segment.rows(), describe(outcome, segment));
+        totals.push((in_segments, format!("plus {own:.0} of {all:.0} {origin}")));
+    }
+    totals.extend([
         (
-            filter.scan.rows() * learned,
-            "scaled to the table's present size",
+            in_segments * filter.scan.growth(),
+            "scaled to the table's present size".to_owned(),
         ),
         (
             filter.modelled_rows(),
-            "adjusted for the rows that the model has not seen",
+            "adjusted for the rows that the model has not seen".to_owned(),
         ),
-    ] {
+    ]);
+    for (rows, note) in totals {
         if (rows - running).abs() > NEGLIGIBLE * rows.max(running) {
-            lines.push(line((running > 0.0).then(|| rows / running), rows, note));
+            lines.push(line((running > 0.0).then(|| rows / running), rows, &note));
         }
         running = rows;
     }
@@ -112,6 +121,15 @@ pub(super) fn lines(outcome: &ScanOutcome) -> Vec<Line> {
         before = after;
     }
     lines
+}
+
+fn describe(outcome: &ScanOutcome, segment: &Segment) -> &'static str {
+    match segment.number {
+        0 => "rows at training",
+        number if number < outcome.binding.loaded.segments.len() => "appended rows",
+        _ if segment.is_sampled() => "new rows, sampled from the table",
+        _ => "new rows, read from the table",
+    }
 }
 
 fn factor_line(outcome: &ScanOutcome, factor: &Factor, alternatives: usize, rows: f64) -> Line {
@@ -132,7 +150,8 @@ fn factor_line(outcome: &ScanOutcome, factor: &Factor, alternatives: usize, rows
     {
         clauses.push("(in this table)");
     }
-    let mut note = match factor.block.map(|block| &loaded.model().blocks()[block]) {
+    let main = outcome.filter.scan.main();
+    let mut note = match factor.block.map(|block| &main.model().blocks()[block]) {
         Some(block) if block.is_exact() => "exact block",
         Some(_) => "fitted block",
         None if factor.by_sample => "corrected by the model's sample",
@@ -145,7 +164,11 @@ fn factor_line(outcome: &ScanOutcome, factor: &Factor, alternatives: usize, rows
     Line {
         relation: Some(outcome.binding.relation),
         clauses: Some(clauses.join(" AND ")),
-        block: factor.block.map(|block| block + 1),
+        // `code_blocks` lists those of the training.
+        block: factor
+            .block
+            .filter(|_| main.number == 0)
+            .map(|block| block + 1),
         given: factor
             .given
             .iter()

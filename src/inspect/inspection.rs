@@ -117,6 +117,7 @@ fn of_view(predicate: &Predicate, binding: Rc<Binding>) -> Result<ScanOutcome, R
         Access::default(),
         &[0],
         Rc::new(drift),
+        Vec::new(),
         true,
     )?;
     let clauses: Vec<Clause> = expressions.iter().copied().map(Clause::bare).collect();

@@ -10,6 +10,8 @@ mod inspection;
 pub mod query;
 pub mod sample;
 mod service;
+pub mod shards;
+mod summary;
 pub mod views;
 
 pub use compare::compare;

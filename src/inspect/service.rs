@@ -4,6 +4,7 @@ use std::rc::Rc;
 
 use code_estimate::has_bin_for_each_class;
 use rustc_hash::FxHashMap;
+use serde::{Deserialize, Serialize};
 
 use crate::cache::{self, LoadedModel};
 use crate::catalog::Catalog;
@@ -11,7 +12,7 @@ use crate::drift::{self, Staleness, Status};
 use crate::links::{self, End, Link};
 use crate::pg::{Oid, relation};
 
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub enum State {
     Ready,
     /// It serves some partitions or children, and not others.
@@ -21,7 +22,7 @@ pub enum State {
     Invalid,
 }
 
-#[derive(Clone)]
+#[derive(Clone, Serialize, Deserialize)]
 pub struct Service {
     pub state: State,
     pub reason: Option<String>,

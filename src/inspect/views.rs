@@ -1,17 +1,21 @@
 //! The rows of `code_models`, `code_columns`, `code_blocks`, `code_links` and `code_activity`.
 
 use code_model::{Dictionary, Kind};
+use rustc_hash::FxHashMap;
 
 use super::input;
 use super::service::{self, LinkJudge, Service, State};
+use super::shards::{Report, ReportedLink, Shards};
+use super::summary::Summary;
 use crate::cache::{self, LoadedModel};
-use crate::catalog::{ActivityLog, Catalog};
+use crate::catalog::{ActivityLog, Catalog, Notes, Record};
+use crate::citus;
 use crate::columns::{ColumnType, Derived, Input};
 use crate::drift::{self, Status};
 use crate::links::{Link, Links};
 use crate::pg::attribute::{self, Attribute};
 use crate::pg::relation::{self, Lock, Relation};
-use crate::pg::value::{Value, rounded, row};
+use crate::pg::value::{Value, row};
 use crate::pg::{Attno, Oid, interrupts, security};
 
 /// What the current user may learn of a relation.
@@ -46,6 +50,14 @@ impl Viewer {
 fn each_model(
     rows: impl Fn(&Catalog, &Viewer, Option<&LoadedModel>) -> Vec<Vec<Value>>,
 ) -> Vec<Vec<Value>> {
+    of_models(None, rows)
+}
+
+/// The same, for `only` one relation if that is given.
+fn of_models<T>(
+    only: Option<Oid>,
+    rows: impl Fn(&Catalog, &Viewer, Option<&LoadedModel>) -> Vec<T>,
+) -> Vec<T> {
     let (catalog, user) = (Catalog::installed(Lock::Read), security::current_user());
     let of_relation = |relation: Oid| {
         interrupts::check();
@@ -71,8 +83,7 @@ fn each_model(
         }
         Some(rows(&catalog, &viewer, loaded.as_deref()))
     };
-    catalog
-        .relations()
+    only.map_or_else(|| catalog.relations(), |relation| vec![relation])
         .into_iter()
         .filter_map(of_relation)
         .flatten()
@@ -80,22 +91,74 @@ fn each_model(
 }
 
 pub fn models() -> Vec<Vec<Value>> {
-    each_model(|catalog, viewer, loaded| {
-        let may_see_all = |loaded: &LoadedModel| {
-            (0..loaded.columns.len())
-                .filter(|&c| !loaded.columns[c].is_partition())
-                .all(|c| viewer.may_see(loaded, c))
-        };
+    let mut rows = each_model(|catalog, viewer, loaded| {
         Vec::from_iter(
-            loaded
-                .is_none_or(may_see_all)
-                .then(|| model_row(catalog, viewer.relation))
-                .flatten(),
+            visible_summary(catalog, viewer, loaded).map(|own| own.into_row(viewer.relation)),
         )
-    })
+    });
+    let user = security::current_user();
+    for relation in sharded_relations() {
+        if may_know_all(relation, user) {
+            rows.extend(Shards::of(relation).map(|shards| shards.summary().into_row(relation)));
+        }
+    }
+    rows
 }
 
-pub fn model_row(catalog: &Catalog, relation: Oid) -> Option<Vec<Value>> {
+fn may_know_all(relation: Oid, user: Oid) -> bool {
+    relation::name(relation).is_some()
+        && security::may_select(relation, user)
+        && !security::has_row_security(relation, user)
+}
+
+fn sharded_relations() -> Vec<Oid> {
+    let notes = citus::is_installed().then(|| Notes::open(Lock::Read));
+    notes
+        .flatten()
+        .map_or_else(Vec::new, |notes| notes.sharded_relations())
+}
+
+/// For a Citus coordinator. It has only what the views would show the user.
+pub fn shard_report(shard: Oid, rows: f64) -> Report {
+    let (catalog, user) = (Catalog::installed(Lock::Read), security::current_user());
+    let mut judge = LinkJudge::new(&catalog);
+    let report = |link: &Link| ReportedLink {
+        columns: names(link.attributes()),
+        target: relation::qualified_name(link.domain.table).unwrap_or_default(),
+        service: judge.service(link),
+    };
+    let links = Links::leaving(&[shard]);
+    let summaries = |catalog: &Catalog, viewer: &Viewer, loaded: Option<&LoadedModel>| {
+        Vec::from_iter(visible_summary(catalog, viewer, loaded))
+    };
+    let may_count = security::may_maintain(shard) || may_know_all(shard, user);
+    Report {
+        rows: if may_count { rows } else { 0.0 },
+        model: of_models(Some(shard), summaries).pop(),
+        links: links
+            .iter()
+            .filter(|link| link.is_visible_to(user))
+            .map(report)
+            .collect(),
+    }
+}
+
+fn visible_summary(
+    catalog: &Catalog,
+    viewer: &Viewer,
+    loaded: Option<&LoadedModel>,
+) -> Option<Summary> {
+    let may_see_all = |loaded: &LoadedModel| {
+        (0..loaded.columns.len())
+            .filter(|&c| !loaded.columns[c].is_partition())
+            .all(|c| viewer.may_see(loaded, c))
+    };
+    loaded
+        .is_none_or(may_see_all)
+        .then(|| summary(catalog, viewer.relation))?
+}
+
+pub fn summary(catalog: &Catalog, relation: Oid) -> Option<Summary> {
     let opened = cache::model(catalog, relation)?;
     let loaded = opened.clone().ok();
     let record = loaded
@@ -104,38 +167,35 @@ pub fn model_row(catalog: &Catalog, relation: Oid) -> Option<Vec<Value>> {
         .or_else(|| catalog.record(relation));
     let (loaded, record) = (loaded.as_deref(), record.as_ref());
     let status = loaded.and_then(drift::of_model);
-    let share = |share: f64| (share * 1e4).ceil() / 1e4;
-    let Service { state, reason } = match &opened {
+    let service = match &opened {
         Ok(loaded) => service::of_model(loaded, status.as_ref()),
         Err(fault) => {
             // An error's message can hold a value.
-            let user = security::current_user();
-            let may_know =
-                security::may_select(relation, user) && !security::has_row_security(relation, user);
+            let may_know = may_know_all(relation, security::current_user());
             Service {
                 state: State::Invalid,
                 reason: Some(if may_know { fault } else { "it cannot be read" }.to_owned()),
             }
         }
     };
-    Some(row![
-        relation,
-        loaded.map(|loaded| loaded.attributes().count()),
-        loaded.map(|loaded| loaded.model().blocks().len()),
-        loaded.map(LoadedModel::size_bytes),
-        loaded.map(|loaded| loaded.model().table_rows()),
-        record.map(|record| record.trained_at),
-        record.map(|record| rounded(record.definition.train_seconds, 1e3)),
-        status.as_ref().map(|status| share(status.drift.changed)),
-        state.name(),
-        loaded.and_then(|loaded| loaded.model().sample_rows()),
-        record.map(|record| record.definition.under_row_security),
-        status.as_ref().map(|status| share(status.drift.joint)),
-        loaded
-            .zip(status.as_ref())
+    let (status, definition) = (status.as_ref(), record.map(|record| &record.definition));
+    Some(Summary {
+        service,
+        columns: loaded.map(|loaded| loaded.attributes().count()),
+        blocks: loaded.map(|loaded| loaded.model().blocks().len()),
+        segments: loaded.map(|loaded| loaded.segments.len()),
+        size_bytes: loaded.map(LoadedModel::size_bytes),
+        trained_rows: loaded.map(|loaded| loaded.trained_rows() as u64),
+        sample_rows: loaded.and_then(|loaded| loaded.model().sample_rows()),
+        trained_at: record.map(Record::refreshed_at),
+        train_seconds: definition.map(|definition| definition.train_seconds),
+        under_row_security: definition.map(|definition| definition.under_row_security),
+        changed_fraction: status.map(|status| status.drift.changed),
+        drift: status.map(|status| status.drift.joint),
+        drifted_columns: loaded
+            .zip(status)
             .map(|(loaded, status)| drifted_names(loaded, status)),
-        reason,
-    ])
+    })
 }
 
 /// The table's columns that have drifted, and then the derived ones that have without their inputs.
@@ -273,15 +333,33 @@ pub fn blocks() -> Vec<Vec<Value>> {
     })
 }
 
+fn names(attributes: Option<Vec<Attribute>>) -> Vec<String> {
+    attributes
+        .unwrap_or_default()
+        .iter()
+        .map(Attribute::name)
+        .collect()
+}
+
 pub fn links() -> Vec<Vec<Value>> {
     let (catalog, user) = (Catalog::installed(Lock::Read), security::current_user());
-    let names = |attributes: Option<Vec<Attribute>>| {
-        Vec::from_iter(attributes.unwrap_or_default().iter().map(Attribute::name))
-    };
+    let of_table = |table| Some((table, Shards::of(table)?));
+    let sharded = FxHashMap::from_iter(
+        sharded_relations()
+            .into_iter()
+            .filter(|&table| security::may_select(table, user))
+            .filter_map(of_table),
+    );
     let mut judge = LinkJudge::new(&catalog);
     let row = |link: &Link| {
         interrupts::check();
-        let Service { state, reason } = judge.service(link);
+        let Service { state, reason } = match sharded.get(&link.relation) {
+            Some(shards) => shards.link_service(
+                &names(link.attributes()),
+                &citus::placements(link.domain.table),
+            ),
+            None => judge.service(link),
+        };
         row![
             link.relation,
             names(link.attributes()),
