@@ -11,6 +11,7 @@ import pytest
 import throwaway
 from support import PRELOADED, ROOT, Database
 from support.clusters import running
+from support.estimates import assert_scan
 
 VERSION = tomllib.loads((ROOT / "Cargo.toml").read_text())["workspace"]["package"]["version"]
 RELEASES = sorted((ROOT / "tests/released").glob("code--*.sql"))
@@ -106,6 +107,42 @@ def test_a_dump_of_the_second_release_restores_with_its_links_and_derived_column
     for table in ["sales", "visits"]:
         assert db.planned("kind = 'flagship'", f"{table} JOIN shops ON id = shop") == 1000
     assert not db.notices
+
+
+def test_a_dump_of_the_third_release_restores_with_its_segments_words_and_tenants(start):
+    db = start(extension=False)
+    db.restore(gzip.decompress((ROOT / "tests/released/dump-0.3.0.sql.gz").read_bytes()))
+    models = "SELECT relation::text, segments, trained_rows, state FROM code_models ORDER BY 1"
+    assert db.rows(models) == [("members", 1, 100, "ready"), ("posts", 3, 3500, "ready")]
+    for predicate, rows in [
+        ("words @@ 'rain' AND topic = 1", 500),
+        ("shown @> 25 AND topic = 2", 500),
+        ("topic = 8 AND month = 2", 300),
+        ("topic = 9 AND month = 3", 1200),
+    ]:
+        assert db.planned(predicate, "posts") == pytest.approx(rows, rel=0.02), predicate
+    join = "posts p JOIN members m ON m.id = p.author AND m.club = p.club"
+    assert db.planned("true", join) == pytest.approx(3500, rel=0.02)
+    assert not db.notices
+
+
+@pytest.mark.parametrize(
+    ("release", "table", "predicate"),
+    [
+        ("0.1.0", "orders", "city = 'c1' AND size = 'm'"),
+        ("0.2.0", "sales", "till = 0 AND tags @> '{0}'"),
+    ],
+)
+def test_an_earlier_releases_model_can_be_appended_to(start, release, table, predicate):
+    db = start(extension=False)
+    db.restore(gzip.decompress((ROOT / f"tests/released/dump-{release}.sql.gz").read_bytes()))
+    rows = db.model("trained_rows", table)
+    db.run(
+        f"INSERT INTO {table} SELECT * FROM {table} WHERE {predicate} LIMIT 40",
+        f"SELECT code_refresh('{table}', 'append')",
+    )
+    assert (db.model("segments", table), db.model("trained_rows", table)) == (2, rows + 40)
+    assert_scan(db, table, predicate, within=1)
 
 
 def test_the_first_releases_catalog_serves_until_it_is_updated(start, installation):
