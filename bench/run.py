@@ -10,6 +10,7 @@ import busy
 import databases
 import generated
 import groups
+import growth
 import guard
 import hedge
 import joins
@@ -34,7 +35,7 @@ from workloads import Workload
 
 PARTS = [
     *("accuracy", "joins", "groups", "plans", "races", "generated", "studies"),
-    *("updates", "scale", "many", "sampling", "short", "hedge", "guard", "replay"),
+    *("updates", "growth", "scale", "many", "sampling", "short", "hedge", "guard", "replay"),
     *("overhead", "busy", "soak"),
 ]
 # Nothing may run behind a measurement's back, and compiling thousands of filters does not pay.
@@ -169,6 +170,8 @@ def run_part(part: str, db: Client, options: argparse.Namespace) -> None:
             generated.report(db, options.seeds, options.rows // 5)
         case "sampling":
             sampling.report(db, dmv_around_rows(db, options))
+        case "growth":
+            growth.report(db, dmv_around_rows(db, options))
         case "short":
             short.report(db, options.rows, options.rounds)
         case "hedge":
