@@ -7,7 +7,8 @@ from support.estimates import assert_estimates, assert_query, assert_scan
 
 TICKETS = """
     CREATE TABLE people (id int PRIMARY KEY, team int);
-    CREATE TABLE tickets (id int PRIMARY KEY, status text, person int REFERENCES people, tags jsonb);
+    CREATE TABLE tickets (
+        id int PRIMARY KEY, status text, person int REFERENCES people, tags jsonb);
     INSERT INTO people SELECT i, i % 10 FROM generate_series(1, 2000) AS i;
     INSERT INTO tickets
     SELECT i, CASE WHEN i > 59000 THEN 'open' ELSE 'closed' END, 1 + i % 2000,
@@ -53,7 +54,7 @@ def test_new_values_and_combinations_in_filters(db, afterwards):
     [
         "SELECT FROM tickets t JOIN people p ON p.id = t.person WHERE p.team = 77",
         "SELECT FROM tickets t JOIN people p ON p.id = t.person WHERE t.status = 'imported'",
-        "SELECT FROM people p WHERE EXISTS (SELECT FROM tickets WHERE person = p.id AND id > 60000)",
+        "SELECT FROM people WHERE id IN (SELECT person FROM tickets WHERE id > 60000)",
         "SELECT FROM tickets t JOIN people p ON p.id = t.person WHERE p.team = 3",
         "SELECT FROM tickets a JOIN tickets b USING (status) WHERE a.id > 62390",
         "SELECT status FROM tickets GROUP BY 1",
@@ -90,7 +91,8 @@ def test_no_estimate_falls_as_rows_are_added(db):
 
 def test_rows_that_reuse_vacuumed_space(db):
     db.run(
-        "CREATE TABLE twins AS SELECT i AS id, i % 20 AS a, i % 20 AS b FROM generate_series(1, 60000) AS i"
+        """CREATE TABLE twins AS
+           SELECT i AS id, i % 20 AS a, i % 20 AS b FROM generate_series(1, 60000) AS i"""
     )
     db.run("DELETE FROM twins WHERE id BETWEEN 20000 AND 22000", "VACUUM ANALYZE twins")
     db.run("SELECT code_train('twins')")
@@ -148,7 +150,8 @@ def test_a_load_into_several_tables_is_joined_on_its_new_keys_at_once(db):
     fill = """
         INSERT INTO batches SELECT {batch}, i, md5(i::text) FROM generate_series({rows}) AS i;
         INSERT INTO pieces SELECT batch, id FROM batches WHERE batch {which};
-        INSERT INTO sizes SELECT batch, name FROM batches, generate_series(1, 3) WHERE batch {which}"""
+        INSERT INTO sizes
+        SELECT batch, name FROM batches, generate_series(1, 3) WHERE batch {which}"""
     db.run(
         """CREATE TABLE batches (batch int, id int, name text, PRIMARY KEY (batch, id));
            CREATE TABLE pieces (batch int, id int, FOREIGN KEY (batch, id) REFERENCES batches);

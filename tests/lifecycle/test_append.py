@@ -24,7 +24,8 @@ MONTHS = """
     CREATE TABLE month_1 PARTITION OF twins FOR VALUES IN (1);
     CREATE TABLE month_2 PARTITION OF twins FOR VALUES IN (2);
     CREATE TABLE month_3 PARTITION OF twins FOR VALUES IN (3);
-    INSERT INTO twins SELECT i, i % 20, i % 20, least(1 + i / 20 % 5, 3) FROM generate_series(1, 30000) AS i;
+    INSERT INTO twins SELECT i, i % 20, i % 20, least(1 + i / 20 % 5, 3)
+    FROM generate_series(1, 30000) AS i;
     ANALYZE twins; SELECT code_train('twins')"""
 NEXT_MONTH = """
     CREATE TABLE month_4 PARTITION OF twins FOR VALUES IN (4);
@@ -33,7 +34,8 @@ NEXT_MONTH = """
 
 def create_twins(db, rows=60000):
     db.run(
-        f"CREATE TABLE twins AS SELECT i AS id, i % 20 AS a, i % 20 AS b FROM generate_series(1, {rows}) AS i",
+        f"""CREATE TABLE twins AS
+            SELECT i AS id, i % 20 AS a, i % 20 AS b FROM generate_series(1, {rows}) AS i""",
         "VACUUM ANALYZE twins",
         "SELECT code_train('twins')",
     )
@@ -121,7 +123,7 @@ def test_no_row_is_counted_twice_or_lost_without_the_drift_check_knowing(db, see
         )
         _, held, changed, _ = summary(db)
         rows = db.count("true")
-        # The check takes the greater of two counts: of what VACUUM has removed, and of what it has not.
+        # The check takes the greater of two counts: what VACUUM has removed, and the rest.
         assert abs(held - rows) <= 2.2 * changed * max(held, rows), f"step {step}"
 
 

@@ -1,4 +1,4 @@
-"""Citus' tables are trained on the nodes that hold their shards. Without Citus, these are skipped."""
+"""Citus' shards are trained on the nodes that hold them. Without Citus, these are skipped."""
 
 import psycopg
 import pytest
@@ -16,12 +16,14 @@ SHOP = """
     CREATE TABLE "Cus tomers" (shop int, id int, tier int, PRIMARY KEY (shop, id));
     CREATE TABLE twins (shop int, customer int, kind int, a int, b int);
     SELECT create_reference_table('kinds');
-    SELECT create_distributed_table('"Cus tomers"', 'shop'), create_distributed_table('twins', 'shop')"""
+    SELECT create_distributed_table('"Cus tomers"', 'shop');
+    SELECT create_distributed_table('twins', 'shop')"""
 ROWS = """
     INSERT INTO kinds SELECT i, i / 5 FROM generate_series(0, 19) AS i;
     INSERT INTO "Cus tomers" SELECT shop, id, least(id / 5, 3)
     FROM generate_series(1, 8) AS shop, generate_series(0, 99) AS id;
-    INSERT INTO twins SELECT shop, CASE WHEN i % 10 > 0 THEN i % 5 ELSE i / 10 % 100 END, i % 20, i % 20, i % 20
+    INSERT INTO twins
+    SELECT shop, CASE WHEN i % 10 > 0 THEN i % 5 ELSE i / 10 % 100 END, i % 20, i % 20, i % 20
     FROM generate_series(1, 8) AS shop, generate_series(1, 2000) AS i"""
 FOREIGN_KEYS = """
     ALTER TABLE twins ADD FOREIGN KEY (kind) REFERENCES kinds;
@@ -99,7 +101,8 @@ def test_training_all_learns_the_links_between_shards(cluster, is_declared):
     assert not db.warnings()
     # The coordinator holds a copy of the reference table too.
     copy = db.value(
-        "SELECT shard_name(logicalrelid, shardid) FROM pg_dist_shard WHERE logicalrelid = 'kinds'::regclass"
+        """SELECT shard_name(logicalrelid, shardid) FROM pg_dist_shard
+           WHERE logicalrelid = 'kinds'::regclass"""
     )
     assert states(db) == dict.fromkeys(["kinds", copy, '"Cus tomers"', "twins"], "ready")
     assert db.model("trained_rows", "kinds") == 20
