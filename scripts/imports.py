@@ -23,8 +23,8 @@ LAYERS = {
                        by_class derivation changed_rows filter factors scenario walk group join
                        relation derived race choice""",
     "verdict/src": "tuning side trial ledger schedule case",
-    "model/src": """error monitor options arrays columns sample keys tensor covering block model
-                    format estimate fidelity train""",
+    "model/src": """error monitor options merging arrays columns sample keys tensor covering block
+                    model format estimate fidelity train""",
 }
 
 COMMENT_OR_LITERAL = re.compile(r"""//[^\n]*|/\*.*?\*/|"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])'""", re.S)

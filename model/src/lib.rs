@@ -15,6 +15,7 @@ mod estimate;
 mod fidelity;
 mod format;
 mod keys;
+pub mod merging;
 mod model;
 mod monitor;
 mod options;

@@ -3,7 +3,6 @@
 use code_model::{KeyCounts, Options};
 
 use super::key_classes;
-use super::merging::{self, Limits, Placement, Present};
 use super::progress::{Phase, Progress};
 use super::reader::{self, MAX_MEMBERS, Portion, SAMPLE_SPREAD, Selection, UnknownSize, Wanted};
 use super::resources::{Memory, on_threads, or_raise};
@@ -18,6 +17,7 @@ use crate::pg::relation::{Kind, Lock, Relation};
 use crate::pg::snapshot::Snapshot;
 use crate::pg::{Oid, memory, security, snapshot, transaction};
 use crate::settings;
+use code_model::merging::{self, Limits, Placement, Present};
 
 /// The least that a segment may use for each column. A dictionary of key classes must fit.
 const LEAST_BYTES_PER_COLUMN: usize = 12 << 10;

@@ -10,7 +10,6 @@ mod key_classes;
 mod layout;
 pub mod linking;
 pub mod listing;
-mod merging;
 mod parts;
 mod progress;
 mod reader;

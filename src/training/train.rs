@@ -12,7 +12,7 @@ use super::reader::{Portion, SAMPLE_SPREAD, UnknownSize, Wanted};
 use super::resources::{Memory, on_threads, or_raise};
 use super::source::Source;
 use super::target::check_trainable;
-use super::{discovery, expressions, layout, merging, reader};
+use super::{discovery, expressions, layout, reader};
 use crate::cache::LoadedModel;
 use crate::catalog::{Arguments, Catalog, Definition, Record};
 use crate::columns::{Derived, ModelColumn, StoredColumn};
@@ -20,6 +20,7 @@ use crate::links::Links;
 use crate::pg::relation::{Kind, Lock, Relation};
 use crate::pg::{Attno, Oid, memory, security, snapshot, transaction};
 use crate::{drift, settings};
+use code_model::merging;
 
 /// What to train.
 pub struct Request {

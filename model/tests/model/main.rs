@@ -5,6 +5,7 @@ mod format;
 mod key_classes;
 mod keys;
 mod listed;
+mod merging;
 mod paper;
 mod properties;
 mod sources;

@@ -19,7 +19,7 @@ const LEAST_DENSITY: f64 = 4.0;
 pub struct Present {
     pub rows: f64,
     pub bytes: usize,
-    /// See [`crate::catalog::Appended::effort`].
+    /// The rows that were read for it, and for the segments that it replaced in its place.
     pub effort: f64,
     pub can_be_read_again: bool,
 }
