@@ -20,7 +20,7 @@ use crate::pg::relation::{Lock, Relation};
 use crate::pg::subtransaction::Failure;
 use crate::pg::sys_scan::Version;
 use crate::pg::time_limit::TimeAllowance;
-use crate::pg::{predicate, subtransaction, text, types};
+use crate::pg::{predicate, subtransaction, text, transaction, types};
 
 const MAX_PARSE_TIME: Duration = Duration::from_millis(100);
 
@@ -64,9 +64,10 @@ impl LoadedModel {
         })
     }
 
-    /// False once its file may not be read any more. It must then be opened again.
+    /// False once one of its files may not be read any more. It must then be opened again.
     pub(super) fn is_intact(&self) -> bool {
-        self.segments[0].bytes().is_intact()
+        // The appended segments share one file.
+        (self.segments.iter().take(2)).all(|segment| segment.bytes().is_intact())
     }
 
     /// That of the training, without what was appended.
@@ -162,8 +163,9 @@ impl LoadedModel {
 
     /// A file of this model's that all backends see, unless the model is this one's alone.
     pub fn companion(&self, suffix: &str) -> Option<Companion> {
-        matches!(self.segments[0].bytes(), Bytes::Shared(_))
-            .then(|| Companion::new(self.record.relation, self.version, suffix))
+        let is_shared = matches!(self.segments[0].bytes(), Bytes::Shared(_))
+            && !transaction::is_current(self.version.xmin);
+        is_shared.then(|| Companion::new(self.record.relation, self.version, suffix))
     }
 
     /// A column's name or expression, or `None` if what it reads was dropped.

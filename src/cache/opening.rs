@@ -1,11 +1,14 @@
-//! From a model's rows in the catalog to its opened segments, which lie end to end in one shared file.
+//! From a model's rows in the catalog to its opened segments.
+//!
+//! The trained one has a shared file to itself, so that an append costs nothing for its size. The
+//! appended ones lie end to end in another.
 
 use std::rc::Rc;
 
 use code_model::{FormatError, Model};
 
 use super::segment::{Bytes, Segment};
-use crate::catalog::shared_file::SharedModel;
+use crate::catalog::shared_file::{Companion, SEGMENTS_SUFFIX, SharedModel};
 use crate::catalog::{Entry, Record};
 use crate::columns::ModelColumn;
 use crate::pg::memory::Scratch;
@@ -24,27 +27,52 @@ pub(super) fn segments(
     columns: &[ModelColumn],
     read_appended: ReadSegment,
 ) -> Result<Vec<Segment>, String> {
+    // What may yet be rolled back, or is this backend's alone, is not shared.
+    let may_share =
+        !transaction::is_current(entry.version.xmin) && !relation::is_temporary(record.relation);
+    let mut segments = match of_file(entry.shared.take(), 1) {
+        Some(trained) => trained,
+        None => {
+            let mut checked = Vec::new();
+            entry.with_model(|bytes| add_checked(&mut checked, bytes, columns))?;
+            let file = may_share.then(|| entry.publish(&checked)).flatten();
+            of_checked(file, checked, 1)?
+        }
+    };
     let appended = &record.definition.segments;
-    let reopen = |bytes| split(Rc::new(bytes), 1 + appended.len());
-    if let Some(Ok(segments)) = entry.shared.take().map(|file| reopen(Bytes::Shared(file))) {
+    if appended.is_empty() {
         return Ok(segments);
     }
-    let mut all = Vec::new();
-    let tallies = entry.with_model(|bytes| add_checked(&mut all, bytes, columns))?;
+    let companion = Companion::new(record.relation, entry.version, SEGMENTS_SUFFIX);
+    if let Some(shared) = of_file(companion.map(), appended.len()) {
+        segments.extend(shared);
+        return Ok(segments);
+    }
+    let mut checked = Vec::new();
     for segment in appended {
         let bytes = read_appended(segment.id).ok_or("one of its segments is missing")?;
-        if add_checked(&mut all, &bytes, columns)? != tallies {
+        if add_checked(&mut checked, &bytes, columns)? != segments[0].model().tallies() {
             return Err(FormatError::Invalid("number of tallies").to_string());
         }
     }
-    // What may yet be rolled back, or is this backend's alone, is not shared.
-    let is_private =
-        transaction::is_current(entry.version.xmin) || relation::is_temporary(record.relation);
-    let shared = (!is_private).then(|| SharedModel::publish(record.relation, entry.version, &all));
-    match shared.flatten().map(|file| reopen(Bytes::Shared(file))) {
-        Some(Ok(segments)) => Ok(segments),
-        // They have just been checked, so a failure was the file's.
-        _ => reopen(Bytes::Private(all)).map_err(|error| error.to_string()),
+    let file = may_share.then(|| companion.publish(&checked)).flatten();
+    segments.extend(of_checked(file, checked, appended.len())?);
+    Ok(segments)
+}
+
+fn of_file(file: Option<SharedModel>, count: usize) -> Option<Vec<Segment>> {
+    split(Rc::new(Bytes::Shared(file?)), count).ok()
+}
+
+/// From the file that the bytes were just written to, or else from this backend's copy.
+fn of_checked(
+    file: Option<SharedModel>,
+    checked: Vec<u8>,
+    count: usize,
+) -> Result<Vec<Segment>, String> {
+    match of_file(file, count) {
+        Some(segments) => Ok(segments),
+        None => split(Rc::new(Bytes::Private(checked)), count).map_err(|error| error.to_string()),
     }
 }
 

@@ -4,9 +4,10 @@ use rustc_hash::FxHashSet;
 
 use super::activity::ActivityLog;
 use super::notes::{Notes, Remark};
-use super::record::{DEFINITION, MEMBERS, MODEL, RELATION, Record};
+use super::record::{DEFINITION, MEMBERS, MODEL, RELATION, Record, TRAINED_AT};
 use super::shared_file::{self, SharedModel};
 use super::table::{self, Busy, CatalogTable};
+use super::trailer::{Origin, Source};
 use crate::pg::hooks::Dropped;
 use crate::pg::local::backend_local;
 use crate::pg::relation::{self, Lock, Relation};
@@ -47,6 +48,25 @@ impl<'a> Entry<'a> {
     pub fn with_model<R>(&self, read: impl FnOnce(&[u8]) -> R) -> R {
         self.tuple.with_bytes(MODEL, read)
     }
+
+    /// Writes the model's file, once the bytes are committed and have been checked.
+    pub fn publish(&self, model: &[u8]) -> Option<SharedModel> {
+        SharedModel::publish(origin_of_model(&self.tuple)?, model)
+    }
+}
+
+fn origin_of_model(tuple: &Tuple) -> Option<Origin> {
+    let source = match tuple.toast_id(MODEL) {
+        Some(toast_id) => Source::Training {
+            toast_id,
+            trained_at: tuple.value(TRAINED_AT).int()?,
+        },
+        None => Source::Row(tuple.version()),
+    };
+    Some(Origin {
+        relation: tuple.value(RELATION).oid()?,
+        source,
+    })
 }
 
 pub struct Catalog(CatalogTable);
@@ -102,7 +122,7 @@ impl Catalog {
         let Some(tuple) = scan.next() else {
             return Ok(None);
         };
-        let shared = SharedModel::map(relation, tuple.version());
+        let shared = origin_of_model(&tuple).and_then(SharedModel::map);
         let needs_toast =
             shared.is_none() || (0..MODEL).any(|column| tuple.is_stored_apart(column));
         let _toast = needs_toast.then(|| self.0.toast(table::peek)).transpose()?;
@@ -136,7 +156,7 @@ impl Catalog {
         if let Some(tuple) = self.rows_of(record.relation).next() {
             let row = record.to_row();
             tuple.update(&[DEFINITION, MEMBERS].map(|column| (column, &row[column])));
-            announce(|column| tuple.value(column));
+            announce_definition(|column| tuple.value(column));
             // A new member may be known to have no model.
             let present = record.members.iter().copied();
             present.for_each(relation::invalidate);
@@ -197,8 +217,16 @@ impl Catalog {
     }
 }
 
-/// Tells every backend that a row is changing, and gives up its shared file.
+/// Tells every backend that a row is changing, and gives up its shared files.
 pub fn announce(value_of: impl Fn(usize) -> Value) {
+    if let Some(relation) = value_of(RELATION).oid() {
+        shared_file::remove_model_at_commit(relation);
+    }
+    announce_definition(value_of);
+}
+
+/// The same, where the trained bytes stay, and so does their file.
+fn announce_definition(value_of: impl Fn(usize) -> Value) {
     let members = value_of(MEMBERS);
     let members: Vec<Oid> = (members.array().unwrap_or_default().iter())
         .filter_map(Value::oid)
@@ -206,7 +234,7 @@ pub fn announce(value_of: impl Fn(usize) -> Value) {
     members.iter().copied().for_each(relation::invalidate);
     if let Some(relation) = value_of(RELATION).oid() {
         relation::invalidate(relation);
-        shared_file::remove_at_commit(relation, members);
+        shared_file::remove_companions_at_commit(relation, members);
     }
 }
 

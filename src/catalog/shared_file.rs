@@ -18,7 +18,7 @@ use pgrx::{PgXactCallbackEvent, register_xact_callback};
 use rustc_hash::FxHashSet;
 
 use super::seal::{self, Stamp};
-use super::trailer::{self, Origin};
+use super::trailer::{self, Origin, Source};
 use crate::error;
 use crate::pg::mapping::{self, Mapping};
 use crate::pg::sys_scan::Version;
@@ -37,6 +37,9 @@ const LOOK_RATE: Rate = Rate {
 
 /// The suffix of the [`Companion`] that lists the drifted columns that queries ask about.
 pub const WANTED_SUFFIX: &str = "wanted";
+
+/// The suffix of the [`Companion`] that holds the appended segments.
+pub const SEGMENTS_SUFFIX: &str = "segments";
 
 /// The suffix of the [`Companion`] that holds the verdict on one of a model's members.
 pub fn verdict_suffix(member: Oid) -> String {
@@ -86,8 +89,8 @@ pub struct SharedModel {
 
 impl SharedModel {
     /// `None` unless the relation's file holds this version of its model, undamaged.
-    pub(super) fn map(relation: Oid, version: Version) -> Option<Self> {
-        Self::map_file(model_path(relation), Origin { relation, version })
+    pub(super) fn map(origin: Origin) -> Option<Self> {
+        Self::map_file(model_path(origin.relation), origin)
     }
 
     fn map_file(path: PathBuf, origin: Origin) -> Option<Self> {
@@ -113,8 +116,8 @@ impl SharedModel {
 
     /// Writes a committed model that has been checked, in place of whatever file the relation has.
     /// If several backends do so at once, all but the last soon find theirs replaced.
-    pub fn publish(relation: Oid, version: Version, model: &[u8]) -> Option<Self> {
-        Self::publish_file(model_path(relation), Origin { relation, version }, model)
+    pub(super) fn publish(origin: Origin, model: &[u8]) -> Option<Self> {
+        Self::publish_file(model_path(origin.relation), origin, model)
     }
 
     fn publish_file(path: PathBuf, origin: Origin, model: &[u8]) -> Option<Self> {
@@ -172,16 +175,22 @@ impl std::ops::Deref for SharedModel {
     }
 }
 
-/// Removes a model's files. The memory is freed once every backend has let go of its mapping.
-pub(super) fn remove_at_commit(relation: Oid, members: Vec<Oid>) {
+/// The memory is freed once every backend has let go of its mapping.
+pub(super) fn remove_model_at_commit(relation: Oid) {
     let model = model_path(relation);
     register_xact_callback(PgXactCallbackEvent::Commit, move || {
         let _ = std::fs::remove_file(&model);
+    });
+}
+
+pub(super) fn remove_companions_at_commit(relation: Oid, members: Vec<Oid>) {
+    let model = model_path(relation);
+    register_xact_callback(PgXactCallbackEvent::Commit, move || {
         let of_member = |member| [verdict_suffix(member), new_rows_suffix(member)];
         for suffix in members
             .into_iter()
             .flat_map(of_member)
-            .chain([WANTED_SUFFIX.to_owned()])
+            .chain([WANTED_SUFFIX, SEGMENTS_SUFFIX].map(str::to_owned))
         {
             let _ = std::fs::remove_file(model.with_added_extension(suffix));
         }
@@ -218,7 +227,10 @@ impl Companion {
     pub fn new(relation: Oid, version: Version, suffix: &str) -> Self {
         Self {
             path: model_path(relation).with_added_extension(suffix),
-            origin: Origin { relation, version },
+            origin: Origin {
+                relation,
+                source: Source::Row(version),
+            },
         }
     }
 
@@ -228,7 +240,7 @@ impl Companion {
         trailer::proves(&file, self.origin).then(|| trailer::content(&file).to_vec())
     }
 
-    /// For one that holds a model.
+    /// For one that holds models.
     pub fn map(&self) -> Option<SharedModel> {
         SharedModel::map_file(self.path.clone(), self.origin)
     }

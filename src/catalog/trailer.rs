@@ -1,5 +1,4 @@
-//! The last bytes of each shared file: a checksum, and the row of the catalog that it was made
-//! from.
+//! The last bytes of each shared file: a checksum, and what in the catalog it was made from.
 
 use xxhash_rust::xxh3::xxh3_64;
 
@@ -14,13 +13,28 @@ const BYTES: usize = CHECKSUM_BYTES + ORIGIN_BYTES;
 #[derive(Clone, Copy)]
 pub struct Origin {
     pub relation: Oid,
-    pub version: Version,
+    pub source: Source,
+}
+
+#[derive(Clone, Copy)]
+pub enum Source {
+    /// Any change to the model's row ends it.
+    Row(Version),
+    /// The bytes of a training, which outlast the appends and refreshes that change their row.
+    Training { toast_id: u32, trained_at: i64 },
 }
 
 impl Origin {
     fn to_bytes(self) -> [u8; ORIGIN_BYTES] {
-        let row = u128::from(self.version.position) << 32 | u128::from(self.version.xmin);
-        (row << 32 | u128::from(self.relation.to_u32())).to_le_bytes()
+        // A row's position has 48 bits, and any time since 2009 has more.
+        let source = match self.source {
+            Source::Row(row) => u128::from(row.position) << 32 | u128::from(row.xmin),
+            Source::Training {
+                toast_id,
+                trained_at,
+            } => u128::from(trained_at as u64) << 32 | u128::from(toast_id),
+        };
+        (source << 32 | u128::from(self.relation.to_u32())).to_le_bytes()
     }
 }
 

@@ -128,6 +128,21 @@ impl Tuple<'_> {
                 .is_some_and(|datum| unsafe { pgrx::varlena::varatt_is_1b_e(datum.cast_mut_ptr()) })
     }
 
+    /// The ID of a value in the TOAST table. An update of other columns leaves it as it is.
+    pub fn toast_id(&self, column: usize) -> Option<u32> {
+        let datum = self.columns[column]
+            .0
+            .filter(|_| self.is_stored_apart(column))?;
+        // SAFETY: a TOAST pointer in a stored tuple is a header and then a `varatt_external`, unaligned.
+        let pointer = unsafe {
+            let header = datum.cast_mut_ptr::<pg_sys::varattrib_1b_e>();
+            (&raw const (*header).va_data)
+                .cast::<pg_sys::varatt_external>()
+                .read_unaligned()
+        };
+        Some(pointer.va_valueid.to_u32())
+    }
+
     /// Lends a `bytea` column's content to `read`.
     pub fn with_bytes<R>(&self, column: usize, read: impl FnOnce(&[u8]) -> R) -> R {
         assert_eq!(self.columns[column].1, pg_sys::BYTEAOID);

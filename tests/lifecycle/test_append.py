@@ -77,6 +77,24 @@ def test_only_new_rows_are_read_and_only_their_segment_is_written(db, mode):
     assert_estimates(db, "twins", NEW, TWINS, within=1)
 
 
+def test_the_trained_file_outlasts_an_append_and_a_damaged_segment_is_written_again(db):
+    create_twins(db)
+    db.planned()
+    [trained] = db.model_files()
+    written = trained.stat()
+    load(db)
+    db.run(APPEND)
+    assert db.connect().planned(NEW) == 600
+    assert (trained.stat().st_ino, trained.stat().st_ctime) == (written.st_ino, written.st_ctime)
+
+    [segments] = set(db.model_files()) - {trained}
+    assert db.planned(NEW) == 600
+    segments.write_bytes(bytes(segments.stat().st_size))
+    assert db.planned(NEW) == db.connect().planned(NEW) == 600
+    db.run("SELECT code_drop('twins')")
+    assert not db.shared_files()
+
+
 def test_nothing_new_stores_nothing(db):
     create_twins(db)
     trained_at = db.model("trained_at")
