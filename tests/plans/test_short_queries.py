@@ -37,3 +37,25 @@ def test_they_are_estimated_if_postgres_would_walk(orders):
     with orders.stock():
         assert work(orders, query)[0] > 50000
     assert work(orders, query)[0] < 100
+
+
+@pytest.mark.parametrize(
+    ("page", "is_estimated"),
+    [
+        ("WHERE region = 3 ORDER BY customer DESC LIMIT 10", False),
+        ("WHERE region = 3 ORDER BY customer LIMIT 10 OFFSET 20", False),
+        ("WHERE id > 500 ORDER BY id LIMIT 10", False),
+        ("WHERE region = 3 ORDER BY customer LIMIT 10 OFFSET 2000", True),
+        ("WHERE region = 3 AND id > 500 ORDER BY customer LIMIT 10", True),
+        ("WHERE region = 3 AND customer % 7 = 4 ORDER BY customer LIMIT 10", True),
+        # PostgreSQL prefers the index on the customer alone, and rejects the other regions' rows.
+        ("WHERE region = 3 AND customer < 2000 ORDER BY customer LIMIT 10", True),
+        ("WHERE region < 3 ORDER BY customer LIMIT 10", True),
+        ("WHERE region = 3 ORDER BY customer, id LIMIT 10", True),
+    ],
+)
+def test_a_page_that_an_index_holds_in_order_is_left_to_postgres(orders, page, is_estimated):
+    orders.run("CREATE INDEX ON orders (region, customer)")
+    scan = "SELECT note FROM code_explain(%s) WHERE kind = 'scan'"
+    note = orders.value(scan, f"SELECT * FROM orders {page}") or ""
+    assert ("no estimate is needed" not in note) == is_estimated

@@ -104,17 +104,51 @@ impl Rel<'_> {
             list::pointers::<pg_sys::IndexOptInfo>(self.info().indexlist)
                 .map(|index| ((*index).indpred.is_null(), *(*index).indexkeys as Attno))
         };
-        let is_fixed = move |number| {
-            self.root.equalities().any(|equal| {
-                equal.has_constant
-                    && equal.columns.contains(&Column {
-                        table: self.range_index(),
-                        number,
-                    })
-            })
+        indexes.filter_map(move |(is_whole, number)| {
+            (is_whole && self.is_fixed(number)).then_some(number)
+        })
+    }
+
+    fn is_fixed(self, number: Attno) -> bool {
+        let column = Column {
+            table: self.range_index(),
+            number,
         };
-        indexes
-            .filter_map(move |(is_whole, number)| (is_whole && is_fixed(number)).then_some(number))
+        (self.root.equalities()).any(|equal| equal.has_constant && equal.columns.contains(&column))
+    }
+
+    /// An index that has some columns with one value each and then `sorted`, where the query tests no
+    /// others. The rows that it wants may then lie side by side in it.
+    pub fn index_for_order(self, sorted: Attno) -> Option<Oid> {
+        let suits = |keys: &[c_int]| {
+            let Some(position) = keys.iter().position(|&key| key == c_int::from(sorted)) else {
+                return false;
+            };
+            let mut is_other_column = |expr: Expr| {
+                expr.column()
+                    .is_some_and(|(_, number)| !keys[..=position].contains(&number.into()))
+            };
+            keys[..position]
+                .iter()
+                .all(|&key| self.is_fixed(key as Attno))
+                && !self
+                    .clauses()
+                    .iter()
+                    .any(|clause| clause.expr.any(&mut is_other_column))
+        };
+        // SAFETY: the list holds the planner's indexes, each with a number for each key column.
+        unsafe {
+            list::pointers::<pg_sys::IndexOptInfo>(self.info().indexlist)
+                .map(|index| &*index)
+                .filter(|index| index.indpred.is_null() && !index.sortopfamily.is_null())
+                .find(|index| {
+                    suits(std::slice::from_raw_parts(
+                        index.indexkeys,
+                        index.nkeycolumns as usize,
+                    ))
+                })
+                .map(|index| index.indexoid)
+        }
     }
 
     /// The columns of each unique index that covers all rows.

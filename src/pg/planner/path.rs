@@ -73,6 +73,12 @@ impl<'p> Path<'p> {
         self.startup_cost() + share * (self.total_cost() - self.startup_cost())
     }
 
+    /// Whether it has the order that its query level wants of its scans and joins.
+    pub fn has_wanted_order(self, root: Root) -> bool {
+        // SAFETY: both are lists of path keys.
+        unsafe { pg_sys::pathkeys_contained_in((*root.raw()).query_pathkeys, self.data().pathkeys) }
+    }
+
     /// Whether it gives each parallel worker a part of the rows.
     pub fn is_partial(self) -> bool {
         // SAFETY: every path has a parent, whose list holds paths.

@@ -128,6 +128,12 @@ impl<'h> Root<'h> {
         }
     }
 
+    /// Its `LIMIT` and `OFFSET` together, if they are known and count the rows of its scans and joins.
+    pub fn page_rows(self) -> Option<f64> {
+        // SAFETY: the root is the planner's.
+        Some(unsafe { (*self.0).limit_tuples }).filter(|&rows| rows > 0.0)
+    }
+
     /// Whether it has GROUP BY or DISTINCT.
     pub fn has_grouping_step(self) -> bool {
         !self.query().groupClause.is_null() || !self.query().distinctClause.is_null()

@@ -5,7 +5,7 @@ use code_estimate::tuning::{FEW_ROWS, SAFE_FACTOR};
 
 use crate::cache;
 use crate::pg::planner::{Path, Paths, Root};
-use crate::pg::{Attno, session};
+use crate::pg::{Attno, Oid, session};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Bypass {
@@ -14,6 +14,8 @@ pub enum Bypass {
     /// The query reads one table, and fixes this indexed column, none of whose values has many
     /// rows.
     SmallIndexScan(Attno),
+    /// The query wants the first few rows of one table, and this index holds them in order.
+    IndexedPage(Oid),
 }
 
 impl Bypass {
@@ -23,7 +25,10 @@ impl Bypass {
         if root.is_lookup_by_keys() && !root.may_give_a_key() {
             return Some(Self::UniqueLookup);
         }
-        column_of_few_rows(root).map(Self::SmallIndexScan)
+        if let Some(column) = column_of_few_rows(root) {
+            return Some(Self::SmallIndexScan(column));
+        }
+        index_of_page(root).map(Self::IndexedPage)
     }
 
     /// The reason to leave a table alone, if core's own paths bear it out.
@@ -32,6 +37,9 @@ impl Bypass {
             Self::UniqueLookup => Some(Reason::UniqueLookup),
             Self::SmallIndexScan(column) => {
                 is_sure_to_use(paths, column).then_some(Reason::SmallIndexScan)
+            }
+            Self::IndexedPage(index) => {
+                reads_only_the_page(paths, index).then_some(Reason::SmallIndexScan)
             }
         }
     }
@@ -47,6 +55,38 @@ fn column_of_few_rows(root: Root) -> Option<Attno> {
         binding
             .column(number)
             .is_some_and(|(column, _)| binding.loaded.most_rows_of_a_value(column) <= FEW_ROWS)
+    })
+}
+
+fn index_of_page(root: Root) -> Option<Oid> {
+    root.page_rows().filter(|&rows| rows <= FEW_ROWS)?;
+    let rel = root.only_table()?;
+    rel.index_for_order(root.first_sort_column(rel.range_index())?.number)
+}
+
+/// Whether core, with no model, prefers a scan of `index` that needs no sort and rejects no row.
+fn reads_only_the_page(paths: &Paths, index: Oid) -> bool {
+    let (rel, root) = (paths.rel, paths.rel.root);
+    let share = root
+        .page_rows()
+        .map_or(1.0, |wanted| (wanted / rel.rows()).min(1.0));
+    let cost = |path: &Path| {
+        path.cost_of_share(if path.has_wanted_order(root) {
+            share
+        } else {
+            1.0
+        })
+    };
+    let cheapest = paths.iter().min_by(|a, b| cost(a).total_cmp(&cost(b)));
+    let scan = cheapest
+        .filter(|path| path.has_wanted_order(root))
+        .and_then(Path::index);
+    scan.zip(rel.as_base()).is_some_and(|(scan, table)| {
+        scan.index() == index
+            && table
+                .clauses()
+                .into_iter()
+                .all(|clause| scan.applies(clause))
     })
 }
 
