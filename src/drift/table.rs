@@ -185,13 +185,15 @@ impl Evidence<'_> {
         let share = |part: f64| (part / rows.max(known.rows()).max(1.0)).clamp(0.0, 1.0);
         let changed = share(written.max((rows - known.rows()).abs()));
         let grown = share(rows - known.rows());
+        // Dead rows swell the table until VACUUM comes, and would pass for growth.
+        let seen_removed = share(self.writes.updated.max(self.writes.removed));
         let unlearned = (changed + known.baseline.absorbed).min(1.0);
         let is_probed = self.table.is_heap() && self.table.is_readable();
         let may_differ = unlearned > 0.0 || !is_probed || known.is_restored;
         Drift {
             rows,
             changed,
-            removed: changed - grown,
+            removed: (changed - grown).max(seen_removed),
             grown,
             unlearned,
             has_newer_statistics: may_differ && self.has_newer_analysis,

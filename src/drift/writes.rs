@@ -84,6 +84,8 @@ pub(super) struct Writes {
     /// Other row versions that no segment holds: results of updates, and rows that are not committed
     /// or lie elsewhere.
     pub added: f64,
+    /// The results of updates among them.
+    pub updated: f64,
     /// Held ones that were deleted or updated.
     pub removed: f64,
     /// Those of these two whose transactions are running.
@@ -181,6 +183,9 @@ impl Writes {
             (None, Some(deleted)) if holders.is_unseen(deleted) => return,
             (None, _) => {
                 self.added += weight;
+                if stamp.inserted.is_update {
+                    self.updated += weight;
+                }
                 stamp.inserted.write
             }
             (Some(holder), Some(deleted)) if holder.unseen.contains(deleted) => {

@@ -237,3 +237,17 @@ def test_a_user_without_the_right_learns_nothing_of_new_rows(db):
     )
     assert db.planned("a = 77 AND b = 78") == 300
     assert db.connect(user="reader").planned("a = 77 AND b = 78") == 1
+
+
+def test_a_queue_that_dead_rows_have_swollen_has_as_many_waiting_jobs_as_ever(db):
+    db.run(
+        """CREATE TABLE jobs AS
+           SELECT i AS id, i > 98000 AS waits, i % 5 AS lane
+           FROM generate_series(1, 100000) AS i""",
+        "VACUUM ANALYZE jobs",
+        "SELECT code_train('jobs')",
+        "INSERT INTO jobs SELECT i, true, i % 5 FROM generate_series(100001, 108000) AS i",
+        "UPDATE jobs SET waits = false WHERE id BETWEEN 98001 AND 106000",
+        "DELETE FROM jobs WHERE id <= 8000",
+    )
+    assert_query(db, "SELECT FROM jobs WHERE waits AND lane = 1", within=1.3)
