@@ -182,6 +182,11 @@ impl Level {
         *self.bypass.get_or_init(|| bypass)
     }
 
+    /// Once its tables have paths: whether it has been left to PostgreSQL as too short.
+    pub fn is_bypassed(&self, root: Root) -> bool {
+        !self.is_described() && self.bypass(root).is_some()
+    }
+
     /// Whether the description of its tables has begun.
     pub fn is_described(&self) -> bool {
         !self.described.borrow().is_empty()

@@ -185,7 +185,6 @@ impl Append<'_> {
         self.additions.push(Addition {
             member: self.record.members.len() - 1,
             pages: None,
-
             rows: size.rows,
             table,
         });
@@ -402,11 +401,9 @@ impl Append<'_> {
             });
         }
         definition.appended_at = Some(transaction::now());
-        (
-            definition.train_seconds,
-            definition.failures,
-            definition.failed_at,
-        ) = (seconds, 0, 0);
+        definition.train_seconds = seconds;
+        definition.failures = 0;
+        definition.failed_at = 0;
         Catalog::installed(Lock::Write).redefine(self.record);
     }
 }

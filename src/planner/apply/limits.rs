@@ -17,6 +17,9 @@ pub fn choose(ending: Ending) {
     let Some(policy) = statement::policy(root).filter(|policy| policy.costs_limits) else {
         return;
     };
+    if statement::level(root).is_some_and(|level| level.is_bypassed(root)) {
+        return;
+    }
     let mut paths = ending.candidates();
     let Some(rows) = paths.first().map(|path| path.rows()) else {
         return;
