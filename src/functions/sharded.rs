@@ -11,7 +11,7 @@ use crate::links::{Link, Links};
 use crate::pg::attribute::Attribute;
 use crate::pg::relation::{self, Lock, Relation};
 use crate::pg::value::Value;
-use crate::pg::{Oid, spi, text};
+use crate::pg::{Oid, security, spi, text};
 
 pub struct Sharded {
     pub relation: Relation,
@@ -33,17 +33,7 @@ impl Sharded {
         // A database that is still at release 0.1.0 has nowhere to note its shards.
         Notes::open(Lock::Read)?;
         let relation = Relation::open(table, Lock::Read)?;
-        // It would hold the same lock on the shards, and the other connections would wait for ever.
-        if relation.is_locked_for_maintenance() {
-            error::raise(
-                IN_USE,
-                format!(
-                    "this transaction has locked the shards of \"{}\"",
-                    relation.name()
-                ),
-                "Commit first. Their models are changed through other connections.",
-            );
-        }
+        refuse_if_locked(&relation);
         Some(Self {
             relation,
             placements,
@@ -64,9 +54,12 @@ impl Sharded {
             .unwrap_or_else(|| error::has_no_model(&self.relation));
         self.declare_links();
         let shards = Shards::of(self.relation.oid()).map_or_else(Vec::new, |shards| shards.0);
-        let calls = shards.iter().map(|shard| match shard.model() {
-            Some(_) => Call::new(&shard.placement, "code_refresh", vec![mode.into()]),
-            None => Call::new(&shard.placement, "code_train", arguments.clone()),
+        let calls = shards.iter().map(|shard| {
+            if shard.report.as_ref().is_ok_and(|report| report.has_model) {
+                Call::new(&shard.placement, "code_refresh", vec![mode.into()])
+            } else {
+                Call::new(&shard.placement, "code_train", arguments.clone())
+            }
         });
         self.run(calls.collect());
     }
@@ -102,10 +95,16 @@ impl Sharded {
 
     /// Citus gives shards their foreign keys, but knows nothing of declared links.
     fn declare_links(&self) {
-        for link in Links::of(self.relation.oid())
-            .iter()
-            .filter(|link| link.is_declared)
-        {
+        // Another user's link to this table is declared when that user trains.
+        let is_ours = |link: &&Link| {
+            link.is_declared
+                && security::may_maintain(link.relation)
+                && link.is_permitted(security::current_user())
+        };
+        for link in Links::of(self.relation.oid()).iter().filter(is_ours) {
+            for table in [link.relation, link.domain.table] {
+                Relation::open(table, Lock::Read).inspect(refuse_if_locked);
+            }
             self.run(link_calls(
                 link,
                 &citus::placements(link.relation),
@@ -128,13 +127,7 @@ impl Sharded {
 
     /// Makes every call, and then raises an error if any has failed.
     fn run(&self, calls: Vec<Call>) -> Vec<String> {
-        let schema =
-            "SELECT extnamespace::regnamespace::text FROM pg_extension WHERE extname = 'code'";
-        let schema = spi::select_in_catalog(schema).remove(0).remove(0);
-        let commands = calls
-            .iter()
-            .map(|call| call.command(schema.text().unwrap_or_default()));
-        let results = citus::run(&Vec::from_iter(commands));
+        let results = citus::run(&Vec::from_iter(calls.iter().map(Call::command)));
         let mut failures = calls
             .iter()
             .zip(&results)
@@ -151,6 +144,20 @@ impl Sharded {
             );
         }
         results.into_iter().flatten().collect()
+    }
+}
+
+/// This transaction would hold the same lock on the shards, and the other connections would wait for ever.
+fn refuse_if_locked(table: &Relation) {
+    if table.is_locked_for_maintenance() {
+        error::raise(
+            IN_USE,
+            format!(
+                "this transaction has locked the shards of \"{}\"",
+                table.name()
+            ),
+            "Commit first. Their models are changed through other connections.",
+        );
     }
 }
 
@@ -183,22 +190,31 @@ impl<'a> Call<'a> {
         }
     }
 
-    /// `schema` is the extension's, quoted.
-    fn command(&self, schema: &str) -> Command<'a> {
-        let arguments =
+    /// Each argument has its declared type, or another user's function of the same name could be called.
+    fn command(&self) -> Command<'a> {
+        let signature = spi::select_in_catalog(&format!(
+            "SELECT p.pronamespace::regnamespace::text, format('pg_catalog.%I', t.typname)
+             FROM pg_extension e JOIN pg_depend d ON d.refobjid = e.oid AND d.deptype = 'e'
+             JOIN pg_proc p ON d.classid = p.tableoid AND d.objid = p.oid,
+                  unnest(p.proargtypes) WITH ORDINALITY AS a (type, place)
+             JOIN pg_type t ON t.oid = a.type
+             WHERE e.extname = 'code' AND p.proname = {} ORDER BY p.pronargs DESC, a.place",
+            text::quote_literal(self.function)
+        ));
+        let schema = signature[0][0].text().unwrap_or_default();
+        let values =
             std::iter::once(self.shard.literal()).chain(self.arguments.iter().map(literal));
+        let typed = |(value, row): (String, &Vec<Value>)| {
+            format!("{value}::{}", row[1].text().unwrap_or_default())
+        };
+        let arguments = Vec::from_iter(values.zip(&signature).map(typed)).join(", ");
         Command {
             node: &self.shard.node,
-            sql: format!(
-                "SELECT {schema}.{}({})",
-                self.function,
-                Vec::from_iter(arguments).join(", ")
-            ),
+            sql: format!("SELECT {schema}.{}({arguments})", self.function),
         }
     }
 }
 
-/// It takes the type of the argument that it is given for.
 fn literal(value: &Value) -> String {
     match value {
         Value::Null => "NULL".to_owned(),

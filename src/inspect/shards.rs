@@ -11,6 +11,8 @@ use crate::pg::Oid;
 #[derive(Default, Serialize, Deserialize)]
 pub struct Report {
     pub rows: f64,
+    /// An owner who may not see the model may still refresh it.
+    pub has_model: bool,
     pub model: Option<Summary>,
     /// Those that lead from the shard.
     pub links: Vec<ReportedLink>,

@@ -134,6 +134,7 @@ pub fn shard_report(shard: Oid, rows: f64) -> Report {
     let may_count = security::may_maintain(shard) || may_know_all(shard, user);
     Report {
         rows: if may_count { rows } else { 0.0 },
+        has_model: may_count && catalog.record(shard).is_some(),
         model: of_models(Some(shard), summaries).pop(),
         links: links
             .iter()

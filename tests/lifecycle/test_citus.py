@@ -163,3 +163,23 @@ def test_an_owner_who_is_no_superuser(cluster):
     db.run("CREATE ROLE keeper LOGIN", "ALTER TABLE twins OWNER TO keeper")
     keeper = db.connect(user="keeper")
     assert keeper.rows("SELECT state, trained_rows FROM code_train('twins')") == [("ready", 16000)]
+
+
+def test_another_users_function_of_the_same_name_is_not_called(cluster):
+    db, workers = cluster
+    db.run("SELECT code_train('twins')")
+    for worker in workers:
+        worker.run(
+            "SET citus.enable_ddl_propagation = off",
+            "CREATE FUNCTION code_drop(text) RETURNS boolean RETURN false",
+        )
+    assert db.value("SELECT code_drop('twins')")
+    assert shard_models(workers) == [0, 0]
+
+
+def test_a_link_from_a_table_that_is_locked_or_is_another_users(cluster):
+    db, _ = cluster
+    db.run("SELECT code_link('twins', '{kind}', 'kinds')", "BEGIN", "ALTER TABLE twins ADD c int")
+    assert db.error("SELECT code_train('kinds')")["SQLSTATE"] == b"55006"
+    db.run("ROLLBACK", "CREATE ROLE keeper LOGIN", "ALTER TABLE kinds OWNER TO keeper")
+    assert db.connect(user="keeper").value("SELECT state FROM code_train('kinds')") == "ready"
