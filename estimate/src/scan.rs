@@ -61,11 +61,13 @@ impl Scan {
             return Err(Reason::TooFewRows);
         }
         let trained_rows: f64 = segments.iter().map(Segment::rows).sum();
+        let rescaled_rows = |segment: &Segment| segment.rows() * segment.rescaling;
+        let all_rows: f64 = segments.iter().map(rescaled_rows).sum();
         for (position, segment) in segments.iter_mut().enumerate() {
             segment.position = position;
             (segment.time_in_model).set(options.is_timed.then_some(Duration::ZERO));
-            if trained_rows > 0.0 {
-                segment.weight = segment.rows() / trained_rows;
+            if all_rows > 0.0 {
+                segment.weight = rescaled_rows(segment) / all_rows;
             }
         }
         Ok(Self {

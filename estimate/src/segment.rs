@@ -47,6 +47,8 @@ pub struct Segment {
     members: Members,
     /// Of the model's rows, those that are this table's.
     pub(crate) share: f64,
+    /// By how much a refresh of the weights has multiplied them.
+    pub rescaling: f64,
     /// Of the rows that all the table's segments hold, those that this one does.
     pub(crate) weight: f64,
     /// `None` unless it is measured.
@@ -67,6 +69,7 @@ impl Segment {
             learned,
             members,
             share,
+            rescaling: 1.0,
             weight: 1.0,
             time_in_model: Cell::default(),
         }

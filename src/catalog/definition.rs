@@ -142,6 +142,23 @@ impl Definition {
             segment.reading = None;
         }
     }
+
+    /// How many segments that snapshot stands for, counting from the trained one.
+    pub fn segments_under_snapshot(&self) -> usize {
+        1 + self
+            .segments
+            .partition_point(|segment| segment.reading.is_none())
+    }
+
+    /// The rows of a member that those stand for.
+    pub fn rows_under_snapshot(&self, member: usize) -> f64 {
+        let appended = self
+            .segments
+            .iter()
+            .filter_map(|segment| segment.extent_of(member));
+        self.baselines[member].rows - appended.map(|(_, extent)| extent.rows).sum::<f64>()
+    }
+
     pub fn is_restored(&self) -> bool {
         matches!(self.snapshot, TrainingSnapshot::Restored(_))
     }
@@ -151,6 +168,7 @@ impl<C: Copy> Arguments<C> {
     pub fn rows_to_read(&self) -> u64 {
         self.read_rows.unwrap_or(settings::READ_ROWS.get() as u64)
     }
+
     /// Names the columns another way, and leaves out those that have no such name.
     pub fn rename<D>(&self, rename: impl Fn(C) -> Option<D>) -> Arguments<D> {
         let list = |columns: &Vec<C>| {

@@ -10,6 +10,7 @@ use code_estimate::{
 use smallvec::SmallVec;
 
 use crate::cache::{Binding, Segment};
+use crate::catalog::Definition;
 use crate::clauses::{Access, Columns, Comparisons, Translator};
 use crate::pg::Attno;
 use crate::pg::expr::{Expr, NodeId};
@@ -126,6 +127,26 @@ pub struct ModelledTable {
     assumed: RefCell<Vec<(NodeId, Rc<Condition>)>>,
 }
 
+/// After a refresh of the weights, the segments from before it stand for more rows than they hold, or
+/// for fewer. The later ones do not.
+fn rescale(segments: &mut [code_estimate::Segment], definition: &Definition, members: &[usize]) {
+    if members
+        .iter()
+        .all(|&member| definition.baselines[member].absorbed == 0.0)
+    {
+        return;
+    }
+    let earlier = &mut segments[..definition.segments_under_snapshot()];
+    let held: f64 = earlier.iter().map(code_estimate::Segment::rows).sum();
+    let present: f64 = members
+        .iter()
+        .map(|&member| definition.rows_under_snapshot(member))
+        .sum();
+    for segment in earlier {
+        segment.rescaling = present.max(1.0) / held.max(1.0);
+    }
+}
+
 impl ModelledTable {
     /// `members` are the positions of the tables whose rows are read, among those of the model.
     pub fn new(
@@ -158,7 +179,10 @@ impl ModelledTable {
             };
             code_estimate::Segment::new(number, segment.clone(), members)
         };
-        let segments = model.segments().enumerate().map(segment);
+        let mut segments = SmallVec::<[_; 1]>::from_iter(model.segments().enumerate().map(segment));
+        if segments.len() > 1 {
+            rescale(&mut segments, &loaded.record.definition, members);
+        }
         Ok(Self {
             scan: Rc::new(Scan::new(
                 range_index,
