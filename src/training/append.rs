@@ -1,5 +1,6 @@
 //! Adds a segment to a model: of its tables' new rows, and of partitions that are new or have changed.
 
+use code_model::merging::{self, Limits, Placement, Present};
 use code_model::{KeyCounts, Options};
 
 use super::key_classes;
@@ -17,7 +18,6 @@ use crate::pg::relation::{Kind, Lock, Relation};
 use crate::pg::snapshot::Snapshot;
 use crate::pg::{Oid, memory, security, snapshot, transaction};
 use crate::settings;
-use code_model::merging::{self, Limits, Placement, Present};
 
 /// The least that a segment may use for each column. A dictionary of key classes must fit.
 const LEAST_BYTES_PER_COLUMN: usize = 12 << 10;
@@ -103,7 +103,8 @@ impl Append<'_> {
     fn find_additions(&mut self) -> Result<(), NeedsTraining> {
         let (loaded, mut outdated) = (self.loaded, 0.0);
         let least_change = match self.trainer.courtesy {
-            // Less than made it come, or another sample of the pages could leave it nothing to do.
+            // The worker came for twice this. With no margin, a second sample of the pages could fall
+            // just short, and it would come again and again.
             Some(_) => settings::REFRESH_SCALE_FACTOR.get() / 2.0,
             None => NOTABLE_CHANGE,
         };
@@ -119,8 +120,10 @@ impl Append<'_> {
                 self.add_whole(table)?;
                 continue;
             }
-            outdated +=
-                judgement.remaining().unlearned * loaded.record.definition.baselines[member].rows;
+            // That share is of the old rows and the new ones together.
+            let old_rows = loaded.record.definition.baselines[member].rows;
+            let new_rows = (judgement.growth.as_ref()).map_or(0.0, |growth| growth.new_rows.count);
+            outdated += (judgement.remaining().unlearned * (old_rows + new_rows)).min(old_rows);
             if let Some(growth) = judgement.growth {
                 self.add_new_rows(table, member, growth);
             }

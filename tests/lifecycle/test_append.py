@@ -217,13 +217,22 @@ def test_a_dropped_and_a_changed_partition(db):
     assert_query(db, "SELECT a, b FROM twins GROUP BY 1, 2", within=1.05)
 
 
-def test_a_table_that_was_reloaded_is_trained_again(db):
+@pytest.mark.parametrize("rows", [5000, 60000, 150000])
+def test_a_table_that_was_reloaded_is_trained_again(db, rows):
     create_twins(db)
     db.run("TRUNCATE twins")
-    load(db, 5000)
+    load(db, rows)
     db.run(APPEND)
-    assert summary(db) == (1, 5000, 0, "ready")
+    assert summary(db) == (1, rows, 0, "ready")
     assert "most of its rows are gone" in db.notices[-1][1]
+
+
+def test_rows_that_come_after_new_weights_are_not_rescaled_with_the_others(db):
+    create_twins(db, 10000)
+    db.run("INSERT INTO twins SELECT twins.* FROM twins, generate_series(1, 9)")
+    db.run("SELECT code_refresh('twins', 'weights')")
+    load(db, 1000)
+    assert_estimates(db, "twins", NEW, TWINS, within=1.1)
 
 
 @pytest.mark.parametrize(
