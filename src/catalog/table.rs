@@ -82,15 +82,7 @@ impl CatalogTable {
 
     /// The TOAST table and its index.
     pub fn toast(&self, open: impl Fn(Oid) -> Option<Relation>) -> Result<Vec<Relation>, Busy> {
-        let Some(toast) = self.table.toast_table() else {
-            return Ok(Vec::new());
-        };
-        let toast = open(toast).ok_or(Busy)?;
-        let indexes = toast.indexes().into_iter().map(open);
-        indexes
-            .chain([Some(toast)])
-            .collect::<Option<_>>()
-            .ok_or(Busy)
+        self.table.open_toast(open).ok_or(Busy)
     }
 
     fn find(name: &str) -> Option<Oid> {

@@ -11,7 +11,7 @@ use crate::cache::LoadedModel;
 use crate::columns::{Comparator, Derivation, Extractor, ModelColumn};
 use crate::pg::attribute::Attribute;
 use crate::pg::memory::Scratch;
-use crate::pg::relation::Relation;
+use crate::pg::relation::{Lock, Relation};
 use crate::pg::scan::{self, Place, Tuple, Visibility};
 
 /// About how many rows are read of a table, and the fewest of one page.
@@ -21,7 +21,7 @@ const MIN_ROWS_PER_PAGE: usize = 4;
 const MAX_VALUES: usize = 40_000;
 
 /// Compares the member's largest segment with the rows that no other one holds. `None` if there are
-/// none to read.
+/// none to read, or that would mean waiting for a lock.
 pub fn fidelity(
     loaded: &LoadedModel,
     member: usize,
@@ -31,6 +31,7 @@ pub fn fidelity(
     let end = table.pages();
     let pages = PageSample::new(&loaded.record, member, table, end).for_rows(end);
     pages.first()?;
+    let _toast = table.open_toast(|oid| Relation::peek(oid, Lock::Read))?;
     let main = loaded.main_segment(member);
     let (segment, others) = (&loaded.segments[main], Cell::new(0.0));
     let is_compared = |place: Place, weight: f64| {

@@ -183,6 +183,10 @@ impl Relation {
         // SAFETY: an open relation's counters are null or valid, and so is each subtransaction's link
         // to its parent's.
         unsafe {
+            // After an invalidation, the relation finds its counters again only when it is next read.
+            if self.data().pgstat_enabled && self.data().pgstat_info.is_null() {
+                pg_sys::pgstat_assoc_relation(self.raw());
+            }
             let own =
                 (self.data().pgstat_info.as_ref()).and_then(|counters| counters.trans.as_ref());
             let levels = std::iter::successors(own, |level| level.upper.as_ref());
@@ -194,6 +198,16 @@ impl Relation {
     pub fn is_locked_for_maintenance(&self) -> bool {
         // SAFETY: the relation is open.
         unsafe { pg_sys::CheckRelationLockedByMe(self.raw(), Lock::Maintain as i32, true) }
+    }
+
+    /// Opens its TOAST table and that table's index, so that reading a long value waits for no lock.
+    pub fn open_toast(&self, open: impl Fn(Oid) -> Option<Self>) -> Option<Vec<Self>> {
+        let Some(toast) = self.toast_table() else {
+            return Some(Vec::new());
+        };
+        let toast = open(toast)?;
+        let indexes = toast.indexes().into_iter().map(open);
+        indexes.chain([Some(toast)]).collect()
     }
 
     pub fn toast_table(&self) -> Option<Oid> {

@@ -56,6 +56,16 @@ pub fn is_compiled(function: Oid) -> bool {
     Routine::find(function).is_some_and(|routine| routine.is_compiled)
 }
 
+/// Whether hashing a value of the type, and of the types inside it, calls only C functions.
+pub fn has_compiled_hash(type_id: Oid) -> bool {
+    let type_id = types::base_type(type_id);
+    types::hashing(type_id).is_none_or(|(_, function)| is_compiled(function))
+        && types::shape(type_id)
+            .parts()
+            .into_iter()
+            .all(has_compiled_hash)
+}
+
 /// Whether comparing two values of the type, and of the types inside it, calls only C functions.
 pub fn has_compiled_order(type_id: Oid) -> bool {
     if types::is_built_in(type_id)

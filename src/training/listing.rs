@@ -11,9 +11,9 @@ use crate::cache::LoadedModel;
 use crate::catalog::Notes;
 use crate::columns::{Derivation, ModelColumn};
 use crate::drift::{Holders, NewRows};
-use crate::pg::relation::Relation;
+use crate::pg::relation::{Lock, Relation};
 use crate::pg::scan::Place;
-use crate::pg::{snapshot, transaction};
+use crate::pg::{routine, snapshot, transaction};
 
 const MAX_BYTES: usize = 4 << 20;
 const MEMORY_BYTES: usize = 64 << 20;
@@ -31,7 +31,15 @@ pub fn unlisted_columns(loaded: &LoadedModel) -> Vec<usize> {
                     }
             )
         });
+        let is_hashed_by_users_code = column.derived().is_some_and(|derived| {
+            derived.key_class().is_some()
+                && !derived
+                    .inputs
+                    .iter()
+                    .all(|input| routine::has_compiled_hash(input.type_id))
+        });
         is_computed
+            || is_hashed_by_users_code
             || column
                 .column_type()
                 .is_some_and(|own| !own.has_compiled_order)
@@ -53,6 +61,7 @@ pub fn list_new_rows(
     if loaded.has_lost_column() {
         return None;
     }
+    let _toast = table.open_toast(|oid| Relation::peek(oid, Lock::Read))?;
     let granted = Memory::for_one_thread(MEMORY_BYTES)?;
     let mut classes = Vec::new();
     if loaded
@@ -61,6 +70,8 @@ pub fn list_new_rows(
     {
         (classes, _) = key_classes::of_model(loaded, &Notes::peek().ok()??);
     }
+    let skipped = unlisted_columns(loaded);
+    classes.retain(|own| !skipped.contains(&own.column));
     let holders = Holders::new(&loaded.record, member, table);
     let is_wanted = move |place: Place| {
         holders.is_new(place.page, place.insertion)
@@ -86,7 +97,7 @@ pub fn list_new_rows(
         memory_bytes: granted.bytes,
         ..Options::default()
     };
-    let (progress, skipped) = (Progress::unreported(), unlisted_columns(loaded));
+    let progress = Progress::unreported();
     let source = Source::new(
         table,
         vec![portion],
