@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 use super::holders::Holders;
 use super::page_sample::{self, PAGES, PageSample};
 use crate::catalog::Record;
-use crate::pg::pages::{self, Stamp};
+use crate::pg::pages::{self, Stamp, Write};
 use crate::pg::range_set::RangeSet;
 use crate::pg::relation::Relation;
 use crate::pg::{interrupts, transaction, visibility_map};
@@ -77,7 +77,7 @@ impl NewRows {
     }
 }
 
-/// Each number is of rows.
+/// What was found in one table. The fractional numbers are of rows, estimated from a sample.
 #[derive(Default)]
 pub(super) struct Writes {
     pub new_rows: Option<NewRows>,
@@ -160,9 +160,12 @@ impl Writes {
         seeker: Seeker,
     ) -> bool {
         let write = stamp.inserted.write;
-        if !holders.is_new(page, stamp.inserted)
-            || stamp.deleted.is_some_and(|write| holders.is_unseen(write))
-        {
+        // Another transaction's delete may yet be rolled back.
+        let is_final = |deleted: Write| {
+            holders.is_unseen(deleted)
+                && (!holders.is_running(deleted) || transaction::is_current(deleted.xid))
+        };
+        if !holders.is_new(page, stamp.inserted) || stamp.deleted.is_some_and(is_final) {
             return false;
         }
         if !holders.is_running(write) {

@@ -251,3 +251,55 @@ def test_a_queue_that_dead_rows_have_swollen_has_as_many_waiting_jobs_as_ever(db
         "DELETE FROM jobs WHERE id <= 8000",
     )
     assert_query(db, "SELECT FROM jobs WHERE waits AND lane = 1", within=1.3)
+
+
+def test_a_transaction_knows_its_own_load_after_it_has_analyzed_the_table(db):
+    db.create_twins()
+    db.planned()
+    db.run("BEGIN")
+    load(db, 500, "77", "78")
+    db.run("ANALYZE twins")
+    assert db.planned("a = 77 AND b = 78") == 500
+
+
+def test_a_delete_that_is_rolled_back_hides_no_new_rows(db):
+    db.create_twins()
+    load(db, 500, "77", "78")
+    deleter = db.connect()
+    deleter.run("SET code.enable = off", "BEGIN", "DELETE FROM twins WHERE a = 77")
+    assert db.planned("a = 77 AND b = 78") == 500
+    deleter.run("ROLLBACK")
+    assert db.planned("a = 77 AND b = 78") == 500
+
+
+def test_planning_does_not_wait_for_the_index_of_long_values(db):
+    long = "(SELECT jsonb_agg(md5(n::text)) FROM generate_series(1, 200) AS n)"
+    fill = f"""INSERT INTO papers SELECT jsonb_build_object('kind', i % 3, 'text', {long})
+               FROM generate_series(1, 300) AS i"""
+    db.run("CREATE TABLE papers (body jsonb)", fill, "SELECT code_train('papers')", fill)
+    keeper = db.connect()
+    keeper.run("BEGIN", "REINDEX TABLE papers")
+    db.run("SET log_lock_waits = on; SET deadlock_timeout = 1; SET client_min_messages = log")
+    db.planned("""body @> '{"kind": 1}'""", "papers")
+    assert not db.notices
+    keeper.run("COMMIT")
+
+
+def test_planning_calls_no_users_hash_function(db):
+    db.run(
+        """CREATE TYPE coin AS ENUM ('a', 'b', 'c');
+           CREATE FUNCTION plain(coin) RETURNS int IMMUTABLE RETURN hashenum($1);
+           CREATE FUNCTION loud(coin, bigint) RETURNS bigint IMMUTABLE LANGUAGE plpgsql
+           AS $$ BEGIN RAISE NOTICE 'called'; RETURN hashenumextended($1, $2); END $$;
+           CREATE OPERATOR CLASS coins DEFAULT FOR TYPE coin USING hash
+           AS OPERATOR 1 = (anyenum, anyenum),
+              FUNCTION 1 plain(coin), FUNCTION 2 loud(coin, bigint);
+           CREATE TABLE coins (id coin PRIMARY KEY); INSERT INTO coins VALUES ('a'), ('b'), ('c');
+           CREATE TABLE purses (coin coin REFERENCES coins, size int);
+           INSERT INTO purses SELECT 'a', i % 2 FROM generate_series(1, 2000) AS i""",
+        "CALL code_train_all(min_rows => 0)",
+        "INSERT INTO purses SELECT 'b', 7 FROM generate_series(1, 100)",
+    )
+    assert db.notices
+    db.notices.clear()
+    assert (db.planned("coin = 'b' AND size = 7", "purses"), db.notices) == (100, [])
