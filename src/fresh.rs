@@ -31,7 +31,8 @@ pub struct Fresh {
     pub new_rows: Option<Rc<Segment>>,
 }
 
-/// A model of some new rows, and then its [`Label`]. With no model, it says that reading took too long.
+/// A model of some new rows, or with none, a sign that reading them took too long. In its file the label
+/// comes last.
 #[derive(Clone)]
 struct Listing {
     label: Label,

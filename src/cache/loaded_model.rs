@@ -13,7 +13,6 @@ use crate::catalog::{Entry, Record};
 use crate::columns::{Derivation, Derived, Input, ModelColumn, ModelledAttribute, StoredColumn};
 use crate::pg::attribute::Attribute;
 use crate::pg::expr::Expr;
-
 use crate::pg::owned_expr::OwnedExpr;
 use crate::pg::predicate::Purpose;
 use crate::pg::relation::{Lock, Relation};
@@ -43,7 +42,6 @@ impl LoadedModel {
         let record = entry.record.take().ok_or("its definition cannot be read")?;
         let resolve = |column: &StoredColumn| column.resolve(record.relation);
         let columns: Vec<_> = record.columns.iter().map(resolve).collect();
-
         let version = entry.version;
         let mut segments = opening::segments(entry, &record, &columns, read_appended)?;
         let in_use = record.members_in_use();

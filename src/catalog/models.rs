@@ -136,13 +136,11 @@ impl Catalog {
     /// Replaces the relation's model. The caller holds [`Lock::Maintain`] on it.
     pub fn store(&self, relation: &Relation, record: Record, model: Vec<u8>) {
         self.remove(relation.oid());
-
         record
             .members
             .iter()
             .copied()
             .for_each(relation::invalidate);
-
         sys_scan::insert(&self.0.table, &record.to_row(), model);
         if relation.is_temporary() {
             TEMPORARY.with_borrow_mut(|tables| tables.insert(relation.oid()));

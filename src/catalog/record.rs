@@ -100,6 +100,7 @@ impl Record {
         all.filter(|&member| self.members[member] != Oid::INVALID)
             .collect()
     }
+
     pub fn attribute_number(&self, column: usize) -> Option<Attno> {
         self.columns.get(column)?.attribute_number()
     }

@@ -168,7 +168,7 @@ impl<'a> Extractor<'a> {
         self.dissect(tuple, |type_id| type_id != oids::TSVECTOROID);
     }
 
-    /// Derives the parts of `tsvector` columns. Only training has the time to read those whole.
+    /// Derives the parts of `tsvector` columns. That reads each value whole, which the drift check has no time for.
     #[inline]
     pub fn load_words(&mut self, tuple: &Tuple) {
         self.dissect(tuple, |type_id| type_id == oids::TSVECTOROID);

@@ -27,7 +27,6 @@ mod writes;
 pub use holders::Holders;
 pub use page_order::page_order;
 pub use recent::{Standing, note_analyze, of_binding};
-
 pub use status::{Prospect, Status, is_redefined, is_worth_relearning, of_model, view_fingerprint};
 pub use table::{Drift, Growth, Staleness, of_member};
 pub use unseen_writes::training_snapshot;

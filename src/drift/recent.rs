@@ -57,7 +57,7 @@ backend_local! {
 thread_local! {
     /// Counts the changes to `pg_statistic`, of any table.
     static ANALYZES: Cell<u64> = const { Cell::new(0) };
-static LOOKS: Cell<Ration> = Cell::default();
+    static LOOKS: Cell<Ration> = Cell::default();
 }
 
 pub fn note_analyze() {

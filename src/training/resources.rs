@@ -26,6 +26,7 @@ impl Memory {
     pub fn for_one_thread(bytes: usize) -> Option<Self> {
         Reserve::new(bytes + STOPPING_BYTES).map(|_reserve| Self { bytes, _reserve })
     }
+
     /// `code.train_memory`, halved until the system would grant it.
     pub fn claim() -> Self {
         let claim = |bytes: usize| {

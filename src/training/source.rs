@@ -121,7 +121,6 @@ impl<'a> Source<'a> {
                 extractor,
             }),
             computing: Cell::new(None),
-
             comparators: RefCell::new(columns.iter().map(ModelColumn::comparator).collect()),
             comparisons: Cell::new(0),
             scratch: Scratch::new(),

@@ -1,7 +1,6 @@
 //! What the planner asks about one join, and what it is told.
 
 use super::shape::{Column, JoinKind};
-
 use crate::condition::Clauses;
 use crate::estimate::Estimate;
 use crate::index_set::IndexSet;
