@@ -196,6 +196,13 @@ impl Level {
         self.described.borrow().get(range_index)?.relation.clone()
     }
 
+    pub fn has_served_table(&self) -> bool {
+        self.described
+            .borrow()
+            .iter()
+            .any(|own| own.table.is_some())
+    }
+
     /// If a model serves it.
     pub fn table(&self, range_index: usize) -> Option<Rc<ModelledTable>> {
         self.described.borrow().get(range_index)?.table.clone()

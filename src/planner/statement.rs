@@ -167,6 +167,14 @@ pub fn has_begun(root: Root) -> bool {
     Statement::of(root).is_some()
 }
 
+/// Whether a model serves one of the statement's tables so far, at any level.
+pub fn has_served_table(root: Root) -> bool {
+    Statement::of(root).is_some_and(|statement| {
+        let levels = statement.levels.borrow();
+        levels.iter().any(|(_, level)| level.has_served_table())
+    })
+}
+
 /// `None` unless one of the statement's tables so far may have a model.
 pub fn policy(root: Root) -> Option<Policy> {
     Statement::of(root).map(|statement| statement.policy.clone())

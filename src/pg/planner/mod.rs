@@ -7,6 +7,7 @@
 //! Paths can be freed even during a hook, by `add_path`. A [`Path`] therefore borrows from the
 //! hook's one [`Paths`], and whatever adds or drops a path needs that to be borrowed by nothing.
 
+mod alternatives;
 mod any_rel;
 mod bitmaps;
 mod clause;
@@ -32,6 +33,7 @@ mod shape;
 pub(super) mod statistics;
 mod subqueries;
 
+pub use alternatives::Alternatives;
 pub use any_rel::AnyRel;
 pub use clause::{BoundSide, Clause};
 pub use ending::{Ending, Hedged};

@@ -1,5 +1,6 @@
 //! The planner hooks. This is the only code that writes to core.
 
+mod alternatives;
 mod generic;
 mod groups;
 mod indexes;
@@ -15,6 +16,7 @@ mod tables;
 
 use super::statement;
 use crate::pg::hooks::PlannerHandlers;
+use crate::pg::planner::Paths;
 
 pub const HANDLERS: PlannerHandlers = PlannerHandlers {
     planning_begins: statement::last_number,
@@ -26,7 +28,12 @@ pub const HANDLERS: PlannerHandlers = PlannerHandlers {
     join_built: joins::join_built,
     step_built: steps::built,
     stops_early: limits::choose,
-    level_planned: joins::record_chosen,
+    level_planned: level_planned,
     has_open_parameters: statement::has_open_parameters,
     generic_plan_made: generic::judge,
 };
+
+fn level_planned(paths: &Paths) {
+    alternatives::count_loops(paths);
+    joins::record_chosen(paths);
+}

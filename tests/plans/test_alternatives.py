@@ -1,0 +1,29 @@
+"""An EXISTS under an OR is run for each row or hashed, by how often it would really be called."""
+
+import pytest
+
+from support import nodes
+
+SHOP = """
+    CREATE TABLE buyers AS SELECT i AS id, i % 50 AS town FROM generate_series(1, 20000) AS i;
+    ALTER TABLE buyers ADD PRIMARY KEY (id);
+    CREATE TABLE calls AS SELECT i AS id, 1 + i * 7 % 20000 AS buyer FROM generate_series(1, 300) i;
+    CREATE TABLE sales AS SELECT 1 + i % 5000 AS buyer FROM generate_series(1, 50000) AS i"""
+CALLERS = """SELECT FROM calls c JOIN buyers b ON b.id = c.buyer
+             WHERE c.id <= {} AND (b.town = 3 OR EXISTS (SELECT FROM sales WHERE buyer = b.id))"""
+
+
+@pytest.mark.parametrize(("calls", "is_hashed"), [(1, False), (300, True)])
+def test_the_loops_above_its_step_are_counted(db, calls, is_hashed):
+    db.run(SHOP, "ANALYZE", "CALL code_train_all(min_rows => 0)")
+    query = CALLERS.format(calls)
+
+    def hashes():
+        [probe] = [node for node in nodes(db.plan(query)) if node.get("Alias") == "b"]
+        assert "Index Cond" in probe
+        return "hashed" in probe["Filter"]
+
+    with db.stock():
+        assert not hashes()
+        expected = len(db.rows(query))
+    assert (hashes(), len(db.rows(query))) == (is_hashed, expected)
