@@ -28,7 +28,7 @@ pub const HANDLERS: PlannerHandlers = PlannerHandlers {
     join_built: joins::join_built,
     step_built: steps::built,
     stops_early: limits::choose,
-    level_planned: level_planned,
+    level_planned,
     has_open_parameters: statement::has_open_parameters,
     generic_plan_made: generic::judge,
 };
