@@ -9,7 +9,7 @@ use super::usage::Workload;
 use super::{candidates, misestimates, statements};
 use crate::catalog::Catalog;
 use crate::links::{End, Link, Links};
-use crate::pg::attribute::Attribute;
+use crate::pg::attribute::{self, Attribute};
 use crate::pg::memory::Scratch;
 use crate::pg::relation::{Lock, Relation};
 use crate::pg::value::{Value, row};
@@ -39,18 +39,10 @@ fn skipping_on_error<R>(
     })
 }
 
-fn names(attributes: Option<Vec<Attribute>>) -> Vec<String> {
-    attributes
-        .unwrap_or_default()
-        .iter()
-        .map(Attribute::name)
-        .collect()
-}
-
 fn describe(link: &Link) -> String {
     let list = |attributes| {
         Vec::from_iter(
-            names(attributes)
+            attribute::names(attributes)
                 .iter()
                 .map(|name| text::quote_identifier(name)),
         )
@@ -67,7 +59,7 @@ fn describe(link: &Link) -> String {
 fn declaration(link: &Link) -> String {
     let array = |attributes| {
         Vec::from_iter(
-            names(attributes)
+            attribute::names(attributes)
                 .iter()
                 .map(|name| text::quote_literal(name)),
         )
@@ -141,7 +133,7 @@ pub fn advise(min_rows: i64) -> Vec<Vec<Value>> {
             link.relation,
             rows_of(link.relation),
             None::<f64>,
-            names(link.attributes()),
+            attribute::names(link.attributes()),
             vec![describe(link)],
             declaration(link)
         ]

@@ -8,7 +8,7 @@ use crate::citus::{self, Command, Placement};
 use crate::error::{self, IN_USE, WRONG_STATE};
 use crate::inspect::shards::Shards;
 use crate::links::{Link, Links};
-use crate::pg::attribute::Attribute;
+use crate::pg::attribute;
 use crate::pg::relation::{self, Lock, Relation};
 use crate::pg::value::Value;
 use crate::pg::{Oid, security, spi, text};
@@ -163,18 +163,13 @@ fn refuse_if_locked(table: &Relation) {
 
 /// For each of the `shards` of a link's relation that has a shard of its target beside it.
 fn link_calls<'a>(link: &Link, shards: &'a [Placement], function: &'static str) -> Vec<Call<'a>> {
-    let names = |columns: Option<Vec<Attribute>>| {
-        Value::from(Vec::from_iter(
-            columns.unwrap_or_default().iter().map(Attribute::name),
-        ))
-    };
     let targets = citus::placements(link.domain.table);
     let call = |shard: &'a Placement| {
         let target = targets.iter().find(|target| shard.is_joined_with(target))?;
         let arguments = vec![
-            names(link.attributes()),
+            attribute::names(link.attributes()).into(),
             target.name.clone().into(),
-            names(link.domain.attributes()),
+            attribute::names(link.domain.attributes()).into(),
         ];
         Some(Call::new(shard, function, arguments))
     };

@@ -123,7 +123,7 @@ pub fn shard_report(shard: Oid, rows: f64) -> Report {
     let (catalog, user) = (Catalog::installed(Lock::Read), security::current_user());
     let mut judge = LinkJudge::new(&catalog);
     let report = |link: &Link| ReportedLink {
-        columns: names(link.attributes()),
+        columns: attribute::names(link.attributes()),
         target: relation::qualified_name(link.domain.table).unwrap_or_default(),
         service: judge.service(link),
     };
@@ -334,14 +334,6 @@ pub fn blocks() -> Vec<Vec<Value>> {
     })
 }
 
-fn names(attributes: Option<Vec<Attribute>>) -> Vec<String> {
-    attributes
-        .unwrap_or_default()
-        .iter()
-        .map(Attribute::name)
-        .collect()
-}
-
 pub fn links() -> Vec<Vec<Value>> {
     let (catalog, user) = (Catalog::installed(Lock::Read), security::current_user());
     let of_table = |table| Some((table, Shards::of(table)?));
@@ -356,16 +348,16 @@ pub fn links() -> Vec<Vec<Value>> {
         interrupts::check();
         let Service { state, reason } = match sharded.get(&link.relation) {
             Some(shards) => shards.link_service(
-                &names(link.attributes()),
+                &attribute::names(link.attributes()),
                 &citus::placements(link.domain.table),
             ),
             None => judge.service(link),
         };
         row![
             link.relation,
-            names(link.attributes()),
+            attribute::names(link.attributes()),
             link.domain.table,
-            names(link.domain.attributes()),
+            attribute::names(link.domain.attributes()),
             if link.is_declared {
                 "declared"
             } else {

@@ -66,3 +66,12 @@ pub fn number_of(relation: Oid, name: &str) -> Option<Attno> {
     // SAFETY: a catalog look-up by a C string.
     Some(unsafe { pg_sys::get_attnum(relation, text::to_server(name).as_ptr()) }).filter(|&n| n > 0)
 }
+
+/// There are none if the attributes were not found.
+pub fn names(attributes: Option<Vec<Attribute>>) -> Vec<String> {
+    attributes
+        .unwrap_or_default()
+        .iter()
+        .map(Attribute::name)
+        .collect()
+}
