@@ -217,6 +217,16 @@ def test_a_value_is_looked_up_through_another_table(db):
     )
 
 
+def test_a_value_is_looked_up_through_a_subquery_that_needs_no_estimate(db):
+    create_shop(db)
+    db.run("CREATE INDEX ON customers (tier, id)")
+    newest = "SELECT id FROM customers WHERE tier = 'gold' ORDER BY id DESC LIMIT 1"
+    source = f"orders WHERE customer_id = ({newest})"
+    notes = db.rows("SELECT note FROM code_explain(%s)", f"SELECT * FROM {source}")
+    assert any("no estimate is needed" in (note or "") for (note,) in notes)
+    assert_close(db, source, within=1.5, stock_off_by=5)
+
+
 def test_a_cycle_and_a_clause_beyond_the_link(db):
     create_shop(db)
     assert_close(

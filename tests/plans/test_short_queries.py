@@ -59,3 +59,22 @@ def test_a_page_that_an_index_holds_in_order_is_left_to_postgres(orders, page, i
     scan = "SELECT note FROM code_explain(%s) WHERE kind = 'scan'"
     note = orders.value(scan, f"SELECT * FROM orders {page}") or ""
     assert ("no estimate is needed" not in note) == is_estimated
+
+
+NEXT = "SELECT id FROM orders next WHERE region = 3 ORDER BY customer LIMIT"
+
+
+@pytest.mark.parametrize(
+    ("query", "is_estimated"),
+    [
+        (f"UPDATE orders SET region = 0 WHERE id = ({NEXT} 1 FOR UPDATE SKIP LOCKED)", False),
+        (f"WITH zero AS MATERIALIZED (SELECT 0) SELECT ({NEXT} 1) FROM zero", False),
+        (f"SELECT * FROM orders WHERE id = ANY (ARRAY({NEXT} 10))", True),
+        (f"SELECT * FROM orders JOIN ({NEXT} 1) AS first USING (id)", True),
+        (f"WITH first AS MATERIALIZED ({NEXT} 1) SELECT * FROM orders JOIN first USING (id)", True),
+    ],
+)
+def test_so_is_one_value_that_a_subquery_takes_from_such_a_page(orders, query, is_estimated):
+    orders.run("CREATE INDEX ON orders (region, customer)")
+    scan = "SELECT note FROM code_explain(%s) WHERE kind = 'scan' AND relations ~ 'next'"
+    assert ("no estimate is needed" not in (orders.value(scan, query) or "")) == is_estimated

@@ -45,11 +45,11 @@ impl<'h> Root<'h> {
         }
     }
 
-    /// The one plain table that the whole statement reads, if so.
+    /// The one plain table that it reads, if so.
     pub fn only_table(self) -> Option<Rel<'h>> {
         let mut rels = self.rels();
         rels.next()
-            .filter(|rel| self.is_outermost() && rels.next().is_none() && !rel.is_parent())
+            .filter(|rel| rels.next().is_none() && !rel.is_parent())
     }
 
     /// Whether every table is found by a unique key, from constants or from tables that are.

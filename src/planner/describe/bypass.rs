@@ -46,7 +46,7 @@ impl Bypass {
 }
 
 fn column_of_few_rows(root: Root) -> Option<Attno> {
-    let rel = root.only_table()?;
+    let rel = root.only_table().filter(|_| root.is_outermost())?;
     let mut fixed = rel.fixed_index_columns().peekable();
     fixed.peek()?;
     let binding = cache::binding(rel.relation()?)?;
@@ -59,7 +59,11 @@ fn column_of_few_rows(root: Root) -> Option<Attno> {
 }
 
 fn index_of_page(root: Root) -> Option<Oid> {
-    root.page_rows().filter(|&rows| rows <= FEW_ROWS)?;
+    let rows = root.page_rows().filter(|&rows| rows <= FEW_ROWS)?;
+    // The level above builds on a subquery's rows, unless it takes just one value from it.
+    if !root.is_outermost() && (rows > 1.0 || !root.is_in_expression()) {
+        return None;
+    }
     let rel = root.only_table()?;
     rel.index_for_order(root.first_sort_column(rel.range_index())?.number)
 }

@@ -7,12 +7,12 @@ use code_estimate::{Drift, Filter, Reason, Relation, lookup_selectivity};
 
 use super::parameters;
 use super::table::ModelledTable;
-use crate::cache::Binding;
+use crate::cache::{self, Binding};
 use crate::clauses::Access;
 use crate::drift::Staleness;
 use crate::fresh::{self, Fresh};
 use crate::pg::expr::{Form, Parameter};
-use crate::pg::planner::{Clause, Rel};
+use crate::pg::planner::{Clause, Rel, Root};
 use crate::pg::{Oid, predicate};
 use crate::planner::decision::{ScanDecision, ScanOutcome};
 use crate::planner::level::Level;
@@ -158,13 +158,24 @@ pub fn looked_up(rel: Rel, filter: &Filter, clause: Clause) -> Option<f64> {
     };
     let (subquery, result) = rel.root.subquery_behind(parameter, false)?;
     let key = result.as_column()?;
-    let sought = statement::level(subquery)?.relation(key.table)?;
     lookup_selectivity(
         &Rc::new(filter.clone()),
         equality.operand.as_column()?.number,
-        sought.filter()?,
+        &filter_in(subquery, key.table)?,
         key.number,
     )
+}
+
+/// A subquery that was too short to need an estimate for itself gets one now.
+fn filter_in(subquery: Root, range_index: usize) -> Option<Rc<Filter>> {
+    let level = statement::level(subquery)?;
+    if !level.is_bypassed(subquery) {
+        return level.relation(range_index)?.filter().cloned();
+    }
+    let rel = subquery.rel(range_index)?;
+    let binding = cache::binding(rel.relation()?)?;
+    let filtered = table(&level, rel, binding, subquery.has_security_barrier()).ok()?;
+    Some(Rc::new(filtered.filter))
 }
 
 /// For the record. `otherwise` is the reason if the table was not described.
