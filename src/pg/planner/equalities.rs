@@ -98,15 +98,9 @@ impl Rel<'_> {
     }
 
     /// The first columns of whole indexes that the query gives one value.
-    pub fn fixed_index_columns(self) -> impl Iterator<Item = Attno> {
-        // SAFETY: the list holds the planner's indexes, each with at least one key.
-        let indexes = unsafe {
-            list::pointers::<pg_sys::IndexOptInfo>(self.info().indexlist)
-                .map(|index| ((*index).indpred.is_null(), *(*index).indexkeys as Attno))
-        };
-        indexes.filter_map(move |(is_whole, number)| {
-            (is_whole && self.is_fixed(number)).then_some(number)
-        })
+    pub fn fixed_index_columns(&self) -> impl Iterator<Item = Attno> {
+        let first_columns = self.whole_indexes().map(|index| index.keys[0] as Attno);
+        first_columns.filter(|&number| self.is_fixed(number))
     }
 
     fn is_fixed(self, number: Attno) -> bool {
@@ -136,32 +130,35 @@ impl Rel<'_> {
                     .iter()
                     .any(|clause| clause.expr.any(&mut is_other_column))
         };
-        // SAFETY: the list holds the planner's indexes, each with a number for each key column.
-        unsafe {
-            list::pointers::<pg_sys::IndexOptInfo>(self.info().indexlist)
-                .map(|index| &*index)
-                .filter(|index| index.indpred.is_null() && !index.sortopfamily.is_null())
-                .find(|index| {
-                    suits(std::slice::from_raw_parts(
-                        index.indexkeys,
-                        index.nkeycolumns as usize,
-                    ))
-                })
-                .map(|index| index.indexoid)
-        }
+        let mut indexes = self.whole_indexes();
+        let found = indexes.find(|index| !index.info.sortopfamily.is_null() && suits(index.keys));
+        found.map(|index| index.info.indexoid)
     }
 
-    /// The columns of each unique index that covers all rows.
     fn unique_keys(&self) -> impl Iterator<Item = &[c_int]> {
+        let unique = self.whole_indexes().filter(|index| index.info.unique);
+        unique.map(|index| index.keys)
+    }
+
+    fn whole_indexes(&self) -> impl Iterator<Item = WholeIndex<'_>> {
         // SAFETY: an index has a number for each key column, and outlives this handle.
         unsafe {
-            let indexes =
-                list::pointers::<pg_sys::IndexOptInfo>(self.info().indexlist).map(|index| &*index);
-            (indexes.filter(|index| index.unique && index.indpred.is_null())).map(|index| {
-                std::slice::from_raw_parts(index.indexkeys, index.nkeycolumns as usize)
-            })
+            list::pointers::<pg_sys::IndexOptInfo>(self.info().indexlist)
+                .map(|info| &*info)
+                .filter(|info| info.indpred.is_null())
+                .map(|info| WholeIndex {
+                    info,
+                    keys: std::slice::from_raw_parts(info.indexkeys, info.nkeycolumns as usize),
+                })
         }
     }
+}
+
+/// An index that covers all of its table's rows.
+struct WholeIndex<'a> {
+    info: &'a pg_sys::IndexOptInfo,
+    /// The table's numbers for its key columns, or 0 for an expression. There is at least one.
+    keys: &'a [c_int],
 }
 
 impl<'h> Clause<'h> {
