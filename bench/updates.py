@@ -33,7 +33,7 @@ def report(db: Client, queries: int) -> None:
                 if not rows:
                     rows.append({"Model": "PostgreSQL", "q-error": scores["postgres"].q_errors})
                 rows.append({"Model": f"{method}, as it was", "q-error": scores["code"].q_errors})
-                for mode in ("weights", "warm", "full"):
+                for mode in ("weights", "append", "warm", "full"):
                     rows.append({"Model": f"{method}, {mode}", **refresh(db, workload, mode)})
             db.run("VACUUM ANALYZE changing")
         print_table(f"Update: {change}", rows)
