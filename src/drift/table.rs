@@ -104,10 +104,16 @@ pub(super) fn judge(
     seeker: Seeker,
     earlier: Option<Earlier>,
 ) -> (Judgement, Writes) {
-    let (record, size) = (&loaded.record, table.size());
+    let (record, mut size) = (&loaded.record, table.size());
     let baseline = record.definition.baselines[member];
     let holders = Holders::new(record, member, table);
     let writes = Writes::find(record, member, table, &holders, seeker);
+    let new_rows = writes.new_rows.as_ref().map_or(0.0, |new| new.count);
+    // After a TRUNCATE or a rewrite, PostgreSQL may have no count. Its guess from the pages could be
+    // high enough to hide that the old rows are gone.
+    if size.counted_rows < 0.0 && new_rows > 0.0 {
+        size.rows = writes.untouched + writes.added + new_rows;
+    }
     let newer_analysis = analysis(loaded, table.oid())
         .filter(|&write| baseline.absorbed > 0.0 || holders.is_unseen(write));
     let revealed = newer_analysis
@@ -137,7 +143,6 @@ pub(super) fn judge(
         doubt: 0.0,
         is_restored: record.definition.is_restored(),
     };
-    let new_rows = writes.new_rows.as_ref().map_or(0.0, |new| new.count);
     let mut drift = evidence.amount_of_change(known, writes.added + new_rows, most_shown);
     let is_alike = |earlier: &Earlier| {
         earlier.is_recent

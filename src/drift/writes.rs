@@ -90,6 +90,8 @@ pub(super) struct Writes {
     pub removed: f64,
     /// Those of these two whose transactions are running.
     pub unfinished: f64,
+    /// Held ones that nobody has touched since.
+    pub untouched: f64,
     /// Some of the transactions whose commit would bring more new rows.
     pub inserters: Vec<u32>,
     /// The last page that was seen to have rows, and its places for them.
@@ -195,7 +197,10 @@ impl Writes {
                 self.removed += weight;
                 deleted
             }
-            (Some(_), _) => return,
+            (Some(_), _) => {
+                self.untouched += weight;
+                return;
+            }
         };
         if holders.is_running(write) {
             self.unfinished += weight;

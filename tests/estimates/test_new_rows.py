@@ -303,3 +303,24 @@ def test_planning_calls_no_users_hash_function(db):
     assert db.notices
     db.notices.clear()
     assert (db.planned("coin = 'b' AND size = 7", "purses"), db.notices) == (100, [])
+
+
+@pytest.mark.parametrize(
+    "replacement",
+    [
+        "ALTER TABLE pairs ALTER b TYPE int USING {b}",
+        "TRUNCATE pairs; INSERT INTO pairs SELECT a, {b} FROM original",
+    ],
+)
+@pytest.mark.parametrize("rows", [400, 5000])
+def test_rows_that_replace_all_the_old_ones_are_not_added_to_them(db, replacement, rows):
+    # With no index to build, PostgreSQL has no count of the rows afterwards.
+    db.run(f"CREATE TABLE original AS SELECT i % 4 a, i % 4 b FROM generate_series(1, {rows}) i")
+    db.run("CREATE TABLE pairs AS TABLE original", "ANALYZE pairs", "SELECT code_train('pairs')")
+    db.run(replacement.format(b="b"))
+    assert_estimates(db, "pairs", "a = 1 AND b = 1", within=1.05)
+    db.run(replacement.format(b="3 - b"))
+    query = "SELECT * FROM pairs WHERE a = 1 AND b = 1"
+    planned = db.plan(query)["Plan Rows"]
+    with db.stock():
+        assert planned <= db.plan(query)["Plan Rows"]
