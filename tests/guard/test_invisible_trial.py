@@ -42,8 +42,10 @@ def test_it_gives_no_row_or_notice_and_is_not_counted_or_logged(db):
     set_trap(db, "RAISE INFO 'trial'; RAISE WARNING 'trial'; PERFORM FROM inner_read")
     db.run("SET auto_explain.log_min_duration = 0; SET auto_explain.log_nested_statements = on")
     logged = len(db.cluster.log.read_text())
-    row = run_until(db, TRAPPED, lambda row: row.trials > 1)
-    assert db.rows(TRAPPED) == db.rows(LOSS) and not db.notices
+    # On a busy machine, a trial of a millisecond is stopped too soon to count.
+    query = slowly(TRAPPED, 0.1)
+    row = run_until(db, query, lambda row: row.trials > 1)
+    assert db.rows(query) == db.rows(slowly(LOSS, 0.1)) and not db.notices
     db.run("SELECT pg_stat_force_next_flush()")
     assert db.value("SELECT pg_stat_get_numscans('inner_read'::regclass)") > 0
 
