@@ -40,8 +40,7 @@ impl Root<'_> {
     /// Whether one statement may ask it the same question twice. Core copies a subquery in an
     /// expression to each place that refers to its value.
     pub(super) fn may_be_asked_twice(self) -> bool {
-        let is_subplan = |level: Self| !level.is_outermost() && !level.is_in_from_clause();
-        self.is_correlated() || is_subplan(self) || self.levels_above().any(is_subplan)
+        self.is_correlated() || self.is_subplan() || self.levels_above().any(Self::is_subplan)
     }
 
     /// The statement's CTEs and its subqueries in expressions, as far as they are planned.

@@ -198,6 +198,11 @@ impl<'h> Root<'h> {
         (self.parent()).is_some_and(|parent| unsafe { !(*parent.0).simple_rel_array.is_null() })
     }
 
+    /// Whether it is a CTE, or a subquery in an expression.
+    pub(super) fn is_subplan(self) -> bool {
+        !self.is_outermost() && !self.is_in_from_clause()
+    }
+
     /// Whether the level above takes its result as a value, and not as rows to join.
     pub fn is_in_expression(self) -> bool {
         // SAFETY: the parent is being planned too. It lists each CTE's plan once that is made.
@@ -205,9 +210,7 @@ impl<'h> Root<'h> {
             list::integers((*parent.0).cte_plan_ids).count()
                 < list::pointers::<pg_sys::CommonTableExpr>(parent.query().cteList).len()
         };
-        self.parent()
-            .is_some_and(|parent| !is_planning_ctes(parent))
-            && !self.is_in_from_clause()
+        self.is_subplan() && !self.parent().is_some_and(is_planning_ctes)
     }
 
     /// Whether core has made it up for an aggregate. That is the one kind of level which is planned
