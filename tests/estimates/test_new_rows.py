@@ -320,7 +320,6 @@ def test_rows_that_replace_all_the_old_ones_are_not_added_to_them(db, replacemen
     db.run(replacement.format(b="b"))
     assert_estimates(db, "pairs", "a = 1 AND b = 1", within=1.05)
     db.run(replacement.format(b="3 - b"))
-    query = "SELECT * FROM pairs WHERE a = 1 AND b = 1"
-    planned = db.plan(query)["Plan Rows"]
+    planned = db.planned("a = 1 AND b = 1", "pairs")
     with db.stock():
-        assert planned <= db.plan(query)["Plan Rows"]
+        assert planned <= db.planned("a = 1 AND b = 1", "pairs")
