@@ -25,6 +25,26 @@ def test_a_few_rows_by_an_index_are_left_to_postgres(orders):
     assert orders.value("SELECT code_estimate('orders', %s)", FILTER) == pytest.approx(20, rel=0.01)
 
 
+@pytest.mark.parametrize(
+    ("key", "condition"),
+    [
+        ("(id)", "id >= 60 AND id < 20000"),
+        ("(id)", "(id = 7 OR id > 60)"),
+        ("(id)", "id <> 7"),
+        ("(region, id)", "true"),
+        ("(region) WHERE id < 1", "true"),
+        ("(region, (id + 1))", "true"),
+    ],
+)
+def test_a_filter_that_only_resembles_a_lookup_by_key_is_estimated(orders, key, condition):
+    orders.run(f"CREATE UNIQUE INDEX ON orders {key}")
+    # No row has both.
+    where = f"region = 3 AND customer IN (1, 2, 4, 5, 6, 7, 8, 9) AND {condition}"
+    with orders.stock():
+        assert orders.planned(where, "orders") > 5
+    assert orders.planned(where, "orders") == 1
+
+
 def test_they_are_estimated_if_more_is_built_on_them(orders):
     query = f"SELECT * FROM orders, generate_series(1, 10) WHERE {FILTER}"
     assert orders.plan(query)["Plan Rows"] == 200

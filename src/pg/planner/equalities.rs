@@ -1,6 +1,7 @@
 //! Which columns a query level makes equal.
 
 use std::ffi::c_int;
+use std::ptr::null_mut;
 
 use code_estimate::{Column, Equality};
 use pgrx::pg_sys;
@@ -42,6 +43,20 @@ impl<'h> Root<'h> {
                     has_constant: (*class).ec_has_const,
                 }
             })
+        }
+    }
+
+    /// The parts of `WHERE` that are joined by `AND`.
+    fn conditions(self) -> impl Iterator<Item = Expr<'h>> {
+        // SAFETY: both pointers are null or the query's, and the tag says that it is a list. Core has
+        // made one by the time it opens a table, but a query that was made up may have none.
+        unsafe {
+            let from = self.query().jointree.as_ref();
+            let all = from
+                .map(|from| from.quals)
+                .filter(|&all| pgrx::is_a(all, pg_sys::NodeTag::T_List))
+                .map_or(null_mut(), |all| all.cast());
+            list::pointers::<pg_sys::Node>(all).map(|node| Expr::new(node))
         }
     }
 
@@ -89,6 +104,24 @@ impl<'h> Root<'h> {
 }
 
 impl Rel<'_> {
+    /// Whether it is its level's only table, and `WHERE` has `column = value` for all of a unique key.
+    /// This is the part of [`Root::is_lookup_by_keys`] that can be told as soon as a table is opened.
+    pub fn is_plain_lookup(self) -> bool {
+        // SAFETY: it is NIL or a list.
+        let entries = unsafe { list::pointers::<pg_sys::Node>(self.root.query().rtable) };
+        // Under row security, core does not trust every operator with a key.
+        if entries.len() > 1 || self.is_parent() || !self.entry().securityQuals.is_null() {
+            return false;
+        }
+        self.whole_indexes().any(|index| {
+            let is_given = |position| {
+                let mut conditions = self.root.conditions();
+                conditions.any(|condition| index.is_fixed_by(position, condition))
+            };
+            index.info.unique && (0..index.keys.len()).all(is_given)
+        })
+    }
+
     /// The equalities of outer joins, which are in no equivalence class.
     pub fn outer_equalities(self) -> impl Iterator<Item = [Column; 2]> {
         // SAFETY: the list holds the planner's clauses.
@@ -159,6 +192,31 @@ struct WholeIndex<'a> {
     info: &'a pg_sys::IndexOptInfo,
     /// The table's numbers for its key columns, or 0 for an expression. There is at least one.
     keys: &'a [c_int],
+}
+
+impl WholeIndex<'_> {
+    /// Whether `condition`, which reads no other table, equates that key column with a constant or a
+    /// parameter.
+    fn is_fixed_by(&self, position: usize, condition: Expr) -> bool {
+        let Form::Operator(operation) = condition.form() else {
+            return false;
+        };
+        let (column, value) = match operation.left.column() {
+            Some(column) => (Some(column), operation.right.unlabelled()),
+            None => (operation.right.column(), operation.left.unlabelled()),
+        };
+        let is_key = column.is_some_and(|(_, number)| self.keys[position] == c_int::from(number));
+        let is_value = value.parameter().is_some() || matches!(value.form(), Form::Constant);
+        if !is_key || !is_value || self.info.sortopfamily.is_null() {
+            return false;
+        }
+        // SAFETY: an ordered index has a family for each key column.
+        let strategy = unsafe {
+            let family = *self.info.sortopfamily.add(position);
+            pg_sys::get_op_opfamily_strategy(operation.operator, family)
+        };
+        strategy == pg_sys::BTEqualStrategyNumber as c_int
+    }
 }
 
 impl<'h> Clause<'h> {

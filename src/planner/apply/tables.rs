@@ -12,7 +12,7 @@ use crate::planner::level::{Level, OpenedTable};
 use crate::planner::{describe, statement};
 
 pub fn table_opened(rel: Rel, relation: Oid) {
-    if statement::is_enabled(rel.root) && cache::may_have_model(relation) {
+    if statement::is_enabled(rel.root) && cache::may_have_model(relation) && !needs_no_state(rel) {
         let level = statement::open_level(rel.root);
         let table = OpenedTable {
             range_index: rel.range_index(),
@@ -22,6 +22,16 @@ pub fn table_opened(rel: Rel, relation: Oid) {
         level.opened.borrow_mut().insert(rel.entry_id(), table);
         level.has_new_tables.set(true);
     }
+}
+
+/// A lookup by key would be bypassed anyway, and is so short that even making the statement's state
+/// shows in its time.
+fn needs_no_state(rel: Rel) -> bool {
+    let root = rel.root;
+    root.is_outermost()
+        && rel.is_plain_lookup()
+        && !statement::has_begun(root)
+        && !statement::is_recorded(root)
 }
 
 pub fn scans_built(paths: &mut Paths) {
