@@ -20,6 +20,11 @@ impl Expr<'_> {
         self.column()
             .map(|(table, number)| Column { table, number })
     }
+
+    /// `None` unless it is a column as it stands, with no cast at all.
+    pub fn as_uncast_column(self) -> Option<Column> {
+        (self.as_column()).filter(|_| matches!(self.form(), Form::Column { .. }))
+    }
 }
 
 /// The sides of `operand = value`, where only the operand reads a column.

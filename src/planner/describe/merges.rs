@@ -3,7 +3,9 @@
 //! In `a JOIN b USING (id) WHERE a.id > $cursor`, an index takes `a` straight to the cursor. Core
 //! passes no such bound on to `b`, which is read from its start, and core does not charge for that.
 
-use crate::pg::expr::{Expr, Form};
+use code_estimate::Column;
+
+use crate::pg::expr::Expr;
 use crate::pg::planner::{Clause, Flow, IndexPath, JoinFlow, JoinMethod, Path, PathKind, Root};
 
 /// Shares of each side's rows.
@@ -104,8 +106,8 @@ pub fn inner_share_read<'p>(root: Root<'p>, merge: Path<'p>, join: &JoinFlow<'p>
     }
     let (keys, _) = merge.first_merge_key()?;
     let is_first_of = |index: IndexPath, key: Expr, table: usize| {
-        key.column() == Some((table, index.first_column()))
-            && matches!(key.form(), Form::Column { .. })
+        let number = index.first_column();
+        key.as_uncast_column() == Some(Column { table, number })
     };
     let outer_table = join.outer.rel(root).as_base()?.range_index();
     let [_, inner_key] = [keys, [keys[1], keys[0]]].into_iter().find(|&[a, b]| {

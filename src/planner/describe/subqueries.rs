@@ -76,11 +76,6 @@ pub fn listed_by_subquery(rel: Rel, filter: &Filter, clause: Clause) -> Option<f
     membership_selectivity(&Rc::new(filter.clone()), number, &listed, first)
 }
 
-/// `None` unless `expr` is a column as it stands.
-fn bare_column(expr: Expr) -> Option<Column> {
-    (expr.as_column()).filter(|_| matches!(expr.form(), Form::Column { .. }))
-}
-
 fn result_of(root: Root) -> Option<Described> {
     let level = statement::level(root)?;
     let is_plain =
@@ -100,7 +95,10 @@ fn result_of(root: Root) -> Option<Described> {
             is_left_of_full || join.right.contains(column.table)
         })
     };
-    let column = |expr: Expr| bare_column(expr).filter(|column| !is_nullable(column));
+    let column = |expr: Expr| {
+        expr.as_uncast_column()
+            .filter(|column| !is_nullable(column))
+    };
     let origin = |expr: Expr| match expr.computed() {
         None => column(expr).map(Origin::Column),
         Some(_) if root.has_distinct() => None,
@@ -218,7 +216,7 @@ pub fn appended(level: &Level, parent: Rel, rows: f64) -> Option<Relation> {
     let mut branches = Vec::new();
     for child in parent.root.rels().filter(is_child) {
         let origin = |expr: Option<Expr>| {
-            expr.and_then(bare_column)
+            expr.and_then(Expr::as_uncast_column)
                 .map_or(Origin::Unknown, Origin::Column)
         };
         let origins = Vec::from_iter(child.parents_columns().into_iter().map(origin));
