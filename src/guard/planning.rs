@@ -55,9 +55,10 @@ pub fn instructions(query: Submitted) -> Instructions {
         return Instructions::unwatched(settings::default_side());
     }
     let place = table::find(Key::here(query_id));
+    let side = side_of(query_id, place);
     Instructions {
-        side: side_of(query_id, place),
-        is_watched: table::exists(),
+        side,
+        is_watched: place.is_some() || (side == Side::Postgres && table::exists()),
         keeps_query: match place {
             Some(place) => place.next_look().is_some(),
             None => table::exists() && is_first_sight(query_id),

@@ -65,7 +65,7 @@ impl Submitted<'_> {
 #[derive(Clone, Copy)]
 pub struct Instructions {
     pub side: Side,
-    /// Whether the guard has any interest in it.
+    /// Whether the guard wants to see the plan even if no model serves it.
     pub is_watched: bool,
     /// The plan is to carry the query, so that the other side's plan can be made after a run.
     pub keeps_query: bool,
