@@ -103,12 +103,12 @@ thread_local! {
 
 impl Statement {
     fn of(root: Root) -> Option<Rc<Self>> {
+        STATEMENTS.with_borrow(|all| Self::among(all, root).cloned())
+    }
+
+    fn among<'a>(all: &'a [Rc<Self>], root: Root) -> Option<&'a Rc<Self>> {
         let planning = root.planning_id();
-        STATEMENTS.with_borrow(|all| {
-            all.iter()
-                .rfind(|statement| statement.planning == planning)
-                .cloned()
-        })
+        all.iter().rfind(|statement| statement.planning == planning)
     }
 
     fn begin(root: Root) -> Rc<Self> {
@@ -189,7 +189,7 @@ pub fn note_hedge(root: Root, describe: impl FnOnce() -> Decision) {
 /// The state of a query level, if one of its tables may have a model.
 #[inline]
 pub fn level(root: Root) -> Option<Rc<Level>> {
-    Statement::of(root)?.level(root)
+    STATEMENTS.with_borrow(|all| Statement::among(all, root)?.level(root))
 }
 
 /// The same, made now if need be.

@@ -23,7 +23,8 @@ use crate::planner::statement;
 const MAX_GROUPING_SETS: usize = 32;
 
 pub fn distinct_values(read: StatisticsRead) -> Option<Counts> {
-    let level = statement::level(read.root).filter(|level| level.policy.counts_groups)?;
+    let level = statement::level(read.root)
+        .filter(|level| level.policy.counts_groups && level.is_described())?;
     let opened = level
         .opened
         .borrow()

@@ -14,12 +14,12 @@ use crate::planner::statement;
 
 pub fn choose(ending: Ending) {
     let root = ending.root;
-    let Some(policy) = statement::policy(root).filter(|policy| policy.costs_limits) else {
-        return;
-    };
     if statement::level(root).is_some_and(|level| level.is_bypassed(root)) {
         return;
     }
+    let Some(policy) = statement::policy(root).filter(|policy| policy.costs_limits) else {
+        return;
+    };
     let mut paths = ending.candidates();
     let Some(rows) = paths.first().map(|path| path.rows()) else {
         return;

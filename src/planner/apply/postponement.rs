@@ -21,13 +21,16 @@ pub fn begin(read: StatisticsRead) {
     let Some(level) = statement::level(read.root).filter(|level| !level.is_described()) else {
         return;
     };
+    if level.bypass(read.root).is_some() {
+        return;
+    }
     let waiting = level
         .opened
         .borrow()
         .get(&read.entry)
         .filter(|table| table.postponed.is_none())
         .cloned();
-    let Some(table) = waiting.filter(|_| level.bypass(read.root).is_none()) else {
+    let Some(table) = waiting else {
         return;
     };
     let Some(rel) = read
