@@ -93,7 +93,7 @@ def report(db: Client, rows: int, seconds: int) -> None:
     deadline = time.monotonic() + seconds
 
     def write(table: Table, enable: str) -> None:
-        table.tps[enable].append(throughput(db, table.script.format(rows=rows), enable, 1, length))
+        table.tps[enable].append(throughput(db, table.script.format(rows=rows), enable, length))
 
     modes = ["on", "off"]
     with ThreadPoolExecutor() as pool:

@@ -9,8 +9,8 @@ from pathlib import Path
 import short
 import throwaway
 from client import Client
-from pgbench import throughput
 from report import Row, print_table
+from turns import Query, Side, compare
 
 TABLES = Path(__file__).parents[1] / "tests/guarded.sql"
 MODES = ["off", "observe", "prove", "revert"]
@@ -45,15 +45,12 @@ def short_queries(db: Client, other: Client, rows: int, rounds: int) -> list[Row
     """Throughput over that of the other server."""
     short.create_tables(other, rows)
 
-    def ratio(script: str, mode: str) -> float:
-        return throughput(db, script, mode, 2, 1, "code.guard") / throughput(
-            other, script, "on", 2, 1
-        )
-
-    def row(case: str, script: str) -> Row:
-        measured = [[ratio(script, mode) for mode in MODES] for _ in range(rounds)]
-        medians = map(statistics.median, zip(*measured, strict=True))
-        return {"Case": case, **dict(zip(MODES, medians, strict=True))}
+    def row(case: str, query: Query) -> Row:
+        ratios = {
+            mode: compare(query, Side(db, {"code.guard": mode}), Side(other), rounds).ratio
+            for mode in MODES
+        }
+        return {"Case": case, **ratios}
 
     return [row(*case) for case in short.create_tables(db, rows).items()]
 

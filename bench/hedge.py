@@ -1,11 +1,8 @@
 """What a hedge costs a page whose walk is short."""
 
-from functools import partial
-
 from client import Client
-from pgbench import throughput
-from report import print_table
-from short import alternate
+from report import Row, print_table
+from turns import Query, Side, compare
 
 TICKETS = """
     CREATE TABLE tickets AS
@@ -16,12 +13,9 @@ TICKETS = """
 # Tenant 1 has a sixth of the rows.
 PAGE = "SELECT * FROM tickets WHERE tenant = {} ORDER BY id DESC LIMIT 25"
 CASES = {
-    "Unprepared": ("simple", PAGE.format(1)),
-    "Prepared": ("prepared", PAGE.format(1)),
-    "Prepared, the tenant as a parameter": (
-        "prepared",
-        f"\\set tenant 1\n{PAGE.format(':tenant')}",
-    ),
+    "Unprepared": Query(PAGE.format(1)),
+    "Prepared": Query(PAGE.format(1), is_prepared=True),
+    "Prepared, the tenant as a parameter": Query(PAGE.format("$1"), range(1, 2), is_prepared=True),
 }
 
 
@@ -29,12 +23,15 @@ def report(db: Client, rows: int, rounds: int) -> None:
     db.run(TICKETS.format(rows=rows), "VACUUM ANALYZE", "SELECT code_train('tickets')")
     if db.plan(PAGE.format(1)).get("Custom Plan Provider") != "Hedge":
         raise RuntimeError("the page is not hedged")
+    on, off = (Side(db, {"code.enable_hedging": value}) for value in ("on", "off"))
 
-    def measure(protocol: str, script: str, hedging: str) -> float:
-        return throughput(db, script, hedging, 2, 1, "code.enable_hedging", protocol)
+    def row(case: str, query: Query) -> Row:
+        measured = compare(query, on, off, rounds)
+        return {
+            "Case": case,
+            "Hedged": measured.ours,
+            "Not hedged": measured.other,
+            "Ratio": measured.ratio,
+        }
 
-    columns = ("Hedged", "Not hedged")
-    table = [
-        alternate(case, partial(measure, *run), rounds, columns) for case, run in CASES.items()
-    ]
-    print_table("A short page, queries a second", table)
+    print_table("A short page, queries a second", [row(*case) for case in CASES.items()])

@@ -7,20 +7,11 @@ import tempfile
 from client import Client
 
 
-def throughput(
-    db: Client,
-    script: str,
-    value: str,
-    clients: int,
-    seconds: int,
-    setting: str = "code.enable",
-    protocol: str = "simple",
-) -> float:
-    """Transactions a second, with `setting` at `value`."""
-    environment = db.cluster.environment(db.name) | {"PGOPTIONS": f"-c {setting}={value}"}
+def throughput(db: Client, script: str, enable: str, seconds: int) -> float:
+    """Transactions a second of one client, with `code.enable` as given."""
+    environment = db.cluster.environment(db.name) | {"PGOPTIONS": f"-c code.enable={enable}"}
     with tempfile.NamedTemporaryFile("w") as file:
         print(script, file=file, flush=True)
-        options = [f"--client={clients}", f"--time={seconds}", f"--file={file.name}"]
-        command = ["pgbench", "--no-vacuum", f"--protocol={protocol}", *options]
+        command = ["pgbench", "--no-vacuum", f"--time={seconds}", f"--file={file.name}"]
         output = subprocess.check_output(command, env=environment, text=True)
     return float(re.findall(r"tps = ([\d.]+)", output)[0])

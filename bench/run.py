@@ -68,7 +68,7 @@ def parse_arguments() -> argparse.Namespace:
     add("--best", action="append", metavar="NAME", help="force plans here, not on cases and pages")
     add("--timeout", type=int, default=15, metavar="SECONDS", help="for one query of a race")
     add("--first", type=int, metavar="N", help="take just N of each file of whole queries")
-    add("--rounds", type=int, default=11, help="alternating rounds of the short queries")
+    add("--rounds", type=int, default=51, help="rounds of the short queries")
     add("--rows", type=int, default=1_159_188, help="rows in the generated dmv; others follow it")
     add("--queries", type=int, default=1000, help="queries in a drawn workload")
     add("--soak", type=int, default=300, metavar="SECONDS", help="length of the soak")
