@@ -147,13 +147,24 @@ unsafe extern "C-unwind" fn count_rejection(
         }
         (*gauge).rows += 1;
         if (*gauge).reading() >= (*gauge).limit {
-            // The scan counts this row for EXPLAIN only if we return.
-            let instrument = (*(*meter).node).instrument;
-            count_removed(instrument, 1.0);
-            ((*gauge).at_limit)(meter);
-            count_removed(instrument, -1.0);
+            rejected_at_limit(meter);
         }
-        passes
+        Datum::from(false)
+    }
+}
+
+/// # Safety
+/// The meter's scan has just rejected a row.
+#[cold]
+#[inline(never)]
+unsafe fn rejected_at_limit(meter: *mut Meter) {
+    // SAFETY: the caller vouches for the meter.
+    unsafe {
+        // The scan counts this row for EXPLAIN only if we return.
+        let instrument = (*(*meter).node).instrument;
+        count_removed(instrument, 1.0);
+        ((*(*meter).gauge).at_limit)(meter);
+        count_removed(instrument, -1.0);
     }
 }
 
