@@ -43,7 +43,7 @@ impl HeldRows {
         }
     }
 
-    /// The oldest row, which the caller must free.
+    /// The oldest row that was not given yet. It lasts until [`HeldRows::clear`].
     pub fn pop(&mut self) -> Option<MinimalTuple> {
         if self.given == self.len() {
             return None;
@@ -58,13 +58,8 @@ impl HeldRows {
     }
 
     pub fn clear(&mut self) {
-        // SAFETY: the list and the rows that were not given are ours alone.
-        unsafe {
-            while let Some(tuple) = self.pop() {
-                raw::pfree(tuple.cast());
-            }
-            raw::list_free(self.tuples);
-        }
+        // SAFETY: the list and its rows are ours, and no slot holds one any more.
+        unsafe { raw::list_free_deep(self.tuples) };
         *self = Self::EMPTY;
     }
 }

@@ -113,11 +113,11 @@ unsafe extern "C-unwind" fn next_row(node: *mut CustomScanState) -> *mut TupleTa
 /// # Safety
 /// That plan has won, and the current memory context is the query's.
 unsafe fn row_of(hedge: *mut Hedge, winner: Lane) -> *mut TupleTableSlot {
-    // SAFETY: the caller vouches for the state. The slot frees a held row when it gets the next.
+    // SAFETY: the caller vouches for the state.
     unsafe {
         let runner = &raw mut (*turns::track(hedge, winner)).runner;
         if let Some(tuple) = (*runner).held.pop() {
-            return raw::ExecStoreMinimalTuple(tuple, (*hedge).slot, true);
+            return raw::ExecStoreMinimalTuple(tuple, (*hedge).slot, false);
         }
         if (*runner).is_exhausted {
             return null_mut();
@@ -136,6 +136,8 @@ unsafe extern "C-unwind" fn rescan(node: *mut CustomScanState) {
     let hedge = node.cast::<Hedge>();
     // SAFETY: the node has begun, and neither plan is running.
     unsafe {
+        // It may hold a row that is about to be freed.
+        raw::clear_slot((*hedge).slot);
         let changed = (*node).ss.ps.chgParam;
         // With the same parameters the rows must be the same, and the other plan may break ties in
         // another way.

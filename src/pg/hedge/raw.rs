@@ -35,9 +35,8 @@ unsafe extern "C-unwind" {
     pub fn bms_add_member(set: *mut Bitmapset, member: c_int) -> *mut Bitmapset;
     pub fn check_stack_depth();
     pub fn lappend(list: *mut List, item: *mut c_void) -> *mut List;
-    pub fn list_free(list: *mut List);
+    pub fn list_free_deep(list: *mut List);
     pub fn palloc(bytes: usize) -> *mut c_void;
-    pub fn pfree(chunk: *mut c_void);
     pub fn tuplesort_performsort(sort: *mut Tuplesortstate);
 }
 
@@ -62,6 +61,19 @@ pub unsafe fn allocate<T>(value: T) -> *mut T {
 pub unsafe fn switch_to(context: MemoryContext) -> MemoryContext {
     // SAFETY: only this thread uses the variable.
     unsafe { (&raw mut pg_sys::CurrentMemoryContext).replace(context) }
+}
+
+/// Mirrors `ExecClearTuple`.
+///
+/// # Safety
+/// `slot` is valid.
+pub unsafe fn clear_slot(slot: *mut TupleTableSlot) {
+    // SAFETY: the caller vouches for it.
+    unsafe {
+        if let Some(clear) = (*(*slot).tts_ops).clear {
+            clear(slot);
+        }
+    }
 }
 
 /// Mirrors `ExecProcNode` and `TupIsNull`.
