@@ -216,11 +216,9 @@ impl WholeIndex<'_> {
             return false;
         }
         // SAFETY: an ordered index has a family for each key column.
-        let strategy = unsafe {
-            let family = *self.info.sortopfamily.add(position);
-            pg_sys::get_op_opfamily_strategy(operation.operator, family)
-        };
-        strategy == pg_sys::BTEqualStrategyNumber as c_int
+        let family = unsafe { *self.info.sortopfamily.add(position) };
+        types::interpret(family, operation.operator)
+            .is_some_and(|(strategy, _)| strategy == types::Strategy::Equal)
     }
 }
 
