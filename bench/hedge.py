@@ -1,7 +1,7 @@
 """What a hedge costs a page whose walk is short."""
 
 from client import Client
-from report import Row, print_table
+from report import print_table
 from turns import Query, Side, compare
 
 TICKETS = """
@@ -24,14 +24,8 @@ def report(db: Client, rows: int, rounds: int) -> None:
     if db.plan(PAGE.format(1)).get("Custom Plan Provider") != "Hedge":
         raise RuntimeError("the page is not hedged")
     on, off = (Side(db, {"code.enable_hedging": value}) for value in ("on", "off"))
-
-    def row(case: str, query: Query) -> Row:
-        measured = compare(query, on, off, rounds)
-        return {
-            "Case": case,
-            "Hedged": measured.ours,
-            "Not hedged": measured.other,
-            "Ratio": measured.ratio,
-        }
-
-    print_table("A short page, queries a second", [row(*case) for case in CASES.items()])
+    table = [
+        compare(query, on, off, rounds).row(case, "Hedged", "Not hedged")
+        for case, query in CASES.items()
+    ]
+    print_table("A short page, queries a second", table)

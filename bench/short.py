@@ -1,12 +1,11 @@
 """What the models cost short queries, a pooled connection, and a new one."""
 
-import statistics
 import subprocess
 import time
 from collections.abc import Callable
 
 from client import Client
-from report import Row, print_table
+from report import print_table
 from turns import Comparison, Query, Side, compare
 
 ORDERS = """
@@ -60,19 +59,9 @@ def report(db: Client, rows: int, rounds: int) -> None:
     }
     cases["Planning after a second's pause, µs"] = alternate(after_a_pause, rounds)
     cases["A connection's first plan, µs"] = alternate(first_plan, rounds)
-    print_table("Short queries", [row(*case) for case in cases.items()])
-
-
-def row(case: str, measured: Comparison) -> Row:
-    return {
-        "Case": case,
-        "code": measured.ours,
-        "PostgreSQL": measured.other,
-        "Ratio": measured.ratio,
-    }
+    table = [measured.row(case, "code", "PostgreSQL") for case, measured in cases.items()]
+    print_table("Short queries", table)
 
 
 def alternate(measure: Callable[[str], float], rounds: int) -> Comparison:
-    pairs = [(measure("on"), measure("off")) for _ in range(rounds)]
-    ours, other = map(statistics.median, zip(*pairs, strict=True))
-    return Comparison(ours, other, statistics.median(on / off for on, off in pairs))
+    return Comparison.of_rounds([(measure("on"), measure("off")) for _ in range(rounds)])

@@ -8,13 +8,15 @@ import os
 import random
 import statistics
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from typing import Self
 
 from psycopg.pq import ExecStatus
 
 from client import Client
+from report import Row
 
 TURNS, QUERIES_A_TURN = 10, 100
 
@@ -36,11 +38,28 @@ class Side:
 
 @dataclass(frozen=True)
 class Comparison:
-    """Medians over the rounds. The first two are queries a second."""
+    """Medians over the rounds."""
 
     ours: float
     other: float
     ratio: float
+
+    @classmethod
+    def of_rounds(cls, pairs: Sequence[tuple[float, float]]) -> Self:
+        """Each pair is our figure in one round, and then the other side's."""
+        return cls(
+            ours=statistics.median(ours for ours, _ in pairs),
+            other=statistics.median(other for _, other in pairs),
+            ratio=statistics.median(ours / other for ours, other in pairs),
+        )
+
+    def row(self, case: str, our_heading: str, other_heading: str) -> Row:
+        return {
+            "Case": case,
+            our_heading: self.ours,
+            other_heading: self.other,
+            "Ratio": self.ratio,
+        }
 
 
 class Sender:
@@ -82,8 +101,9 @@ def on_one_core() -> Iterator[None]:
         os.sched_setaffinity(0, cores)
 
 
-def play_round(query: Query, ours: Side, other: Side) -> Comparison:
-    """On new connections, since one backend can stay 2% faster than the next for all its life."""
+def play_round(query: Query, ours: Side, other: Side) -> tuple[float, float]:
+    """Each side's queries a second."""
+    # New connections, since one backend can stay 2% faster than the next for all its life.
     with ours.db.connect() as our_db, other.db.connect() as other_db:
         senders = [Sender(our_db, ours.settings, query), Sender(other_db, other.settings, query)]
         # A first turn fills the caches, and is not counted.
@@ -94,14 +114,9 @@ def play_round(query: Query, ours: Side, other: Side) -> Comparison:
             for sender in senders:
                 seconds[sender] += sender.take_turn()
     our_rate, other_rate = (TURNS * QUERIES_A_TURN / seconds[sender] for sender in senders)
-    return Comparison(our_rate, other_rate, our_rate / other_rate)
+    return our_rate, other_rate
 
 
 def compare(query: Query, ours: Side, other: Side, rounds: int) -> Comparison:
     with on_one_core():
-        played = [play_round(query, ours, other) for _ in range(rounds)]
-    return Comparison(
-        ours=statistics.median(each.ours for each in played),
-        other=statistics.median(each.other for each in played),
-        ratio=statistics.median(each.ratio for each in played),
-    )
+        return Comparison.of_rounds([play_round(query, ours, other) for _ in range(rounds)])
