@@ -10,86 +10,12 @@ use std::rc::Rc;
 use code_estimate::choice::{Candidate, Driver};
 use code_estimate::{Amount, IndexSet, Precision, Relation, Walk};
 
-use super::{merges, walks};
-use crate::pg::attribute::Attribute;
-use crate::pg::planner::{Flow, IndexPath, JoinFlow, JoinMethod, Path, PathKind, Rel, Root};
-use crate::pg::{interrupts, statistics};
+use super::demand::{Demand, Pace};
+use super::{fetching, merges, walks};
+use crate::pg::interrupts;
+use crate::pg::planner::{Flow, JoinFlow, JoinMethod, Path, PathKind, Root};
 use crate::planner::level::Level;
 use crate::planner::statement;
-
-/// The buffers that an index scan touches to find its first entry.
-const DESCENT: f64 = 3.0;
-
-/// How much of a path's output is read.
-#[derive(Clone, Copy)]
-struct Demand {
-    /// As expected.
-    share: f64,
-    /// The rows that would do if nothing above dropped any. Infinite if all are read in any case.
-    rows: f64,
-    /// Nothing above drops any.
-    is_enough: bool,
-    pace: Pace,
-}
-
-/// How far the scan at the bottom reads.
-#[derive(Clone, Copy)]
-enum Pace {
-    AskTheModel,
-    /// A join above has asked.
-    Found(Walk),
-    /// In step with the demand, as core supposes.
-    Even,
-}
-
-impl Demand {
-    const ALL: Self = Self {
-        share: 1.0,
-        rows: f64::INFINITY,
-        is_enough: false,
-        pace: Pace::Even,
-    };
-
-    fn of_rows(rows: f64, path: Path, pace: Pace) -> Self {
-        Self {
-            share: (rows / path.all_rows().max(1.0)).min(1.0),
-            rows,
-            is_enough: true,
-            pace,
-        }
-    }
-
-    fn stops_early(self) -> bool {
-        self.rows.is_finite()
-    }
-
-    /// For a step that may drop any number of rows.
-    fn sifted(self) -> Self {
-        Self {
-            is_enough: false,
-            ..self
-        }
-    }
-
-    /// The part of `whole` that it takes, if `share` is expected.
-    fn part_of(self, whole: Amount, share: f64) -> Amount {
-        let expected = whole.expected * share;
-        let mut least = whole.least.min(self.rows).min(expected);
-        if let Pace::Found(walk) = self.pace {
-            least = least.max(whole.least * walk.least_share);
-        }
-        let most = if self.is_enough {
-            whole.most.min(self.rows)
-        } else {
-            whole.most
-        };
-        Amount {
-            least,
-            expected,
-            most,
-        }
-    }
-}
 
 /// A query level, which may be that of a subquery in the path.
 #[derive(Clone)]
@@ -288,7 +214,7 @@ impl<'p> Findings<'p> {
             Pace::AskTheModel | Pace::Even => demand.share,
         };
 
-        let fetched = rows_fetched(rel, path, relation.as_ref(), &applied);
+        let fetched = fetching::rows(rel, path, relation.as_ref(), &applied);
         let mut read = demand.part_of(fetched, share);
         if demand.stops_early()
             && let Some(level) = &scope.level
@@ -310,8 +236,10 @@ impl<'p> Findings<'p> {
                 is_alone: false,
             });
         }
-        let scatter = is_whole_range.then(|| scatter(rel, path)).flatten();
-        let work = work_of_fetching(rel, path, read, scatter.unwrap_or(1.0));
+        let scatter = is_whole_range
+            .then(|| fetching::scatter(rel, path))
+            .flatten();
+        let work = fetching::work(rel, path, read, scatter.unwrap_or(1.0));
         if !matches!(path.kind(), PathKind::Bitmap(_)) {
             return work;
         }
@@ -454,60 +382,4 @@ impl<'p> Findings<'p> {
         each.least = 1.0;
         probes * each
     }
-}
-
-impl Demand {
-    /// Of `path`, as expected. It may be more than the path has.
-    fn wanted(self, path: Path) -> f64 {
-        if self.is_enough || self.share == 1.0 {
-            self.rows.max(self.share * path.all_rows())
-        } else {
-            self.share * path.all_rows()
-        }
-    }
-}
-
-/// By the whole scan, before its filter. `applied` are the clauses that its indexes apply.
-fn rows_fetched(rel: Rel, path: Path, relation: Option<&Relation>, applied: &IndexSet) -> Amount {
-    let rows = rel.tuples() * path.share_fetched();
-    let is_known = |position: usize| {
-        let filter = relation.and_then(Relation::filter);
-        filter.is_some_and(|filter| filter.clauses.is_known(position))
-    };
-    let is_sure = match path.kind() {
-        PathKind::Sequential => true,
-        // Which clauses a union of bitmaps applies cannot be told.
-        PathKind::Bitmap(None) => (0..rel.clauses().len()).all(is_known),
-        _ => applied.iter().all(is_known),
-    };
-    if is_sure
-        && (path.parameter_clauses().is_empty() || matches!(path.kind(), PathKind::Sequential))
-    {
-        Amount::exactly(rows)
-    } else {
-        Amount::guessed(rows, rel.tuples())
-    }
-}
-
-/// From 0 for an index that has the order of the table's pages, to 1. Core weighs them the same way.
-fn scatter(rel: Rel, path: Path) -> Option<f64> {
-    let (table, index) = (rel.relation()?, path.index()?);
-    let column = Attribute::find(table, index.first_column())?;
-    Some(1.0 - statistics::correlation(table, &column)?.powi(2))
-}
-
-/// `read` are the rows that a scan comes to.
-fn work_of_fetching(rel: Rel, path: Path, read: Amount, scatter: f64) -> Amount {
-    let in_page_order = 1.0 + f64::from(rel.pages()) / rel.tuples().max(1.0);
-    if matches!(path.kind(), PathKind::Sequential) {
-        return read * Amount::exactly(in_page_order);
-    }
-    // Each row may lie on the page of the one before, or on another.
-    let scattered = Amount {
-        least: in_page_order,
-        expected: in_page_order + scatter * (2.0 - in_page_order).max(0.0),
-        most: 2.0_f64.max(in_page_order),
-    };
-    let search = |index: IndexPath| DESCENT.max(index.pages_read_in_any_case());
-    Amount::exactly(path.indexes().into_iter().map(search).sum()) + read * scattered
 }

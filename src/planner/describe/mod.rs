@@ -1,6 +1,8 @@
 //! From core's structures to what `code-estimate` knows. Nothing here changes a plan.
 
 pub mod bypass;
+mod demand;
+mod fetching;
 pub mod forecast;
 pub mod groups;
 pub mod indexes;
