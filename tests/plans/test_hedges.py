@@ -5,7 +5,7 @@ import pytest
 from support import nodes, shop
 from support.hedges import hedges, run_hedges
 from support.shop import find
-from work import FORCED, STEADY, is_worse, settings, work
+from work import FORCED, STEADY, is_worse, rows_handled, settings, work
 
 ROWS = 60000
 # Author 1 has written every other post. Author 2 has written only 300 of the oldest.
@@ -226,3 +226,12 @@ def test_explain_analyze_shows_the_winner_and_the_abandoned_work(db):
         2000, rel=0.01
     )
     assert hedge["Shared Hit Blocks"] == walk["Shared Hit Blocks"] + rival["Shared Hit Blocks"]
+
+
+def test_a_bitmaps_entries_count_as_work(db):
+    db.run(f"SET {STEADY}", "SET code.debug_hedge_budget = 100")
+    (hedge,) = hedges(db.explain(PAGE.format("author = 11"), "ANALYZE, BUFFERS")["Plan"])
+    _, rival = hedge["Plans"]
+    assert find(rival, Node_Type="Bitmap Heap Scan")
+    done = rows_handled(rival) + rival["Shared Hit Blocks"] + rival["Shared Read Blocks"]
+    assert hedge["Second Plan Work"] == pytest.approx(done, rel=0.05)

@@ -32,6 +32,8 @@ pub struct Meter {
     pub gauge: *mut Gauge,
     next_row: pg_sys::ExecProcNodeMtd,
     filter: *mut ExprState,
+    /// What each row adds to the gauge.
+    work_of_row: u64,
 }
 
 impl Gauge {
@@ -65,6 +67,8 @@ impl Gauge {
 pub unsafe fn attach(node: *mut PlanState, parent: *mut Meter, gauge: *mut Gauge) -> *mut Meter {
     // SAFETY: the caller vouches for the node. Core evaluates a filter through `evalfunc` alone.
     unsafe {
+        // No meter fits into a bitmap's index scan, so its entries are counted with their rows.
+        let is_bitmap_scan = (*node).type_ == NodeTag::T_BitmapHeapScanState;
         let meter = raw::allocate(Meter {
             as_filter: ExprState::default(),
             node,
@@ -72,6 +76,7 @@ pub unsafe fn attach(node: *mut PlanState, parent: *mut Meter, gauge: *mut Gauge
             gauge,
             next_row: (*node).ExecProcNodeReal.replace(count_row),
             filter: (*node).qual,
+            work_of_row: if is_bitmap_scan { 2 } else { 1 },
         });
         // A node has no field for an extension, but core uses this one only below a Gather.
         (*node).worker_jit_instrument = meter.cast();
@@ -126,7 +131,7 @@ unsafe extern "C-unwind" fn count_row(node: *mut PlanState) -> *mut TupleTableSl
             ((*gauge).at_limit)(meter);
         }
         let row = (*meter).next_row.map_or(null_mut(), |next| next(node));
-        (*gauge).rows += 1;
+        (*gauge).rows += (*meter).work_of_row;
         row
     }
 }
@@ -145,7 +150,7 @@ unsafe extern "C-unwind" fn count_rejection(
         if passes.value() != 0 {
             return passes;
         }
-        (*gauge).rows += 1;
+        (*gauge).rows += (*meter).work_of_row;
         if (*gauge).reading() >= (*gauge).limit {
             rejected_at_limit(meter);
         }

@@ -250,11 +250,11 @@ impl<'p> Findings<'p> {
         // The whole bitmap is built before the first row, and that cannot be paused.
         self.has_unbounded_step |= fetched.least < fetched.most;
         let entries = rel.tuples() * path.share_in_bitmaps();
-        Amount {
-            least: work.least.max(entries),
-            expected: work.expected.max(entries),
-            most: work.most.max(entries).max(fetched.most),
-        }
+        let bitmap = Amount {
+            most: entries.max(fetched.most),
+            ..Amount::exactly(entries)
+        };
+        bitmap + work
     }
 
     /// A longer walk than core expects is always charged. A shorter one is a bet, unless it is sure.
