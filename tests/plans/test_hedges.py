@@ -1,5 +1,7 @@
 """A plan that stops early loses little, also where no model can tell which plan is the better."""
 
+import re
+
 import pytest
 
 from support import nodes, shop
@@ -235,3 +237,10 @@ def test_a_bitmaps_entries_count_as_work(db):
     assert find(rival, Node_Type="Bitmap Heap Scan")
     done = rows_handled(rival) + rival["Shared Hit Blocks"] + rival["Shared Read Blocks"]
     assert hedge["Second Plan Work"] == pytest.approx(done, rel=0.05)
+
+
+def test_a_long_walk_in_the_order_of_the_pages_is_expected_to_touch_each_once(db):
+    query = PAGE.format("author = 1 AND day < 2000")
+    note = db.value("SELECT note FROM code_explain(%s) WHERE kind = 'hedge'", query)
+    expected = int(re.search(r"first plan is expected to do (\d+)", note)[1])
+    assert expected == pytest.approx(ROWS / 3, rel=0.1)

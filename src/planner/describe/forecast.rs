@@ -8,6 +8,7 @@
 use std::rc::Rc;
 
 use code_estimate::choice::{Candidate, Driver};
+use code_estimate::tuning::NEGLIGIBLE_WORK;
 use code_estimate::{Amount, IndexSet, Precision, Relation, Walk};
 
 use super::demand::{Demand, Pace};
@@ -224,8 +225,10 @@ impl<'p> Findings<'p> {
                 .least
                 .max(for_commonest.min(fetched.least).min(read.expected));
         }
-        // A query that is too short for a model is too short to read statistics for.
-        let is_whole_range = !demand.stops_early() && !applied.is_empty() && relation.is_some();
+        // Reading statistics takes too long for a short walk, or a query that is too short for a model.
+        let is_whole_range = !demand.stops_early() && !applied.is_empty();
+        let asks_for_scatter =
+            relation.is_some() && (is_whole_range || read.expected > NEGLIGIBLE_WORK);
         self.reads_trained_table |= relation.is_some_and(|relation| relation.is_trained());
         self.scans += 1;
         if self.scans == 1 {
@@ -236,7 +239,7 @@ impl<'p> Findings<'p> {
                 is_alone: false,
             });
         }
-        let scatter = is_whole_range
+        let scatter = asks_for_scatter
             .then(|| fetching::scatter(rel, path))
             .flatten();
         let work = fetching::work(rel, path, read, scatter.unwrap_or(1.0));
