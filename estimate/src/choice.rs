@@ -133,15 +133,21 @@ pub struct Pair {
     pub rival: usize,
 }
 
-/// The cheapest, unless a model knows of one that needs far less work. Core charges little for a
-/// bitmap's entries, though all are read before the first row.
+/// The cheapest that could be short, unless a model knows of one that needs far less work. Core
+/// charges little for a bitmap's entries, though all are read before the first row.
 fn best_walk(candidates: &[Candidate]) -> Option<usize> {
     let walks = (0..candidates.len()).filter(|&at| candidates[at].is_walk);
     let (cost, work) = (
         |at: usize| candidates[at].cost,
         |at: usize| candidates[at].work,
     );
-    let cheapest = least_by(walks.clone(), cost)?;
+    // A walk that first sorts or hashes what a complete plan reads has little left to save.
+    let complete = candidates.iter().filter(|candidate| !candidate.is_walk);
+    let of_complete = complete.map(|plan| plan.work.expected).reduce(f64::min);
+    let can_save_much =
+        |&at: &usize| of_complete.is_none_or(|all| PRICE_OF_HEDGE * work(at).least < all);
+    let cheapest = least_by(walks.clone().filter(can_save_much), cost)
+        .or_else(|| least_by(walks.clone(), cost))?;
     let far_shorter = walks.filter(|&at| {
         candidates[at].is_located && PRICE_OF_HEDGE * work(at).expected < work(cheapest).least
     });

@@ -144,3 +144,20 @@ fn a_walk_that_a_model_knows_to_be_far_shorter_is_tried_before_a_cheaper_bitmap(
         Choice::One(0)
     );
 }
+
+#[test]
+fn a_walk_that_must_first_do_most_of_its_rivals_work_gives_way_to_one_that_could_be_short() {
+    let after_sort = || Candidate {
+        cost: 500.0,
+        work: Amount {
+            least: 9e3,
+            expected: 1e4,
+            most: TABLE,
+        },
+        ..walk(1e4)
+    };
+    let rival = || fetch(Some(0), Amount::exactly(1e4));
+    let candidates = [after_sort(), walk(2e4), rival()];
+    assert_eq!(hedge(&candidates, Runs::Once).0, [1, 2]);
+    assert_eq!(choose(&[after_sort(), rival()], Runs::Once), Choice::One(1));
+}
