@@ -244,3 +244,23 @@ def test_a_long_walk_in_the_order_of_the_pages_is_expected_to_touch_each_once(db
     note = db.value("SELECT note FROM code_explain(%s) WHERE kind = 'hedge'", query)
     expected = int(re.search(r"first plan is expected to do (\d+)", note)[1])
     assert expected == pytest.approx(ROWS / 3, rel=0.1)
+
+
+def test_a_short_plan_is_not_lost_to_a_long_one_of_nearly_its_cost(db):
+    """Core then takes the one that starts sooner, which is the sequential scan."""
+    db.run(f"SET {STEADY}", "SET enable_bitmapscan = off")
+    query = "SELECT * FROM posts WHERE day >= (SELECT 2000) AND day < (SELECT 3000) LIMIT 200"
+
+    def cost_without(method):
+        with settings(db, f"code.enable = off; SET enable_{method} = off"):
+            return db.plan(query)["Total Cost"]
+
+    low, high = 1, 10000
+    while not 0.992 < (ratio := cost_without("seqscan") / cost_without("indexscan")) < 0.999:
+        middle = (low + high) / 2
+        db.run(f"SET random_page_cost = {middle}")
+        is_cheaper = cost_without("seqscan") < 0.995 * cost_without("indexscan")
+        low, high = (middle, high) if is_cheaper else (low, middle)
+    with db.stock():
+        assert work(db, query)[0] > ROWS / 2, ratio
+    assert work(db, query)[0] < 1000

@@ -12,6 +12,10 @@ use crate::planner::describe::forecast::{Detail, Forecast, forecast};
 use crate::planner::level::Policy;
 use crate::planner::statement;
 
+/// Core takes costs within this factor for equal, and may then choose either path. It is
+/// `STD_FUZZ_FACTOR` in `pathnode.c`.
+const COST_FUZZ: f64 = 1.01;
+
 pub fn choose(ending: Ending) {
     let root = ending.root;
     if statement::level(root).is_some_and(|level| level.is_bypassed(root)) {
@@ -38,7 +42,9 @@ pub fn choose(ending: Ending) {
     let outlook = forecast(root, by_core, wanted, Detail::Bounds);
     // No plan could do much less than to read the wanted rows.
     let is_short = outlook.candidate.is_safe_against(wanted.min(rows), runs);
-    if !outlook.reads_trained_table || (is_short && policy.forced_budget.is_none()) {
+    let is_tied = |path: &&Path| cost(path) <= COST_FUZZ * cost(&by_core);
+    let is_settled = is_short && paths.iter().filter(is_tied).count() == 1;
+    if !outlook.reads_trained_table || (is_settled && policy.forced_budget.is_none()) {
         return;
     }
 
