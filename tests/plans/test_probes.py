@@ -107,3 +107,22 @@ def test_a_probe_pays_for_reading_up_to_a_row_comparison(shared_database, rest, 
     with db.stock():
         stock = work(db, query)[0]
     assert not is_worse(work(db, query)[0], stock)
+
+
+def test_a_probe_does_not_read_another_index_each_time_to_spare_pages_in_memory(db):
+    db.run(
+        "CREATE TABLE owners AS SELECT i AS id, i % 500 AS town FROM generate_series(1, 10000) i",
+        "ALTER TABLE owners ADD PRIMARY KEY (id); CREATE INDEX ON owners (town)",
+        "CREATE TABLE cars (owner int REFERENCES owners, model int, plate text)",
+        """INSERT INTO cars SELECT 1 + i % 10000, i % 151, md5(i::text)
+           FROM generate_series(1, 150000) AS i""",
+        "CREATE INDEX by_owner ON cars (owner); CREATE INDEX by_model ON cars (model)",
+        "VACUUM ANALYZE",
+        "CALL code_train_all(min_rows => 0)",
+        f"SET {STEADY}; SET enable_hashjoin = off; SET enable_mergejoin = off",
+    )
+    query = "SELECT plate FROM owners JOIN cars ON owner = id WHERE town = 7 AND model = 7"
+    with db.stock():
+        assert find(db.plan(query), Index_Name="by_model")
+    assert not find(db.plan(query), Index_Name="by_model")
+    assert work(db, query)[0] < 1000

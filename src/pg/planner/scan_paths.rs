@@ -16,11 +16,7 @@ impl<'h> Rel<'h> {
     /// New paths that search an index for some of a table's clauses, in no order. They are in no
     /// list, so nothing frees them.
     pub fn index_scans(self) -> Vec<Path<'h>> {
-        // Another extension may have forbidden some, by means that have ended with its hook.
-        if !self.is_plain_table()
-            || self.is_foreign()
-            || neighbours::for_scans() != Neighbours::None
-        {
+        if !self.may_get_index_paths() {
             return Vec::new();
         }
         // SAFETY: both fields are put back. After an error the planner's state is discarded.
@@ -99,6 +95,11 @@ impl<'h> Rel<'h> {
             ((*self.raw).pathlist, (*self.raw).partial_pathlist) = (pathlist, partial_pathlist);
         }
         all
+    }
+
+    fn may_get_index_paths(self) -> bool {
+        // Another extension may have forbidden some, by means that have ended with its hook.
+        self.is_plain_table() && !self.is_foreign() && neighbours::for_scans() == Neighbours::None
     }
 
     /// Whether core builds its paths as those of a plain or foreign table.
@@ -226,6 +227,24 @@ impl<'h> Paths<'h> {
         // SAFETY: the paths are in no list, so nothing frees them during the call.
         let paths = all.whole.iter().map(|&path| unsafe { Path::new(path) });
         paths.filter(is_whole).for_each(recost);
+        self.add(all);
+    }
+
+    /// The same for the paths that take parameters.
+    pub fn recost_probes(&mut self, recost: impl FnMut(Path)) {
+        let is_probe = |path: &Path| !path.required_rels().is_empty();
+        let is_combined = |path: Path| matches!(path.kind(), PathKind::Bitmap(None));
+        let has_beaten_others = self.iter().filter(is_probe).any(is_combined);
+        let Some(rel) = (self.table()).filter(|rel| has_beaten_others && rel.may_get_index_paths())
+        else {
+            return self.iter().filter(is_probe).for_each(recost);
+        };
+        let mut all = self.take();
+        // SAFETY: the paths are in no list, so nothing frees them before they are added.
+        let path = |&raw: &*mut pg_sys::Path| unsafe { Path::new(raw) };
+        let simple = rel.paths_of_each_index().whole.into_iter();
+        all.whole.extend(simple.filter(|raw| is_probe(&path(raw))));
+        all.whole.iter().map(path).filter(is_probe).for_each(recost);
         self.add(all);
     }
 

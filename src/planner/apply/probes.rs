@@ -16,9 +16,7 @@ pub fn correct(level: &Level, paths: &mut Paths) {
     };
     let page_cost = share_of_page_costs(rel).filter(|_| level.policy.discounts_probes);
     let mut is_probed = false;
-    for path in paths.iter() {
-        is_probed |= correct_path(level, rel, path, page_cost);
-    }
+    paths.recost_probes(|path| is_probed |= correct_path(level, rel, path, page_cost));
     if let Some(share) = page_cost.filter(|_| is_probed && !rel.clauses().is_empty()) {
         paths.recost_whole_scans(|path| discount_search(rel, path, share));
     }
