@@ -29,16 +29,20 @@ impl Known {
             return true;
         }
         let is_rewritten = baseline.file.is_some_and(|file| file != size.file);
+        // VACUUM may have brought back an earlier count, and a crash empties an unlogged table and
+        // leaves its count.
+        let has_shrunk = size.pages < baseline.pages;
         if size.counted_rows < 0.0 {
             // TRUNCATE takes the count away.
             return has_grown
                 && !self.is_restored
-                && (is_rewritten || baseline.counted_rows >= 0.0);
+                && (is_rewritten || has_shrunk || baseline.counted_rows >= 0.0);
         }
         let is_recounted = size.counted_rows != baseline.counted_rows
             || baseline
                 .counted_pages
                 .is_some_and(|pages| pages != size.counted_pages)
+            || has_shrunk
             || (has_grown && is_rewritten);
         let noise = self.rows()
             * if size.pages > ANALYZED_PAGES {
@@ -54,7 +58,7 @@ impl Known {
             return is_recounted && difference > noise;
         }
         // The count may be older than some new rows, which the planner then guesses from their pages.
-        let guessed = (size.rows - counted).abs();
+        let guessed = (size.rows - counted).max(0.0);
         is_recounted
             && (counted < baseline.rows - noise || difference > noise + guessed + self.doubt)
     }

@@ -351,3 +351,26 @@ def test_the_worker_follows_a_rolling_window_of_partitions(start):
         let_worker_pass(db)
     assert db.rows(f"SELECT mode FROM {BACKGROUND_ACTIVITY}") == [("append",)]
     assert summary(db) == (2, 27000, 0, "ready")
+
+
+def test_an_appended_batch_is_deleted_again(db):
+    """PostgreSQL's count is then the very one that it had before the batch."""
+    create_twins(db)
+    load(db, 15000)
+    db.run(APPEND, "DELETE FROM twins WHERE a = 77", "VACUUM twins")
+    assert db.model("changed_fraction") == pytest.approx(15000 / 75000, abs=0.001)
+    assert db.planned("true") == 60000
+
+
+def test_a_crash_takes_an_unlogged_tables_rows(start):
+    db = start()
+    db.run(
+        """CREATE UNLOGGED TABLE twins AS
+           SELECT i AS id, i % 20 AS a, i % 20 AS b FROM generate_series(1, 30000) AS i""",
+        "ANALYZE twins; SELECT code_train('twins')",
+        "CHECKPOINT",
+    )
+    db.cluster.control("restart", "--mode=immediate")
+    db = reconnect(db)
+    load(db, 2000)
+    assert db.planned("true") == pytest.approx(2000, rel=0.05)
