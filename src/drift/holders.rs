@@ -81,6 +81,11 @@ impl Holders {
         self.readings[0].unseen.contains(write)
     }
 
+    /// Whether rows were appended to the first reading, and the write came after all of those.
+    pub(super) fn follows_appends(&self, write: Write) -> bool {
+        (self.readings[1..].last()).is_some_and(|last| last.unseen.contains(write))
+    }
+
     /// For a write that is unseen.
     pub(super) fn is_running(&self, write: Write) -> bool {
         self.readings[0].unseen.is_running(write)

@@ -14,6 +14,8 @@ pub(super) struct Known {
     pub new_rows: f64,
     pub doubt: f64,
     pub is_restored: bool,
+    /// An ANALYZE has come after the last rows that were added, so even an unchanged count is news.
+    pub is_analyzed: bool,
 }
 
 impl Known {
@@ -43,6 +45,7 @@ impl Known {
                 .counted_pages
                 .is_some_and(|pages| pages != size.counted_pages)
             || has_shrunk
+            || self.is_analyzed
             || (has_grown && is_rewritten);
         let noise = self.rows()
             * if size.pages > ANALYZED_PAGES {

@@ -14,7 +14,7 @@ use crate::columns::ModelColumn;
 use crate::pg::attribute::Attribute;
 use crate::pg::pages::Write;
 use crate::pg::relation::{Relation, Size};
-use crate::pg::{Oid, statistics};
+use crate::pg::{Oid, statistics, transaction};
 use crate::settings;
 
 /// No sample of today's rows could show a drift in fewer of them.
@@ -142,6 +142,7 @@ pub(super) fn judge(
         new_rows: 0.0,
         doubt: 0.0,
         is_restored: record.definition.is_restored(),
+        is_analyzed: newer_analysis.is_some_and(|analysis| holders.follows_appends(analysis)),
     };
     let mut drift = evidence.amount_of_change(known, writes.added + new_rows, most_shown);
     let is_alike = |earlier: &Earlier| {
@@ -160,6 +161,8 @@ pub(super) fn judge(
         let known = Known {
             new_rows: new_rows.count,
             doubt: new_rows.doubt(),
+            is_analyzed: (newer_analysis.zip(writes.last_inserter))
+                .is_some_and(|(analysis, last)| transaction::precedes(last, analysis.xid)),
             ..known
         };
         // Newer statistics show the new rows too, if roughly.

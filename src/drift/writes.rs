@@ -94,6 +94,8 @@ pub(super) struct Writes {
     pub untouched: f64,
     /// Some of the transactions whose commit would bring more new rows.
     pub inserters: Vec<u32>,
+    /// The latest transaction that has inserted any of the new rows.
+    pub last_inserter: Option<u32>,
     /// The last page that was seen to have rows, and its places for them.
     pub last_filled: Option<(u32, usize)>,
     /// Not every page was looked at.
@@ -129,7 +131,11 @@ impl Writes {
             for stamp in pages::stamps(table, page) {
                 writes.last_filled = Some((page, places));
                 if writes.is_finished_and_new(holders, page, stamp, seeker) {
-                    (page, stamp.inserted.write.xid).hash(&mut digest);
+                    let xid = stamp.inserted.write.xid;
+                    (page, xid).hash(&mut digest);
+                    if (writes.last_inserter).is_none_or(|last| transaction::precedes(last, xid)) {
+                        writes.last_inserter = Some(xid);
+                    }
                     with_new_rows.push(page);
                     count += weight;
                 } else {

@@ -63,6 +63,11 @@ pub fn is_running(xid: u32) -> bool {
     unsafe { pg_sys::TransactionIdIsInProgress(xid.into()) }
 }
 
+/// For two recent IDs, which may have wrapped around.
+pub fn precedes(earlier: u32, later: u32) -> bool {
+    (earlier.wrapping_sub(later) as i32) < 0
+}
+
 pub fn is_serializable() -> bool {
     // SAFETY: only this thread writes it.
     unsafe { pg_sys::XactIsoLevel == pg_sys::XACT_SERIALIZABLE as i32 }

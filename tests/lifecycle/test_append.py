@@ -374,3 +374,12 @@ def test_a_crash_takes_an_unlogged_tables_rows(start):
     db = reconnect(db)
     load(db, 2000)
     assert db.planned("true") == pytest.approx(2000, rel=0.05)
+
+
+def test_as_many_rows_are_loaded_as_were_deleted(db):
+    create_twins(db)
+    db.run("DELETE FROM twins WHERE a = 1", "VACUUM twins")
+    load(db, 3000)
+    db.run("VACUUM ANALYZE twins", APPEND)
+    assert db.model("changed_fraction") == pytest.approx(3000 / 63000, abs=0.001)
+    assert db.planned("true") == 60000 and db.planned("a = 1") < 10
