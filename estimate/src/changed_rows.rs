@@ -174,10 +174,12 @@ fn check_against_statistics(scan: &Scan, clauses: &mut Clauses, prior: Prior) ->
                 positions.push(position);
             }
         }
-        // The statistics may be from before some of the segments' rows came, so either view may agree.
-        let (of_all, analyzed) = (scan.selectivity(&region), prior(&positions));
-        let of_main = scan.main().selectivity(&scan.main().part_of(&region));
-        let learned = analyzed.max(of_all.min(of_main)).min(of_all.max(of_main));
+        let (mut learned, analyzed) = (scan.selectivity(&region), prior(&positions));
+        if !scan.drift.has_statistics_of_all_segments {
+            // They may be from before any of the later segments' rows came, so either view may agree.
+            let of_main = scan.main().selectivity(&scan.main().part_of(&region));
+            learned = analyzed.max(learned.min(of_main)).min(learned.max(of_main));
+        }
         let (low, high) = (learned.min(analyzed), learned.max(analyzed));
         let noise = ANALYZE_NOISE * (high * (1.0 - low) / ANALYZED_ROWS).sqrt();
         let is_credible = high - low > UNVERIFIED_DRIFT

@@ -20,6 +20,8 @@ pub struct Drift {
     pub columns: Vec<f64>,
     /// PostgreSQL's statistics are newer than the model, and may describe other rows.
     pub has_newer_statistics: bool,
+    /// They are also newer than every segment of later rows.
+    pub has_statistics_of_all_segments: bool,
     /// It rests on writes that are not committed yet.
     pub is_provisional: bool,
     /// An ANALYZE by its transaction, and for each column the share that only its statistics show

@@ -205,6 +205,8 @@ impl Evidence<'_> {
             grown,
             unlearned,
             has_newer_statistics: may_differ && self.has_newer_analysis,
+            // A load can commit after an ANALYZE with a later ID, so new rows are never sure of that.
+            has_statistics_of_all_segments: known.is_analyzed && known.new_rows == 0.0,
             is_provisional: share(self.writes.unfinished) > VISIBLE_CHANGE,
             ..Drift::default()
         }

@@ -383,3 +383,11 @@ def test_as_many_rows_are_loaded_as_were_deleted(db):
     db.run("VACUUM ANALYZE twins", APPEND)
     assert db.model("changed_fraction") == pytest.approx(3000 / 63000, abs=0.001)
     assert db.planned("true") == 60000 and db.planned("a = 1") < 10
+
+
+def test_a_newer_analyze_shows_that_an_appended_value_is_gone(db):
+    create_twins(db)
+    load(db, 4000)
+    db.run(APPEND, "DELETE FROM twins WHERE a = 77", "VACUUM ANALYZE twins")
+    assert db.planned("a = 77") < 10
+    assert_estimates(db, "twins", TWINS, within=1.1)
