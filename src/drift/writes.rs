@@ -248,8 +248,14 @@ fn likely_pages(
     if start > MAX_MAPS * visibility_map::PAGES_PER_MAP {
         return at_end;
     }
-    let is_older = |page| !holders.was_appended(page);
-    let reused = visibility_map::written(table, start, is_older, most_reused as usize);
+    // Appended pages count as written until VACUUM comes, which sets the count of pages. ANALYZE sets
+    // it too, so they are left out if they would hide all the others.
+    let vacuumed = table.size().counted_pages;
+    let written_below = |appended_end: u32| {
+        let is_wanted = |page| page < appended_end || !holders.was_appended(page);
+        visibility_map::written(table, start, is_wanted, most_reused as usize)
+    };
+    let reused = written_below(vacuumed).or_else(|| written_below(0));
     at_end.union(
         &RangeSet::covering(reused.unwrap_or_default(), MAX_PAGE_RANGES),
         MAX_PAGE_RANGES,

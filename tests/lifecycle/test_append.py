@@ -391,3 +391,13 @@ def test_a_newer_analyze_shows_that_an_appended_value_is_gone(db):
     db.run(APPEND, "DELETE FROM twins WHERE a = 77", "VACUUM ANALYZE twins")
     assert db.planned("a = 77") < 10
     assert_estimates(db, "twins", TWINS, within=1.1)
+
+
+def test_space_that_is_freed_among_appended_rows_is_searched_too(db):
+    create_twins(db)
+    load(db, 6000, 5, 6)
+    db.run(APPEND, "DELETE FROM twins WHERE b = 6 AND a = 5 AND id <= 5000", "VACUUM ANALYZE twins")
+    load(db, 3000)
+    assert db.planned(NEW) == pytest.approx(3000, rel=0.1)
+    db.run(APPEND)
+    assert db.model("trained_rows") == 69000
