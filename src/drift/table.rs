@@ -7,9 +7,11 @@ use serde::{Deserialize, Serialize};
 use super::holders::Holders;
 use super::observation;
 use super::row_count::Known;
+use super::search::{self, MAX_PAGE_RANGES, Seeker};
 use super::statistics::{BEYOND_EXTREME, unexplained_shares};
-use super::writes::{NewRows, Seeker, Writes};
+use super::writes::{NewRows, Writes};
 use crate::cache::LoadedModel;
+use crate::catalog::Record;
 use crate::columns::ModelColumn;
 use crate::pg::attribute::Attribute;
 use crate::pg::pages::Write;
@@ -76,12 +78,23 @@ impl Judgement {
     }
 }
 
-/// An earlier result for the same member, which only saves work.
+/// An earlier result for the same member.
 #[derive(Clone, Copy)]
 pub(super) struct Earlier<'a> {
     pub drift: &'a Drift,
+    pub new_rows: Option<&'a NewRows>,
     /// Its sample of rows still stands for a table that has hardly changed since.
     pub is_recent: bool,
+}
+
+impl<'a> Earlier<'a> {
+    pub fn new(judgement: &'a Judgement, is_recent: bool) -> Self {
+        Self {
+            drift: &judgement.drift,
+            new_rows: judgement.growth.as_ref().map(|growth| &growth.new_rows),
+            is_recent,
+        }
+    }
 }
 
 /// What is seen of a table before its rows are read.
@@ -92,9 +105,9 @@ struct Evidence<'a> {
     has_newer_analysis: bool,
 }
 
-/// For a refresh.
-pub fn of_member(loaded: &LoadedModel, member: usize, table: &Relation) -> Judgement {
-    judge(loaded, member, table, Seeker::Append, None).0
+/// For a refresh that learns no rows.
+pub fn of_member(loaded: &LoadedModel, member: usize, table: &Relation) -> Drift {
+    judge(loaded, member, table, Seeker::OwnPlan, None).0.drift
 }
 
 pub(super) fn judge(
@@ -107,7 +120,8 @@ pub(super) fn judge(
     let (record, mut size) = (&loaded.record, table.size());
     let baseline = record.definition.baselines[member];
     let holders = Holders::new(record, member, table);
-    let writes = Writes::find(record, member, table, &holders, seeker);
+    let found_before = earlier.and_then(|earlier| earlier.new_rows);
+    let writes = find_writes(record, member, table, &holders, seeker, found_before);
     let new_rows = writes.new_rows.as_ref().map_or(0.0, |new| new.count);
     // After a TRUNCATE or a rewrite, PostgreSQL may have no count. Its guess from the pages could be
     // high enough to hide that the old rows are gone.
@@ -179,6 +193,24 @@ pub(super) fn judge(
     });
     drift.revealed = revealed;
     (Judgement { drift, growth }, writes)
+}
+
+fn find_writes(
+    record: &Record,
+    member: usize,
+    table: &Relation,
+    holders: &Holders,
+    seeker: Seeker,
+    found_before: Option<&NewRows>,
+) -> Writes {
+    Writes::find(record, member, table, holders, seeker, |end| {
+        let likely = search::likely_pages(record, member, table, holders, (end, seeker));
+        // After the next VACUUM, nothing else leads to the rows in space that was reused.
+        match found_before {
+            Some(found) => likely.union(&found.pages.below(end), MAX_PAGE_RANGES),
+            None => likely,
+        }
+    })
 }
 
 impl Evidence<'_> {

@@ -3,9 +3,9 @@
 use serde::{Deserialize, Serialize};
 
 use super::page_sample;
+use super::search::Seeker;
 use super::table::{self, Drift, Earlier, Judgement};
 use super::trace::Trace;
-use super::writes::Seeker;
 use crate::cache::LoadedModel;
 use crate::catalog::shared_file::{Companion, verdict_suffix};
 use crate::pg::relation::Relation;
@@ -161,10 +161,8 @@ impl Verdict {
             occasion.ration.is_some() && earlier.is_recent() && earlier.outline == outline
         };
         let cut_short = occasion.earlier.filter(is_cut_short);
-        let earlier = occasion.earlier.map(|earlier| Earlier {
-            drift: &earlier.judgement.drift,
-            is_recent: cut_short.is_some(),
-        });
+        let earlier =
+            (occasion.earlier).map(|earlier| Earlier::new(&earlier.judgement, cut_short.is_some()));
         let (mut judgement, writes) = table::judge(loaded, member, table, seeker, earlier);
         let trained_file = loaded.record.definition.baselines[member].file;
         let looks_moved = judgement.drift.changed >= REPLACED
@@ -213,4 +211,11 @@ impl Verdict {
         }
         verdict
     }
+}
+
+/// It starts from what plans have found.
+pub fn for_append(loaded: &LoadedModel, member: usize, table: &Relation) -> Judgement {
+    let shared = Verdict::shared(loaded, table);
+    let earlier = (shared.as_ref()).map(|verdict| Earlier::new(&verdict.judgement, false));
+    table::judge(loaded, member, table, Seeker::Append, earlier).0
 }

@@ -1,7 +1,7 @@
 //! Counts the writes to a table that its model has not seen, and finds the rows that are new.
 //!
-//! New rows lie at the table's end, or in space that VACUUM has freed. Those pages are all looked at
-//! if they are few, and a sample stands for the rest of the table.
+//! The pages where those are likely are all looked at if they are few, and a sample stands for the
+//! rest of the table.
 
 use std::hash::{Hash, Hasher};
 
@@ -9,34 +9,21 @@ use rustc_hash::FxHasher;
 use serde::{Deserialize, Serialize};
 
 use super::holders::Holders;
-use super::page_sample::{self, PAGES, PageSample};
+use super::page_sample::{self, PageSample};
+use super::search::{MAX_PAGE_RANGES, Seeker};
 use crate::catalog::Record;
 use crate::pg::pages::{self, Stamp, Write};
 use crate::pg::range_set::RangeSet;
 use crate::pg::relation::Relation;
-use crate::pg::{interrupts, transaction, visibility_map};
+use crate::pg::transaction;
 
 /// A plan reads new rows in full up to both of these, and else a sample of that size.
 const MAX_READ_PAGES: u32 = 256;
 const MAX_READ_ROWS: f64 = 12_000.0;
 /// How far off a count of new rows may be that rests on a sample of their pages.
 const SAMPLED_COUNT_ERROR: f64 = 0.05;
-/// A table is searched for reused space if its visibility map has at most so many pages.
-const MAX_MAPS: u32 = 64;
-pub const MAX_PAGE_RANGES: usize = 1024;
 /// So many transactions are watched for their end.
 const MAX_UNFINISHED: usize = 8;
-
-/// Who looks for new rows.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Seeker {
-    /// What it finds may be shown to other connections.
-    AnyPlan,
-    /// It counts this transaction's rows too.
-    OwnPlan,
-    /// So does this, and it takes the time to find more.
-    Append,
-}
 
 /// Inserted rows that no segment holds.
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -107,12 +94,14 @@ pub(super) struct Writes {
 }
 
 impl Writes {
+    /// `likely` gets the table's count of pages, and gives those to search for new rows.
     pub fn find(
         record: &Record,
         member: usize,
         table: &Relation,
         holders: &Holders,
         seeker: Seeker,
+        likely: impl FnOnce(u32) -> RangeSet,
     ) -> Self {
         let mut writes = Self {
             ended_transactions: transaction::ended_count(),
@@ -122,7 +111,7 @@ impl Writes {
             return writes;
         }
         let end = table.pages();
-        let likely = likely_pages(record, member, table, holders, (end, seeker));
+        let likely = likely(end);
         let (mut with_new_rows, mut count, mut digest) = (Vec::new(), 0.0, FxHasher::default());
         let looked_at = page_sample::spread(0..likely.len(), MAX_READ_PAGES);
         for (page, weight) in looked_at.map(|(index, weight)| (likely.nth(index), weight)) {
@@ -212,52 +201,4 @@ impl Writes {
             self.unfinished += weight;
         }
     }
-}
-
-/// The pages where new rows would be, in a table of `end` pages.
-fn likely_pages(
-    record: &Record,
-    member: usize,
-    table: &Relation,
-    holders: &Holders,
-    (end, seeker): (u32, Seeker),
-) -> RangeSet {
-    let last_old = record.definition.baselines[member]
-        .pages
-        .min(end)
-        .saturating_sub(1);
-    let (earliest, most_reused) = match seeker {
-        Seeker::Append => (0, PAGES.max(end - last_old)),
-        _ => {
-            let budget = page_sample::budget(record);
-            (last_old.saturating_sub(budget), budget)
-        }
-    };
-    // The table had these pages when it was last read, but their rows were yet to come or to commit.
-    let mut start = last_old;
-    while start > earliest {
-        interrupts::check();
-        let stamps = pages::stamps(table, start);
-        let is_new = |stamp: &Stamp| holders.is_new(start, stamp.inserted);
-        if !stamps.is_empty() && !stamps.iter().any(is_new) {
-            break;
-        }
-        start -= 1;
-    }
-    let at_end = RangeSet::of_range(start..end);
-    if start > MAX_MAPS * visibility_map::PAGES_PER_MAP {
-        return at_end;
-    }
-    // Appended pages count as written until VACUUM comes, which sets the count of pages. ANALYZE sets
-    // it too, so they are left out if they would hide all the others.
-    let vacuumed = table.size().counted_pages;
-    let written_below = |appended_end: u32| {
-        let is_wanted = |page| page < appended_end || !holders.was_appended(page);
-        visibility_map::written(table, start, is_wanted, most_reused as usize)
-    };
-    let reused = written_below(vacuumed).or_else(|| written_below(0));
-    at_end.union(
-        &RangeSet::covering(reused.unwrap_or_default(), MAX_PAGE_RANGES),
-        MAX_PAGE_RANGES,
-    )
 }

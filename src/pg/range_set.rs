@@ -61,6 +61,13 @@ impl RangeSet {
         self
     }
 
+    pub fn below(&self, end: u32) -> Self {
+        let begun = self.0.iter().filter(|&&[first, _]| first < end);
+        Self(Vec::from_iter(
+            begun.map(|&[first, last]| [first, last.min(end - 1)]),
+        ))
+    }
+
     /// For a set of pages, which cannot hold every number.
     pub fn len(&self) -> u32 {
         self.0.iter().map(|[first, last]| last - first + 1).sum()

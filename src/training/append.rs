@@ -114,7 +114,7 @@ impl Append<'_> {
                 self.add_whole(table)?;
                 continue;
             };
-            let judgement = drift::of_member(loaded, member, &table);
+            let judgement = drift::for_append(loaded, member, &table);
             if drift::is_worth_relearning(loaded, &table, judgement.remaining(), least_change) {
                 self.give_up(member);
                 self.add_whole(table)?;

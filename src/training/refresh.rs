@@ -209,7 +209,7 @@ fn rescale(relation: &Relation, loaded: &LoadedModel) {
             let Some(table) = Relation::open(oid, Lock::Read) else {
                 continue;
             };
-            let (drift, size) = (drift::of_member(loaded, member, &table).drift, table.size());
+            let (drift, size) = (drift::of_member(loaded, member, &table), table.size());
             let rows = match table.kind() {
                 Kind::Stored => drift.rows,
                 _ => count_rows(&table),

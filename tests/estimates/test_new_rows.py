@@ -323,3 +323,17 @@ def test_rows_that_replace_all_the_old_ones_are_not_added_to_them(db, replacemen
     planned = db.planned("a = 1 AND b = 1", "pairs")
     with db.stock():
         assert planned <= db.planned("a = 1 AND b = 1", "pairs")
+
+
+def test_rows_in_reused_space_stay_known_after_the_next_vacuum(db):
+    db.run(
+        """CREATE TABLE twins AS
+           SELECT i AS id, i % 20 AS a, i % 20 AS b FROM generate_series(1, 50000) AS i""",
+        "DELETE FROM twins WHERE id BETWEEN 1000 AND 5000",
+        "VACUUM ANALYZE twins",
+        "SELECT code_train('twins')",
+    )
+    load(db, 3000)
+    assert db.planned("a = 77 AND b = 78") == 3000
+    db.run("VACUUM twins")
+    assert db.planned("a = 77 AND b = 78") == db.connect().planned("a = 77 AND b = 78") == 3000
