@@ -47,8 +47,7 @@ pub fn likely_pages(
     while start > earliest {
         interrupts::check();
         let stamps = pages::stamps(table, start);
-        let is_new = |stamp: &Stamp| holders.is_new(start, stamp.inserted);
-        if !stamps.is_empty() && !stamps.iter().any(is_new) {
+        if !stamps.is_empty() && !has_new_row(holders, start, &stamps) {
             break;
         }
         start -= 1;
@@ -69,4 +68,17 @@ pub fn likely_pages(
         &RangeSet::covering(reused.unwrap_or_default(), MAX_PAGE_RANGES),
         MAX_PAGE_RANGES,
     )
+}
+
+/// Those that have new rows. It reads every page's row headers.
+pub fn all_pages(table: &Relation, holders: &Holders, end: u32) -> RangeSet {
+    let has_new_rows = |&page: &u32| {
+        interrupts::check();
+        has_new_row(holders, page, &pages::stamps(table, page))
+    };
+    RangeSet::covering((0..end).filter(has_new_rows), MAX_PAGE_RANGES)
+}
+
+fn has_new_row(holders: &Holders, page: u32, stamps: &[Stamp]) -> bool {
+    (stamps.iter()).any(|stamp| holders.is_new(page, stamp.inserted))
 }

@@ -122,7 +122,7 @@ pub(super) fn judge(
     let holders = Holders::new(record, member, table);
     let found_before = earlier.and_then(|earlier| earlier.new_rows);
     let writes = find_writes(record, member, table, &holders, seeker, found_before);
-    let new_rows = writes.new_rows.as_ref().map_or(0.0, |new| new.count);
+    let new_rows = writes.new_count();
     // After a TRUNCATE or a rewrite, PostgreSQL may have no count. Its guess from the pages could be
     // high enough to hide that the old rows are gone.
     if size.counted_rows < 0.0 && new_rows > 0.0 {
@@ -203,14 +203,19 @@ fn find_writes(
     seeker: Seeker,
     found_before: Option<&NewRows>,
 ) -> Writes {
-    Writes::find(record, member, table, holders, seeker, |end| {
+    let writes = Writes::find(record, member, table, holders, seeker, |end| {
         let likely = search::likely_pages(record, member, table, holders, (end, seeker));
         // After the next VACUUM, nothing else leads to the rows in space that was reused.
         match found_before {
             Some(found) => likely.union(&found.pages.below(end), MAX_PAGE_RANGES),
             None => likely,
         }
-    })
+    });
+    if seeker != Seeker::Append || !writes.misses_most_new_rows() {
+        return writes;
+    }
+    let everywhere = |end| search::all_pages(table, holders, end);
+    Writes::find(record, member, table, holders, seeker, everywhere)
 }
 
 impl Evidence<'_> {

@@ -41,7 +41,7 @@ impl Trace {
             written_pages: written_pages(table, pages),
             inserters: writes.inserters.clone(),
             ended_transactions: writes.ended_transactions,
-            new_rows: writes.new_rows.as_ref().map_or(0, |new| new.count as u64),
+            new_rows: writes.new_count() as u64,
         }
     }
 

@@ -149,6 +149,15 @@ impl Writes {
         writes
     }
 
+    pub fn new_count(&self) -> f64 {
+        self.new_rows.as_ref().map_or(0.0, |new| new.count)
+    }
+
+    /// Whether the sample of the other pages shows more inserted rows than were found.
+    pub fn misses_most_new_rows(&self) -> bool {
+        self.added - self.updated - self.unfinished > self.new_count()
+    }
+
     fn is_finished_and_new(
         &mut self,
         holders: &Holders,

@@ -401,3 +401,14 @@ def test_space_that_is_freed_among_appended_rows_is_searched_too(db):
     assert db.planned(NEW) == pytest.approx(3000, rel=0.1)
     db.run(APPEND)
     assert db.model("trained_rows") == 69000
+
+
+@pytest.mark.parametrize("hide", ["VACUUM twins", "CLUSTER twins USING scattered"])
+def test_an_append_finds_new_rows_that_nothing_leads_to(db, hide):
+    create_twins(db)
+    db.run("CREATE INDEX scattered ON twins ((id % 7))", "DELETE FROM twins WHERE id <= 4000")
+    db.run("VACUUM ANALYZE twins", "SELECT code_train('twins')")
+    load(db, 3000)
+    db.run(hide, APPEND)
+    assert summary(db) == (2, 59000, 0, "ready")
+    assert_estimates(db, "twins", NEW, TWINS, within=1)
