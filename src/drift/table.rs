@@ -171,7 +171,13 @@ pub(super) fn judge(
             .then(|| observation::fidelity(loaded, member, table, &holders));
         (drift.joint, drift.columns) = mismatch(loaded, fidelity.flatten(), shown, drift.changed);
     }
-    let growth = writes.new_rows.clone().map(|new_rows| {
+    // A rewrite can give every row a new ID. Those that were found are then just the table's end.
+    let is_part_of_rewrite = baseline.file.is_some_and(|file| file != size.file)
+        && baseline.rows > 0.0
+        && writes.untouched == 0.0
+        && writes.added > 0.0;
+    let new_rows = writes.new_rows.clone().filter(|_| !is_part_of_rewrite);
+    let growth = new_rows.map(|new_rows| {
         let known = Known {
             new_rows: new_rows.count,
             doubt: new_rows.doubt(),

@@ -412,3 +412,10 @@ def test_an_append_finds_new_rows_that_nothing_leads_to(db, hide):
     db.run(hide, APPEND)
     assert summary(db) == (2, 59000, 0, "ready")
     assert_estimates(db, "twins", NEW, TWINS, within=1)
+
+
+def test_rows_that_a_rewrite_has_given_new_ids_are_not_counted_twice(db):
+    create_twins(db)
+    load(db, 5000)
+    db.run(APPEND, "ALTER TABLE twins ADD noise float8 DEFAULT random()", "ANALYZE twins")
+    assert_estimates(db, "twins", NEW, TWINS, within=1.1)
