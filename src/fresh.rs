@@ -11,7 +11,7 @@ use rustc_hash::FxHashMap;
 
 use crate::cache::{Binding, Bytes, Segment};
 use crate::catalog::shared_file::new_rows_suffix;
-use crate::drift::{self, NewRows, Staleness, Standing, Verdict};
+use crate::drift::{self, NewRows, Standing, Verdict};
 use crate::pg::local::backend_local;
 use crate::pg::relation::{Lock, Relation};
 use crate::pg::subtransaction::{self, Failure};
@@ -77,10 +77,8 @@ pub fn of_binding(binding: &Rc<Binding>, pages: u32) -> Option<Fresh> {
 
 fn update(binding: &Rc<Binding>, verdict: Rc<Verdict>, last: Option<Remembered>) -> Fresh {
     let judgement = &verdict.judgement;
-    // A sample of the new rows is no match for a new training, once they have made the model stale.
-    let growth = judgement.growth.as_ref().filter(|growth| {
-        growth.new_rows.share_to_read() == 1.0 || !judgement.drift.is_stale(&binding.loaded)
-    });
+    let growth =
+        (binding.member).and_then(|member| judgement.growth_for_plans(&binding.loaded, member));
     let own = last.filter(|last| !last.verdict.has_own_rows() || verdict.has_own_rows());
     let listing = growth.and_then(|growth| {
         find_listing(

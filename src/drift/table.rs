@@ -73,6 +73,18 @@ pub struct Growth {
 }
 
 impl Judgement {
+    /// The new rows, if plans read them. A sample of them is no match for a new training, once they
+    /// have made the model stale. But it is all that is known of a partition that was made in advance.
+    pub fn growth_for_plans(&self, loaded: &LoadedModel, member: usize) -> Option<&Growth> {
+        let was_empty_partition = loaded.partition_column().is_some()
+            && loaded.record.definition.baselines[member].rows == 0.0;
+        self.growth.as_ref().filter(|growth| {
+            growth.new_rows.share_to_read() == 1.0
+                || was_empty_partition
+                || !self.drift.is_stale(loaded)
+        })
+    }
+
     pub fn remaining(&self) -> &Drift {
         (self.growth.as_ref()).map_or(&self.drift, |growth| &growth.remaining)
     }

@@ -337,3 +337,17 @@ def test_rows_in_reused_space_stay_known_after_the_next_vacuum(db):
     assert db.planned("a = 77 AND b = 78") == 3000
     db.run("VACUUM twins")
     assert db.planned("a = 77 AND b = 78") == db.connect().planned("a = 77 AND b = 78") == 3000
+
+
+def test_a_partition_that_was_empty_is_known_past_the_rows_that_are_read_in_full(db):
+    db.run(
+        """CREATE TABLE twins (day int, a int, b int) PARTITION BY LIST (day);
+           CREATE TABLE yesterday PARTITION OF twins FOR VALUES IN (1);
+           CREATE TABLE today PARTITION OF twins FOR VALUES IN (2);
+           INSERT INTO twins SELECT 1, i % 20, i % 20 FROM generate_series(1, 100000) AS i""",
+        "VACUUM ANALYZE twins",
+        "SELECT code_train('twins')",
+    )
+    for _ in range(3):
+        db.run("INSERT INTO twins SELECT 2, i % 20, i % 20 FROM generate_series(1, 10000) AS i")
+        assert_estimates(db, "twins", f"day = 2 AND {TWINS}", within=1.2)
