@@ -120,14 +120,16 @@ pub fn of_model(loaded: &LoadedModel) -> Option<Status> {
             };
             let judgement = Verdict::reach(loaded, member, &table, occasion).judgement;
             remaining.push(status.append.add_member(loaded, &table, &judgement));
-            let drift = judgement.drift;
+            let planned = judgement.growth_for_plans(loaded, member);
+            let drift = judgement.drift.clone();
+            let in_plans = planned.map_or(&drift, |growth| &growth.remaining);
             // Or this connection's plans would contradict what it has just been shown.
             recent::forget(oid);
             let weight = drift.rows.max(record.definition.baselines[member].rows);
             status.is_opaque |= !table.is_heap();
             status.needs_training |= drift.is_stale(loaded) && weight * drift.changed > threshold;
             status.needs_training |= has_rows_elsewhere;
-            cause = cause.or_else(|| Cause::of_member(loaded, member, &table, &drift));
+            cause = cause.or_else(|| Cause::of_member(loaded, member, &table, in_plans));
             status.serves_rows |= cause.is_none() && drift.rows > 0.0;
             status
                 .drifted_columns

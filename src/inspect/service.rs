@@ -66,7 +66,12 @@ pub fn of_model(loaded: &LoadedModel, status: Option<&Status>) -> Service {
     let has_merged_classes = (loaded.derived()).any(|(column, derived)| {
         derived.key_class().is_some() && !has_bin_for_each_class(loaded.model(), column)
     });
-    let other_reason = if state == State::Stale {
+    // Whatever is gone or new, what is left of it fits the rows that it holds.
+    let still_serves =
+        status.is_some_and(|status| status.serves_rows) && !is_view && !loaded.has_lost_column();
+    let other_reason = if state == State::Stale && still_serves {
+        Some("plans still use it, but many rows are new or many partitions are gone")
+    } else if state == State::Stale {
         Some("its columns, its partitions or its query are no longer those that were trained")
     } else if loaded.has_lost_column() {
         Some("a column was dropped or changed after training")

@@ -419,3 +419,18 @@ def test_rows_that_a_rewrite_has_given_new_ids_are_not_counted_twice(db):
     load(db, 5000)
     db.run(APPEND, "ALTER TABLE twins ADD noise float8 DEFAULT random()", "ANALYZE twins")
     assert_estimates(db, "twins", NEW, TWINS, within=1.1)
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        "DROP TABLE month_3",
+        """INSERT INTO twins SELECT i, i % 20, 19 - i % 20, 1 + i % 2
+           FROM generate_series(1, 20000) AS i""",
+    ],
+)
+def test_a_stale_model_that_plans_still_use_says_so(db, change):
+    db.run(MONTHS, change)
+    assert db.model("state") == "stale"
+    assert db.model("reason").startswith("plans still use it")
+    assert_estimates(db, "twins", f"month = 2 AND {TWINS}", within=1.01)
