@@ -126,3 +126,39 @@ def test_a_probe_does_not_read_another_index_each_time_to_spare_pages_in_memory(
         assert find(db.plan(query), Index_Name="by_model")
     assert not find(db.plan(query), Index_Name="by_model")
     assert work(db, query)[0] < 1000
+
+
+def create_follows(db):
+    """Most posts are by the few authors whom most readers follow."""
+    skewed = "1 + (5000 * random() ^ 4)::int % 5000"
+    db.run(
+        "SELECT setseed(0.5)",
+        "CREATE TABLE users AS SELECT generate_series(1, 5000) AS id",
+        "ALTER TABLE users ADD PRIMARY KEY (id)",
+        "CREATE TABLE posts (id int PRIMARY KEY, author int REFERENCES users)",
+        f"INSERT INTO posts SELECT i, {skewed} FROM generate_series(1, 60000) AS i",
+        """CREATE TABLE follows (
+               reader int REFERENCES users, author int REFERENCES users, is_muted bool,
+               CONSTRAINT by_both UNIQUE (reader, author))""",
+        f"""INSERT INTO follows SELECT 1 + i % 500, {skewed}, false
+            FROM generate_series(1, 25000) AS i ON CONFLICT DO NOTHING""",
+        "CREATE INDEX by_author ON follows (author)",
+        "VACUUM ANALYZE",
+        "CALL code_train_all(min_rows => 0)",
+    )
+
+
+FEED = """SELECT p.id, is_muted FROM posts p
+          LEFT JOIN follows f ON f.author = p.author AND reader = 7 WHERE p.id > 59980"""
+
+
+def test_a_probe_by_a_whole_unique_key_is_not_charged_for_heavy_keys(shared_database):
+    db = shared_database(create_follows)
+    db.run(f"SET {STEADY}; SET {NESTED}; SET enable_material = off; SET {NO_DISCOUNT}")
+    db.run("BEGIN", "DROP INDEX by_author")
+    [probe] = find(db.plan(FEED), Index_Name="by_both")
+    with db.stock():
+        [by_postgres] = find(db.plan(FEED), Index_Name="by_both")
+    db.run("ROLLBACK")
+    assert "author" in probe["Index Cond"]
+    assert probe["Total Cost"] == pytest.approx(by_postgres["Total Cost"], rel=0.05)

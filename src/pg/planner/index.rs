@@ -10,8 +10,8 @@ use super::clause::Clause;
 use super::rel::Rel;
 use super::root::Root;
 use crate::pg::errors::guard;
-use crate::pg::expr::Expr;
-use crate::pg::{Attno, list};
+use crate::pg::expr::{Expr, Form};
+use crate::pg::{Attno, list, types};
 
 /// One way to scan an index. Nothing frees it during `'p`.
 #[derive(Clone, Copy)]
@@ -89,6 +89,21 @@ impl<'p> IndexPath<'p> {
                 .flat_map(of_column)
                 .collect()
         }
+    }
+
+    /// Whether it has an equality for each column of a unique key.
+    pub fn finds_one_row(self) -> bool {
+        let is_equality = |tested: &IndexClause| {
+            matches!(tested.clause.expr.form(), Form::Operator(operation)
+                if types::restriction_estimator(operation.operator) == pg_sys::F_EQSEL)
+        };
+        if !self.info().unique {
+            return false;
+        }
+        let mut equalities = self.clauses();
+        equalities.retain(is_equality);
+        (0..self.info().nkeycolumns as usize)
+            .all(|position| equalities.iter().any(|tested| tested.position == position))
     }
 
     /// With no condition on its first column, it searches all of itself for each row.

@@ -77,26 +77,51 @@ fn correct_path(level: &Level, rel: Rel, path: Path, page_cost: Option<f64>) -> 
     let (Some(index), Some(by_core)) = (path.index().filter(searches_by_key), path.costs()) else {
         return false;
     };
-    let rows_of = |selectivity: f64| (selectivity * rel.tuples()).max(1.0);
-    let work = probe.fetched.map_or(1.0, |fetched| {
-        rows_of(fetched) / rows_of(rel.probe_selectivity(&linked))
-    });
-    let mut total = scaled(by_core, work);
+    let weight = match probe.fetched {
+        Some(fetched) if !index.finds_one_row() => {
+            KeyWeight::new(rel, index, rel.probe_selectivity(&linked), fetched)
+        }
+        _ => KeyWeight::AVERAGE,
+    };
+    let mut total = weight.scale(by_core);
     let settings = session::cost_settings();
     if let Some(share) = page_cost
         && let Some(without_pages) = path.costs_without_pages(rel)
     {
         // One page of the index, and one for each row.
-        let pages = 1.0 + work * rows_of(index.selectivity());
-        total = total.min(scaled(without_pages, work) + pages * share * settings.random_page_cost);
+        let pages = 1.0 + weight.in_table * (index.selectivity() * rel.tuples()).max(1.0);
+        total = total.min(weight.scale(without_pages) + pages * share * settings.random_page_cost);
     }
     total += index.share_read_in_vain(rel) * rel.tuples() * settings.cpu_index_tuple_cost;
     path.set_costs(path.startup_cost().min(total), total);
     true
 }
 
-/// The total cost for a key with `work` times the rows. The index's part is never lowered: other
-/// clauses may make it read many more entries than it returns.
-fn scaled(costs: Costs, work: f64) -> f64 {
-    costs.fixed + work.max(1.0) * costs.in_index + work * costs.in_table
+/// The work for the keys that really probe an index, over that for the key which core supposes.
+struct KeyWeight {
+    in_index: f64,
+    in_table: f64,
+}
+
+impl KeyWeight {
+    const AVERAGE: Self = Self {
+        in_index: 1.0,
+        in_table: 1.0,
+    };
+
+    /// From the key's two selectivities.
+    fn new(rel: Rel, index: IndexPath, by_core: f64, by_model: f64) -> Self {
+        // Core charges for at least one row.
+        let rows = |selectivity: f64| (selectivity * rel.tuples()).max(1.0);
+        let of_other_clauses = index.selectivity() / by_core.max(f64::MIN_POSITIVE);
+        Self {
+            // Never lowered: other clauses may make it read many more entries than it returns.
+            in_index: (rows(by_model) / rows(by_core)).max(1.0),
+            in_table: rows(by_model * of_other_clauses) / rows(index.selectivity()),
+        }
+    }
+
+    fn scale(&self, costs: Costs) -> f64 {
+        costs.fixed + self.in_index * costs.in_index + self.in_table * costs.in_table
+    }
 }
