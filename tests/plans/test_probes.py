@@ -162,3 +162,14 @@ def test_a_probe_by_a_whole_unique_key_is_not_charged_for_heavy_keys(shared_data
     db.run("ROLLBACK")
     assert "author" in probe["Index Cond"]
     assert probe["Total Cost"] == pytest.approx(by_postgres["Total Cost"], rel=0.05)
+
+
+def test_an_index_that_is_better_for_heavy_keys_gets_another_chance(shared_database):
+    db = shared_database(create_follows)
+    db.run(f"SET {STEADY}; SET {NESTED}; SET enable_material = off")
+    query = """SELECT p.id FROM posts p WHERE EXISTS (
+                   SELECT FROM follows f WHERE f.author = p.author AND reader = 7 AND NOT is_muted)
+               ORDER BY p.id DESC LIMIT 20"""
+    db.run("SET code.enable_hedging = off")
+    assert not find(db.plan(query), Index_Name="by_author")
+    assert work(db, query)[0] < 1000

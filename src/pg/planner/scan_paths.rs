@@ -230,21 +230,20 @@ impl<'h> Paths<'h> {
         self.add(all);
     }
 
-    /// The same for the paths that take parameters.
-    pub fn recost_probes(&mut self, recost: impl FnMut(Path)) {
-        let is_probe = |path: &Path| !path.required_rels().is_empty();
-        let is_combined = |path: Path| matches!(path.kind(), PathKind::Bitmap(None));
-        let has_beaten_others = self.iter().filter(is_probe).any(is_combined);
-        let Some(rel) = (self.table()).filter(|rel| has_beaten_others && rel.may_get_index_paths())
-        else {
-            return self.iter().filter(is_probe).for_each(recost);
+    /// Gives another chance to each index's paths that take parameters, after `recost` has had them.
+    pub fn reconsider_probes(&mut self, recost: impl Fn(Path)) {
+        let Some(rel) = self.table().filter(|rel| rel.may_get_index_paths()) else {
+            return;
         };
         let mut all = self.take();
-        // SAFETY: the paths are in no list, so nothing frees them before they are added.
-        let path = |&raw: &*mut pg_sys::Path| unsafe { Path::new(raw) };
-        let simple = rel.paths_of_each_index().whole.into_iter();
-        all.whole.extend(simple.filter(|raw| is_probe(&path(raw))));
-        all.whole.iter().map(path).filter(is_probe).for_each(recost);
+        for raw in rel.paths_of_each_index().whole {
+            // SAFETY: the path is in no list, so nothing frees it before it is added.
+            let path = unsafe { Path::new(raw) };
+            if !path.required_rels().is_empty() {
+                recost(path);
+                all.whole.push(raw);
+            }
+        }
         self.add(all);
     }
 

@@ -1,10 +1,10 @@
 //! Costs a nested loop's inner scan for the keys that probe it, and for pages that are in memory.
 
 use code_estimate::tuning::{
-    BUFFERED_PAGE_COST, CACHED_PAGE_COST, SHARED_BUFFERS_SHARE, SYSTEM_CACHE_SHARE,
+    BUFFERED_PAGE_COST, CACHED_PAGE_COST, RECOST_FACTOR, SHARED_BUFFERS_SHARE, SYSTEM_CACHE_SHARE,
 };
 
-use crate::pg::planner::{Clause, Costs, IndexPath, Path, Paths, Rel};
+use crate::pg::planner::{Clause, Costs, IndexPath, Path, PathKind, Paths, Rel};
 use crate::pg::session;
 use crate::planner::describe::joins;
 use crate::planner::level::Level;
@@ -15,11 +15,27 @@ pub fn correct(level: &Level, paths: &mut Paths) {
         return;
     };
     let page_cost = share_of_page_costs(rel).filter(|_| level.policy.discounts_probes);
-    let mut is_probed = false;
-    paths.recost_probes(|path| is_probed |= correct_path(level, rel, path, page_cost));
+    let (mut is_probed, mut may_have_beaten_better) = (false, false);
+    for path in paths.iter().filter(|path| !path.required_rels().is_empty()) {
+        let weight = correct_path(level, rel, path, page_cost);
+        is_probed |= weight.is_some();
+        // Core has dropped what seemed dearer for an average key, and with pages from disk.
+        let is_heavy = weight.is_some_and(|weight| weight.in_table > RECOST_FACTOR);
+        may_have_beaten_better |=
+            matches!(path.kind(), PathKind::Bitmap(None)) || (is_heavy && has_filter(rel, path));
+    }
+    if may_have_beaten_better && rel.indexes() > 1 {
+        paths.reconsider_probes(|path| _ = correct_path(level, rel, path, page_cost));
+    }
     if let Some(share) = page_cost.filter(|_| is_probed && !rel.clauses().is_empty()) {
         paths.recost_whole_scans(|path| discount_search(rel, path, share));
     }
+}
+
+/// Whether it fetches rows only to reject them.
+fn has_filter(rel: Rel, probe: Path) -> bool {
+    let mut clauses = rel.clauses().into_iter().chain(probe.parameter_clauses());
+    clauses.any(|clause| !probe.index().is_some_and(|index| index.applies(clause)))
 }
 
 /// The probes compete with a search for the table's own clauses, whose pages are just as cached.
@@ -53,15 +69,13 @@ pub fn share_of_page_costs(rel: Rel) -> Option<f64> {
     }
 }
 
-/// Returns whether it searches an index by a link's key.
-fn correct_path(level: &Level, rel: Rel, path: Path, page_cost: Option<f64>) -> bool {
+/// `None` unless it searches an index by a link's key.
+fn correct_path(level: &Level, rel: Rel, path: Path, page_cost: Option<f64>) -> Option<KeyWeight> {
     let clauses = path.parameter_clauses();
     if clauses.is_empty() {
-        return false;
+        return None;
     }
-    let Some(probe) = joins::probe(level, rel, &path.required_rels(), &clauses) else {
-        return false;
-    };
+    let probe = joins::probe(level, rel, &path.required_rels(), &clauses)?;
     let (mut linked, mut others) = (Vec::<Clause>::new(), Vec::new());
     for (position, &clause) in clauses.iter().enumerate() {
         if probe.clauses.contains(&position) {
@@ -74,9 +88,7 @@ fn correct_path(level: &Level, rel: Rel, path: Path, page_cost: Option<f64>) -> 
 
     // An index that does not search by the key reads the same for every probe.
     let searches_by_key = |index: &IndexPath| linked.iter().any(|&clause| index.applies(clause));
-    let (Some(index), Some(by_core)) = (path.index().filter(searches_by_key), path.costs()) else {
-        return false;
-    };
+    let (index, by_core) = (path.index().filter(searches_by_key)?, path.costs()?);
     let weight = match probe.fetched {
         Some(fetched) if !index.finds_one_row() => {
             KeyWeight::new(rel, index, rel.probe_selectivity(&linked), fetched)
@@ -94,7 +106,7 @@ fn correct_path(level: &Level, rel: Rel, path: Path, page_cost: Option<f64>) -> 
     }
     total += index.share_read_in_vain(rel) * rel.tuples() * settings.cpu_index_tuple_cost;
     path.set_costs(path.startup_cost().min(total), total);
-    true
+    Some(weight)
 }
 
 /// The work for the keys that really probe an index, over that for the key which core supposes.
