@@ -173,3 +173,14 @@ def test_an_index_that_is_better_for_heavy_keys_gets_another_chance(shared_datab
     db.run("SET code.enable_hedging = off")
     assert not find(db.plan(query), Index_Name="by_author")
     assert work(db, query)[0] < 1000
+
+
+def test_a_probe_that_stops_at_its_first_row_is_not_charged_for_a_heavy_keys_others(
+    shared_database,
+):
+    db = shared_database(create_follows)
+    db.run(f"SET {STEADY}", "BEGIN", "CREATE INDEX ON posts (author)")
+    query = """SELECT FROM posts p WHERE id > 59950
+               AND NOT EXISTS (SELECT FROM posts o WHERE o.author = p.author AND o.id < p.id)"""
+    assert work(db, query)[0] < 1000
+    db.run("ROLLBACK")

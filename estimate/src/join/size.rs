@@ -71,6 +71,12 @@ struct Part {
     overlap: Overlap,
 }
 
+/// As in [`JoinEstimate`].
+struct Size {
+    rows: f64,
+    matched: Option<f64>,
+}
+
 /// An outer join's clauses that read only its left side. They decide which rows can have a match.
 struct LeftConditions {
     positions: SmallVec<[usize; 4]>,
@@ -106,7 +112,9 @@ impl JoinGraph {
         if step.may_count_distinct {
             self.add_unlinked_parts(step, open, &mut parts);
         }
-        let rows = self.rows(step, &parts).filter(|rows| rows.is_finite())?;
+        let size = self
+            .size(step, &parts)
+            .filter(|size| size.rows.is_finite())?;
 
         let mut shares = Vec::new();
         for Part { positions, overlap } in &parts {
@@ -122,9 +130,10 @@ impl JoinGraph {
         let precision = left.max(right).max(Precision::Fitted);
         Some(JoinEstimate {
             rows: Estimate {
-                value: rows,
+                value: size.rows,
                 precision,
             },
+            matched: size.matched,
             method,
             shares,
         })
@@ -503,7 +512,7 @@ impl JoinGraph {
     }
 
     /// `None` if there are no parts.
-    fn rows(&self, step: &JoinStep, parts: &[Part]) -> Option<f64> {
+    fn size(&self, step: &JoinStep, parts: &[Part]) -> Option<Size> {
         let strictest = parts
             .iter()
             .map(|part| part.overlap)
@@ -546,7 +555,11 @@ impl JoinGraph {
             JoinKind::Left => pairs + unmatched(0, 1),
             JoinKind::Full => pairs + unmatched(0, 1) + unmatched(1, 0),
         };
-        Some(rows * step.surroundings.selectivity_of_filters(&filters))
+        let is_test = matches!(step.kind, JoinKind::Semi | JoinKind::Anti) && side_rows[0] > 0.0;
+        Some(Size {
+            rows: rows * step.surroundings.selectivity_of_filters(&filters),
+            matched: is_test.then(|| with_match(0, 1) / side_rows[0]),
+        })
     }
 
     fn is_null_only_if_unmatched(&self, column: Column, step: &JoinStep) -> bool {

@@ -86,6 +86,8 @@ pub enum JoinMethod {
 
 pub struct JoinEstimate {
     pub rows: Estimate,
+    /// In a semi or anti join: the share of the left side's rows with a match under all the clauses.
+    pub matched: Option<f64>,
     pub method: JoinMethod,
     /// For each clause that the models have estimated.
     pub shares: Vec<ClauseShares>,

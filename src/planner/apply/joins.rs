@@ -7,7 +7,7 @@ use code_estimate::tuning::{RECOST_FACTOR, RECOST_FACTOR_IN_TRIAL};
 use code_estimate::{Estimate, JoinEstimate, JoinKind, Reason};
 
 use super::merges;
-use crate::pg::planner::{Join, Path, PathKind, Paths, Rel, Root};
+use crate::pg::planner::{Clause, Join, Path, PathKind, Paths, Rel, Root};
 use crate::planner::decision::{Decision, Obstacle};
 use crate::planner::describe::{joins, obstacles};
 use crate::planner::level::{JoinKey, Level, SizedJoin};
@@ -88,7 +88,25 @@ fn estimate(level: &Level, join: &Join, in_geqo_trial: bool) -> Result<JoinEstim
             JoinKind::Inner | JoinKind::Left | JoinKind::Full => shares.of_pairs,
         });
     }
+    share_out_matches(&estimate, &clauses.matching);
     Ok(estimate)
+}
+
+/// Core takes `a.id > b.id` in a semi or anti join to leave a third of the left rows with a match,
+/// however many partners each has, and charges the others for reading all of theirs. So the clauses
+/// that no model has estimated get what is left of the true share.
+fn share_out_matches(estimate: &JoinEstimate, clauses: &[Clause]) {
+    let Some(matched) = estimate.matched else {
+        return;
+    };
+    let shares = &estimate.shares;
+    let is_guessed = |&position: &usize| shares.iter().all(|own| own.position != position);
+    let guessed = Vec::from_iter((0..clauses.len()).filter(is_guessed));
+    let of_estimated: f64 = shares.iter().map(|own| own.of_left_rows).product();
+    let of_guessed = (matched / of_estimated.max(f64::MIN_POSITIVE)).clamp(0.0, 1.0);
+    for &position in &guessed {
+        clauses[position].set_outer_selectivity(of_guessed.powf(1.0 / guessed.len() as f64));
+    }
 }
 
 /// Records the joins of the plan that core is about to choose for a query level.

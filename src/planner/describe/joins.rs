@@ -211,6 +211,7 @@ pub fn of_partitions(
             value: all.whole() * largest.rows() / largest.top().rows(),
             ..all
         },
+        matched: None,
         method,
         shares: Vec::new(),
     })
