@@ -3,6 +3,7 @@
 import pytest
 
 from support import nodes
+from work import work
 
 SHOP = """
     CREATE TABLE buyers AS SELECT i AS id, i % 50 AS town FROM generate_series(1, 20000) AS i;
@@ -27,3 +28,13 @@ def test_the_loops_above_its_step_are_counted(db, calls, is_hashed):
         assert not hashes()
         expected = len(db.rows(query))
     assert (hashes(), len(db.rows(query))) == (is_hashed, expected)
+
+
+def test_only_the_loops_before_a_limit_are_counted(db):
+    db.run(SHOP, "CREATE INDEX ON sales (buyer); ALTER TABLE sales ADD id serial PRIMARY KEY")
+    db.run("ALTER TABLE sales ADD FOREIGN KEY (buyer) REFERENCES buyers", "VACUUM ANALYZE")
+    db.run("CALL code_train_all(min_rows => 0)")
+    query = """SELECT s.id FROM sales s JOIN buyers b ON b.id = s.buyer
+               WHERE b.town = 3 OR EXISTS (SELECT FROM sales WHERE buyer = b.id AND id > 100)
+               ORDER BY s.id DESC LIMIT 25"""
+    assert work(db, query)[0] < 1000
