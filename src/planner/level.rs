@@ -44,8 +44,10 @@ pub enum OpenParameters {
     None,
     /// A value would change only how many rows match, as in `column = $1` or `column < $1`.
     Selecting,
-    /// A value might open the way to an index, as for `LIKE $1` or a partial index.
+    /// A value might open the way to an index, as for `LIKE $1`.
     Enabling,
+    /// A value might satisfy the predicate of a partial index.
+    Proving,
 }
 
 /// A table that core has opened, and that may have a model.

@@ -197,7 +197,7 @@ impl<'p> IndexPath<'p> {
     }
 }
 
-impl Rel<'_> {
+impl<'h> Rel<'h> {
     fn index_infos(self) -> impl ExactSizeIterator<Item = *mut pg_sys::IndexOptInfo> {
         // SAFETY: the list holds the planner's indexes, and is only ever replaced as a whole.
         unsafe { list::pointers(self.info().indexlist) }
@@ -207,11 +207,15 @@ impl Rel<'_> {
         self.index_infos().len()
     }
 
-    /// Whether it has a partial index whose predicate the query's clauses do not imply.
-    pub fn has_unproven_index(self) -> bool {
-        // SAFETY: the list holds the planner's indexes.
-        self.index_infos()
-            .any(|index| unsafe { !(*index).indpred.is_null() && !(*index).predOK })
+    /// The conditions of its partial indexes that the query's clauses do not imply.
+    pub fn unproven_predicates(self) -> Vec<Expr<'h>> {
+        // SAFETY: the list holds the planner's indexes, and a predicate is a list of expressions.
+        unsafe {
+            let unproven = self.index_infos().filter(|&index| !(*index).predOK);
+            let conditions =
+                unproven.flat_map(|index| list::pointers::<pg_sys::Node>((*index).indpred));
+            conditions.map(|condition| Expr::new(condition)).collect()
+        }
     }
 
     /// Keeps the planner from using any other index.

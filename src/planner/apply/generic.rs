@@ -48,6 +48,10 @@ fn rehearse_in_shape(query: &Unplanned, scenario: Scenario, shape: &PlanShape) -
     session::with_settings(&unused, || rehearse(query, scenario, Some(&shape.indexes)))
 }
 
+fn is_regrettable(cost: f64, other: f64) -> bool {
+    cost > MAX_REGRET * other + NEGLIGIBLE_REGRET
+}
+
 /// `mark` is the last statement's number before the generic plan was made.
 pub fn judge(mark: u64, prepared: &Prepared, generic: Planned) {
     let open = statement::open_parameters(mark);
@@ -61,6 +65,11 @@ pub fn judge(mark: u64, prepared: &Prepared, generic: Planned) {
     for scenario in Scenario::ALL {
         let best = rehearse(&query, scenario, None);
         least_cost = least_cost.min(best.cost);
+        // No rehearsal can use a partial index. But where some values are this costly, one that it
+        // holds would lose much without it.
+        if open == OpenParameters::Proving && is_regrettable(best.cost, generic.cost()) {
+            return prepared.veto(generic);
+        }
         if shape.includes(&best.shape) {
             continue;
         }
@@ -71,7 +80,7 @@ pub fn judge(mark: u64, prepared: &Prepared, generic: Planned) {
         let loses_bitmap_and = scenario == Scenario::Commonest
             && shape.has_intersection
             && !forced.shape.has_intersection;
-        if loses_bitmap_and || forced.cost > MAX_REGRET * best.cost + NEGLIGIBLE_REGRET {
+        if loses_bitmap_and || is_regrettable(forced.cost, best.cost) {
             return prepared.veto(generic);
         }
     }

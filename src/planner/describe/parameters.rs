@@ -10,11 +10,22 @@ use crate::planner::level::{Level, OpenParameters};
 pub fn open_in(rel: Rel, clause: Clause) -> OpenParameters {
     if !clause.expr.has_external_parameter() {
         OpenParameters::None
-    } else if is_comparison(clause) && !rel.has_unproven_index() {
+    } else if may_prove_index(rel, clause) {
+        OpenParameters::Proving
+    } else if is_comparison(clause) {
         OpenParameters::Selecting
     } else {
         OpenParameters::Enabling
     }
+}
+
+fn may_prove_index(rel: Rel, clause: Clause) -> bool {
+    let tested = clause.expr.columns();
+    let mut columns = rel
+        .unproven_predicates()
+        .into_iter()
+        .flat_map(Expr::columns);
+    columns.any(|column| tested.iter().any(|own| own.equals(column)))
 }
 
 fn is_comparison(clause: Clause) -> bool {
