@@ -335,7 +335,7 @@ def test_rows_in_reused_space_stay_known_after_the_next_vacuum(db):
     )
     load(db, 3000)
     assert db.planned("a = 77 AND b = 78") == 3000
-    db.run("VACUUM twins")
+    db.run("VACUUM ANALYZE twins")
     assert db.planned("a = 77 AND b = 78") == db.connect().planned("a = 77 AND b = 78") == 3000
 
 

@@ -18,6 +18,8 @@ from support import (
 from support.estimates import assert_estimates, assert_query
 
 APPEND = "SELECT code_refresh('twins', 'append')"
+# A plain one extrapolates its count of rows to the pages that it skips.
+EXACT_VACUUM = "VACUUM (DISABLE_PAGE_SKIPPING) twins"
 NEW = "a = 77 AND b = 78"
 MONTHS = """
     CREATE TABLE twins (id int, a int, b int, month int) PARTITION BY LIST (month);
@@ -357,7 +359,7 @@ def test_an_appended_batch_is_deleted_again(db):
     """PostgreSQL's count is then the very one that it had before the batch."""
     create_twins(db)
     load(db, 15000)
-    db.run(APPEND, "DELETE FROM twins WHERE a = 77", "VACUUM twins")
+    db.run(APPEND, "DELETE FROM twins WHERE a = 77", EXACT_VACUUM)
     assert db.model("changed_fraction") == pytest.approx(15000 / 75000, abs=0.001)
     assert db.planned("true") == 60000
 
@@ -403,7 +405,7 @@ def test_space_that_is_freed_among_appended_rows_is_searched_too(db):
     assert db.model("trained_rows") == 69000
 
 
-@pytest.mark.parametrize("hide", ["VACUUM twins", "CLUSTER twins USING scattered"])
+@pytest.mark.parametrize("hide", [EXACT_VACUUM, "CLUSTER twins USING scattered"])
 def test_an_append_finds_new_rows_that_nothing_leads_to(db, hide):
     create_twins(db)
     db.run("CREATE INDEX scattered ON twins ((id % 7))", "DELETE FROM twins WHERE id <= 4000")
@@ -425,8 +427,8 @@ def test_rows_that_a_rewrite_has_given_new_ids_are_not_counted_twice(db):
     "change",
     [
         "DROP TABLE month_3",
-        """INSERT INTO twins SELECT i, i % 20, 19 - i % 20, 1 + i % 2
-           FROM generate_series(1, 20000) AS i""",
+        """INSERT INTO twins SELECT i, i % 20, i / 20 % 20, 1 + i / 400 % 2
+           FROM generate_series(1, 22000) AS i""",
     ],
 )
 def test_a_stale_model_that_plans_still_use_says_so(db, change):

@@ -206,7 +206,7 @@ def test_a_table_with_no_model_is_left_alone(db):
 
 
 def test_explain_shows_both_plans_and_the_budget(db):
-    query = PAGE.format(f"author = {BUSY}")
+    query = PAGE.format("author > 200")
     (hedge,) = hedges(db.plan(query))
     walk, rival = hedge["Plans"]
     assert find(walk, Index_Name="posts_pkey") and find(rival, Node_Type="Sort")

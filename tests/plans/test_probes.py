@@ -124,8 +124,9 @@ def test_a_probe_does_not_read_another_index_each_time_to_spare_pages_in_memory(
     query = "SELECT plate FROM owners JOIN cars ON owner = id WHERE town = 7 AND model = 7"
     with db.stock():
         assert find(db.plan(query), Index_Name="by_model")
+        by_postgres, _ = work(db, query)
     assert not find(db.plan(query), Index_Name="by_model")
-    assert work(db, query)[0] < 1000
+    assert is_worse(by_postgres, work(db, query)[0])
 
 
 def create_follows(db):
