@@ -14,18 +14,30 @@ use crate::tuning::{LEAST_PASSING, MOST_PASSING};
 pub enum Scenario {
     Commonest,
     Rarest,
+    /// The rarest where a partial index might hold the value, and else the commonest: a large
+    /// tenant's few open tickets.
+    RareAmongCommonest,
 }
 
 type Codes = SmallVec<[usize; 4]>;
 
 impl Scenario {
-    pub const ALL: [Self; 2] = [Self::Commonest, Self::Rarest];
+    pub const EXTREMES: [Self; 2] = [Self::Commonest, Self::Rarest];
+
+    /// Which of the extremes it gives a clause.
+    pub fn of_clause(self, may_prove_index: bool) -> Self {
+        match self {
+            Self::RareAmongCommonest if may_prove_index => Self::Rarest,
+            Self::RareAmongCommonest => Self::Commonest,
+            extreme => extreme,
+        }
+    }
 
     /// The share of rows that pass a clause for whose parameter no stored value can stand: a bound,
     /// a pattern or a document.
     pub fn selectivity(self) -> f64 {
         match self {
-            Self::Commonest => MOST_PASSING,
+            Self::Commonest | Self::RareAmongCommonest => MOST_PASSING,
             Self::Rarest => LEAST_PASSING,
         }
     }
@@ -98,7 +110,7 @@ impl Scenario {
             *combinations.entry(codes).or_default() += 1.0 / values;
         }
         let merit = |&rows: &f64| match self {
-            Self::Commonest => rows,
+            Self::Commonest | Self::RareAmongCommonest => rows,
             Self::Rarest => -rows,
         };
         // Ties go to the greater codes, so that the map's order decides nothing.

@@ -315,17 +315,19 @@ def test_a_row_with_a_heavy_key_does_not_inherit_a_plan(db, prolific, generic):
     assert generic_plans(db) == generic and work(db, "EXECUTE q(-77)")[0] < 300
 
 
-def test_a_large_tenant_keeps_the_partial_index_for_a_rare_status(db):
+@pytest.mark.parametrize(("wanted", "rest"), [("count(*)", ""), ("*", "ORDER BY id LIMIT 2")])
+def test_a_large_tenant_keeps_the_partial_index_for_a_rare_status(db, wanted, rest):
     """For a common status its best plan is the generic one, so no rehearsal shows a better."""
     db.run(
         "BEGIN",
         """CREATE TABLE builds AS
-           SELECT CASE WHEN i % 20 = 0 THEN 0 ELSE i % 500 END AS project,
+           SELECT i AS id, CASE WHEN i % 20 = 0 THEN 0 ELSE i % 500 END AS project,
                   CASE WHEN i > 99800 THEN 'pending' ELSE 'done' END AS status, md5(i::text)
            FROM generate_series(1, 100000) AS i""",
-        "CREATE INDEX ON builds (project); CREATE INDEX ON builds (project) WHERE status = 'pending'",
+        "CREATE INDEX ON builds (project, id)",
+        "CREATE INDEX ON builds (project) WHERE status = 'pending'",
         "ANALYZE builds; SELECT code_train('builds')",
     )
-    query = "SELECT count(*) FROM builds WHERE project = $1 AND status = $2"
+    query = f"SELECT {wanted} FROM builds WHERE project = $1 AND status = $2 {rest}"
     assert_as_good_as_custom(db, query, "3, 'done'", "0, 'pending'")
     db.run("ROLLBACK")

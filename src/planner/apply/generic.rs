@@ -15,7 +15,7 @@ use crate::planner::level::OpenParameters;
 use crate::planner::statement::{self, Request};
 use crate::settings;
 
-/// Rehearsing plans the statement up to six more times. With more relations than this, which are as
+/// Rehearsing plans the statement up to seven more times. With more relations than this, which are as
 /// a rule partitions, that would stall the statement, so the choice is left to core.
 const MAX_RELATIONS: usize = 64;
 
@@ -61,15 +61,18 @@ pub fn judge(mark: u64, prepared: &Prepared, generic: Planned) {
     let (Some(query), shape) = (prepared.query(), generic.shape()) else {
         return;
     };
-    let (mut least_cost, mut is_always_best) = (generic.cost(), true);
-    for scenario in Scenario::ALL {
-        let best = rehearse(&query, scenario, None);
-        least_cost = least_cost.min(best.cost);
-        // No rehearsal can use a partial index. But where some values are this costly, one that it
-        // holds would lose much without it.
-        if open == OpenParameters::Proving && is_regrettable(best.cost, generic.cost()) {
+    // No rehearsal can use a partial index. But if a value that it might hold is this costly without
+    // it, that value's own plan is likely to be far better.
+    if open == OpenParameters::Proving {
+        let without_index = rehearse(&query, Scenario::RareAmongCommonest, None);
+        if is_regrettable(without_index.cost, generic.cost()) {
             return prepared.veto(generic);
         }
+    }
+    let (mut least_cost, mut is_always_best) = (generic.cost(), true);
+    for scenario in Scenario::EXTREMES {
+        let best = rehearse(&query, scenario, None);
+        least_cost = least_cost.min(best.cost);
         if shape.includes(&best.shape) {
             continue;
         }

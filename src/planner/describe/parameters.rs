@@ -38,15 +38,21 @@ pub fn assume(level: &Level, rel: Rel, table: &ModelledTable, scenario: Scenario
     let mut described = table.clauses(rel.root, &level.comparisons, &clauses);
     let with_column =
         |(position, _)| Some((clauses[position], equated_column(table, clauses[position])?));
-    let (open, columns): (Vec<Clause>, Vec<usize>) =
-        described.left_to_postgres().filter_map(with_column).unzip();
-    if open.is_empty() {
-        return;
-    }
-    let conditions = scenario.conditions(&table.scan, &described.region(), &columns);
-    for (clause, condition) in open.into_iter().zip(conditions) {
-        if let Some(condition) = condition {
-            table.assume(clause, condition);
+    let all_open = Vec::from_iter(described.left_to_postgres().filter_map(with_column));
+    for extreme in Scenario::EXTREMES {
+        let takes_it = |(clause, _): &(Clause, usize)| {
+            scenario.of_clause(may_prove_index(rel, *clause)) == extreme
+        };
+        let (open, columns): (Vec<Clause>, Vec<usize>) =
+            all_open.iter().copied().filter(takes_it).unzip();
+        if open.is_empty() {
+            continue;
+        }
+        let conditions = extreme.conditions(&table.scan, &described.region(), &columns);
+        for (clause, condition) in open.into_iter().zip(conditions) {
+            if let Some(condition) = condition {
+                table.assume(clause, condition);
+            }
         }
     }
 }
@@ -64,6 +70,7 @@ pub fn extreme_selectivity(rel: Rel, clause: Clause, scenario: Scenario) -> Opti
     if !clause.expr.has_external_parameter() || clause.equality().is_some() {
         return None;
     }
+    let scenario = scenario.of_clause(may_prove_index(rel, clause));
     // Core takes two bounds that exclude each other for a failure of its statistics, and gives them
     // a default. So a range is made empty by its lower bound alone.
     match open_range(rel, clause) {
