@@ -38,3 +38,15 @@ def test_only_the_loops_before_a_limit_are_counted(db):
                WHERE b.town = 3 OR EXISTS (SELECT FROM sales WHERE buyer = b.id AND id > 100)
                ORDER BY s.id DESC LIMIT 25"""
     assert work(db, query)[0] < 1000
+
+
+def test_rows_that_an_earlier_condition_passes_are_not_counted(db):
+    db.run(SHOP, "CREATE INDEX ON sales (buyer)", "ANALYZE", "CALL code_train_all(min_rows => 0)")
+    db.run("SET enable_hashjoin = off; SET enable_mergejoin = off")
+
+    def hashes(towns):
+        query = CALLERS.format(300).replace("town = 3", f"town < {towns}")
+        [probe] = [node for node in nodes(db.plan(query)) if node.get("Alias") == "b"]
+        return "hashed" in probe["Filter"]
+
+    assert hashes(1) and not hashes(48)

@@ -1,25 +1,61 @@
 //! An `EXISTS` that core has planned twice: to be run for each row, and to be run once and hashed.
 
-use pgrx::pg_sys::{self, NodeTag};
+use std::ptr::null_mut;
+
+use pgrx::pg_sys::{self, JoinType::JOIN_INNER, NodeTag};
 
 use super::path::{Path, PathKind};
 use super::root::Root;
-use crate::pg::expr::{Expr, NodeId};
-use crate::pg::list;
+use crate::pg::expr::{Expr, Form, NodeId};
+use crate::pg::{interrupts, list};
 
 #[derive(Clone, Copy)]
 pub struct Alternatives<'p>(Expr<'p>);
 
-impl Root<'_> {
+pub struct Tested<'p> {
+    pub alternatives: Alternatives<'p>,
+    /// The share of a step's rows that get as far as this test.
+    pub share: f64,
+}
+
+impl<'p> Root<'p> {
     pub fn has_alternatives(self) -> bool {
         // SAFETY: the root is the planner's.
         unsafe { (*self.raw()).hasAlternativeSubPlans }
+    }
+
+    /// `share` of the rows get as far as `condition`.
+    fn find_alternatives(self, condition: Expr<'p>, mut share: f64, found: &mut Vec<Tested<'p>>) {
+        interrupts::check_stack_depth();
+        let Form::Or(arms) = condition.form() else {
+            condition.any(&mut |expr| {
+                if expr.tag() == NodeTag::T_AlternativeSubPlan {
+                    let alternatives = Alternatives(expr);
+                    found.push(Tested {
+                        alternatives,
+                        share,
+                    });
+                }
+                false
+            });
+            return;
+        };
+        // A row that passes one arm is not tested by the next.
+        for arm in arms {
+            self.find_alternatives(arm, share, found);
+            // SAFETY: it is a condition of this query level, and with no join it is estimated as a
+            // restriction, as those of HAVING are.
+            share *= 1.0
+                - unsafe {
+                    pg_sys::clause_selectivity(self.raw(), arm.raw(), 0, JOIN_INNER, null_mut())
+                };
+        }
     }
 }
 
 impl<'p> Path<'p> {
     /// Those in the clauses that this step itself tests. `root` is its query level.
-    pub fn alternatives(self, root: Root<'p>) -> Vec<Alternatives<'p>> {
+    pub fn alternatives(self, root: Root<'p>) -> Vec<Tested<'p>> {
         let mut clauses = Vec::new();
         if let PathKind::Join { .. } = self.kind() {
             // SAFETY: each kind of join path starts with a `JoinPath`, whose list holds clauses.
@@ -34,12 +70,7 @@ impl<'p> Path<'p> {
         }
         let mut found = Vec::new();
         for clause in clauses {
-            clause.any(&mut |expr| {
-                if expr.tag() == NodeTag::T_AlternativeSubPlan {
-                    found.push(Alternatives(expr));
-                }
-                false
-            });
+            root.find_alternatives(clause, 1.0, &mut found);
         }
         found
     }

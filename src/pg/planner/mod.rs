@@ -33,7 +33,7 @@ mod shape;
 pub(super) mod statistics;
 mod subqueries;
 
-pub use alternatives::Alternatives;
+pub use alternatives::{Alternatives, Tested};
 pub use any_rel::AnyRel;
 pub use clause::{BoundSide, Clause};
 pub use ending::{Ending, Hedged};

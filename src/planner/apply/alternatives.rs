@@ -8,7 +8,7 @@ use rustc_hash::FxHashMap;
 
 use crate::pg::expr::NodeId;
 use crate::pg::interrupts;
-use crate::pg::planner::{Alternatives, Flow, JoinMethod, Path, Paths, Root};
+use crate::pg::planner::{Alternatives, Flow, JoinMethod, Path, Paths, Root, Tested};
 use crate::planner::statement;
 
 /// Each with the most runs of a step that tests it.
@@ -41,11 +41,15 @@ pub fn count_loops(paths: &Paths) {
 
 fn find<'p>(root: Root<'p>, path: Path<'p>, usage: Usage, found: &mut Runs<'p>) {
     interrupts::check_stack_depth();
-    for alternatives in path.alternatives(root) {
+    for Tested {
+        alternatives,
+        share,
+    } in path.alternatives(root)
+    {
         let (_, most) = found
             .entry(alternatives.id())
             .or_insert((alternatives, 0.0));
-        *most = most.max(usage.runs);
+        *most = most.max(usage.runs * share);
     }
     let whole = Usage {
         share: 1.0,
