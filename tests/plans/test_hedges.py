@@ -232,7 +232,7 @@ def test_explain_analyze_shows_the_winner_and_the_abandoned_work(db):
 
 def test_a_bitmaps_entries_count_as_work(db):
     db.run(f"SET {STEADY}", "SET code.debug_hedge_budget = 100")
-    (hedge,) = hedges(db.explain(PAGE.format("author = 11"), "ANALYZE, BUFFERS")["Plan"])
+    (hedge,) = hedges(db.explain(PAGE.format("author IN (11, 13)"), "ANALYZE, BUFFERS")["Plan"])
     _, rival = hedge["Plans"]
     assert find(rival, Node_Type="Bitmap Heap Scan")
     done = rows_handled(rival) + rival["Shared Hit Blocks"] + rival["Shared Read Blocks"]
@@ -264,3 +264,11 @@ def test_a_short_plan_is_not_lost_to_a_long_one_of_nearly_its_cost(db):
     with db.stock():
         assert work(db, query)[0] > ROWS / 2, ratio
     assert work(db, query)[0] < 1000
+
+
+def test_a_rival_builds_no_bitmap_for_one_key(db):
+    db.run(f"SET {STEADY}", "SET code.debug_hedge_budget = 100")
+    with settings(db, "code.enable = off; SET enable_indexscan = off"):
+        assert find(db.plan(PAGE.format("author = 11")), Node_Type="Bitmap Heap Scan")
+    (hedge,) = hedges(db.plan(PAGE.format("author = 11")))
+    assert find(hedge["Plans"][1], Node_Type="Index Scan", Index_Name="posts_author_idx")

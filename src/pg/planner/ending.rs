@@ -36,7 +36,7 @@ pub struct Hedged<'h> {
     pub second: Path<'h>,
     pub budgets: Budgets,
     /// Bitmap scans among their inputs that are to be plain index scans, which can be paused.
-    pub unsure_bitmaps: Vec<Path<'h>>,
+    pub bitmaps_to_replace: Vec<Path<'h>>,
 }
 
 impl<'p, 'h> Ending<'p, 'h> {
@@ -255,7 +255,7 @@ impl<'p, 'h> Ending<'p, 'h> {
         let mut paths = [hedged.first.raw(), hedged.second.raw()];
         for path in &mut paths {
             // SAFETY: no other path of this level will become a plan.
-            unsafe { bitmaps::replace(path, &hedged.unsure_bitmaps) };
+            unsafe { bitmaps::replace(path, &hedged.bitmaps_to_replace) };
         }
         let terms = Terms {
             budgets: hedged.budgets,

@@ -91,19 +91,21 @@ impl<'p> IndexPath<'p> {
         }
     }
 
-    /// Whether it has an equality for each column of a unique key.
-    pub fn finds_one_row(self) -> bool {
+    /// Whether it searches a btree for one whole key, whose rows are kept in the order of their pages.
+    pub fn finds_one_key(self) -> bool {
         let is_equality = |tested: &IndexClause| {
             matches!(tested.clause.expr.form(), Form::Operator(operation)
                 if types::restriction_estimator(operation.operator) == pg_sys::F_EQSEL)
         };
-        if !self.info().unique {
-            return false;
-        }
         let mut equalities = self.clauses();
         equalities.retain(is_equality);
-        (0..self.info().nkeycolumns as usize)
-            .all(|position| equalities.iter().any(|tested| tested.position == position))
+        let has_equality = |position| equalities.iter().any(|tested| tested.position == position);
+        self.info().relam == pg_sys::BTREE_AM_OID
+            && (0..self.info().nkeycolumns as usize).all(has_equality)
+    }
+
+    pub fn finds_one_row(self) -> bool {
+        self.info().unique && self.finds_one_key()
     }
 
     /// With no condition on its first column, it searches all of itself for each row.

@@ -54,8 +54,8 @@ pub fn choose(ending: Ending) {
         .map(|&path| forecast(root, path, wanted, Detail::Walks))
         .collect();
     let is_corrected = forecasts.iter().any(|forecast| forecast.extra_cost != 0.0);
-    let unsure_bitmaps = (forecasts.iter())
-        .flat_map(|forecast| forecast.unsure_bitmaps.iter().copied())
+    let bitmaps_to_replace = (forecasts.iter())
+        .flat_map(|forecast| forecast.bitmaps_to_replace.iter().copied())
         .collect();
     let candidates: Vec<Candidate> = forecasts.into_iter().map(|each| each.candidate).collect();
 
@@ -74,7 +74,7 @@ pub fn choose(ending: Ending) {
                 first: paths[first],
                 second: paths[second],
                 budgets,
-                unsure_bitmaps,
+                bitmaps_to_replace,
             };
             let mut hedge_cost = candidates[first].cost.min(candidates[second].cost);
             // Core goes on to compare this with a plain aggregate, which is the rival alone. What

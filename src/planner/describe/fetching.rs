@@ -50,6 +50,16 @@ pub fn work(rel: Rel, path: Path, read: Amount, scatter: f64) -> Amount {
         expected: in_page_order + scatter * (2.0 - in_page_order).max(0.0),
         most: 2.0_f64.max(in_page_order),
     };
+    let mut fetching = read * scattered;
+    let pages = f64::from(rel.pages());
+    if read.most > pages && reads_each_page_once(path) {
+        fetching.expected = fetching.expected.min(read.expected + pages);
+        fetching.most = fetching.most.min(read.most + pages);
+    }
     let search = |index: IndexPath| DESCENT.max(index.pages_read_in_any_case());
-    Amount::exactly(path.indexes().into_iter().map(search).sum()) + read * scattered
+    Amount::exactly(path.indexes().into_iter().map(search).sum()) + fetching
+}
+
+fn reads_each_page_once(path: Path) -> bool {
+    matches!(path.kind(), PathKind::Bitmap(_)) || path.index().is_some_and(IndexPath::finds_one_key)
 }

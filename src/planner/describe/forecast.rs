@@ -14,7 +14,7 @@ use code_estimate::{Amount, IndexSet, Precision, Relation, Walk};
 use super::demand::{Demand, Pace};
 use super::{fetching, merges, walks};
 use crate::pg::interrupts;
-use crate::pg::planner::{Flow, JoinFlow, JoinMethod, Path, PathKind, Root};
+use crate::pg::planner::{Flow, IndexPath, JoinFlow, JoinMethod, Path, PathKind, Root};
 use crate::planner::level::Level;
 use crate::planner::statement;
 
@@ -75,8 +75,8 @@ pub struct Forecast<'p> {
     pub extra_cost: f64,
     /// It reads a table that has a model, even one that does not serve this query.
     pub reads_trained_table: bool,
-    /// Its bitmap scans of unknown size that a hedge would run as plain index scans.
-    pub unsure_bitmaps: Vec<Path<'p>>,
+    /// Its bitmap scans that a hedge would run as plain index scans.
+    pub bitmaps_to_replace: Vec<Path<'p>>,
 }
 
 /// `path` belongs to `root`, and `wanted` of its rows are read.
@@ -109,7 +109,7 @@ pub fn forecast<'p>(root: Root<'p>, path: Path<'p>, wanted: f64, detail: Detail)
         },
         extra_cost: found.extra_cost,
         reads_trained_table: found.reads_trained_table,
-        unsure_bitmaps: found.unsure_bitmaps,
+        bitmaps_to_replace: found.bitmaps_to_replace,
     }
 }
 
@@ -125,7 +125,7 @@ struct Findings<'p> {
     is_located: bool,
     has_unbounded_step: bool,
     reads_trained_table: bool,
-    unsure_bitmaps: Vec<Path<'p>>,
+    bitmaps_to_replace: Vec<Path<'p>>,
 }
 
 fn run_cost(path: Path) -> f64 {
@@ -246,12 +246,15 @@ impl<'p> Findings<'p> {
         if !matches!(path.kind(), PathKind::Bitmap(_)) {
             return work;
         }
-        if fetched.least < fetched.most && !self.is_parallel && path.has_plain_scan() {
-            self.unsure_bitmaps.push(path);
+        // A plain scan for one key reads the same pages in the same order, and builds nothing first.
+        let is_unsure = fetched.least < fetched.most;
+        let is_unwanted = is_unsure || path.index().is_some_and(IndexPath::finds_one_key);
+        if is_unwanted && !self.is_parallel && path.has_plain_scan() {
+            self.bitmaps_to_replace.push(path);
             return work;
         }
         // The whole bitmap is built before the first row, and that cannot be paused.
-        self.has_unbounded_step |= fetched.least < fetched.most;
+        self.has_unbounded_step |= is_unsure;
         let entries = rel.tuples() * path.share_in_bitmaps();
         let bitmap = Amount {
             most: entries.max(fetched.most),
