@@ -185,3 +185,27 @@ def test_a_probe_that_stops_at_its_first_row_is_not_charged_for_a_heavy_keys_oth
                AND NOT EXISTS (SELECT FROM posts o WHERE o.author = p.author AND o.id < p.id)"""
     assert work(db, query)[0] < 1000
     db.run("ROLLBACK")
+
+
+def test_a_probe_along_no_link_competes_at_the_same_prices(db):
+    db.run(
+        "CREATE TABLE projects AS SELECT generate_series(1, 1000) AS id",
+        "ALTER TABLE projects ADD PRIMARY KEY (id)",
+        "CREATE TABLE issues (id int PRIMARY KEY, project int REFERENCES projects)",
+        "INSERT INTO issues SELECT i, 1 + i % 1000 FROM generate_series(1, 20000) AS i",
+        "CREATE TABLE notes (subject int, project int REFERENCES projects, body text)",
+        "INSERT INTO notes SELECT id, project, md5(n::text) FROM issues, generate_series(1, 3) n",
+        "CREATE INDEX by_subject ON notes (subject); CREATE INDEX by_project ON notes (project)",
+        "VACUUM ANALYZE",
+        "CALL code_train_all(min_rows => 0)",
+        f"SET {STEADY}; SET {NESTED}",
+    )
+    query = """SELECT body FROM issues i JOIN notes n ON subject = i.id
+               JOIN projects p ON p.id = n.project WHERE i.id < 10"""
+
+    def cost(setting):
+        with settings(db, setting):
+            [probe] = find(db.plan(query), Index_Name="by_subject")
+        return probe["Total Cost"]
+
+    assert cost("code.enable = on") < cost(NO_DISCOUNT) / 2

@@ -15,21 +15,50 @@ pub fn correct(level: &Level, paths: &mut Paths) {
         return;
     };
     let page_cost = share_of_page_costs(rel).filter(|_| level.policy.discounts_probes);
-    let (mut is_probed, mut may_have_beaten_better) = (false, false);
-    for path in paths.iter().filter(|path| !path.required_rels().is_empty()) {
-        let weight = correct_path(level, rel, path, page_cost);
-        is_probed |= weight.is_some();
-        // Core has dropped what seemed dearer for an average key, and with pages from disk.
-        let is_heavy = weight.is_some_and(|weight| weight.in_table > RECOST_FACTOR);
-        may_have_beaten_better |=
-            matches!(path.kind(), PathKind::Bitmap(None)) || (is_heavy && has_filter(rel, path));
+    let probes = Vec::from_iter(paths.iter().filter(|path| !path.required_rels().is_empty()));
+    let searches = Vec::from_iter(
+        probes
+            .iter()
+            .map(|&path| correct_path(level, rel, path, page_cost)),
+    );
+    if searches
+        .iter()
+        .all(|search| matches!(search, Search::Other))
+    {
+        return;
+    }
+    let discount_other = |path: Path, search: &Search| {
+        if let Some(share) = page_cost.filter(|_| !matches!(search, Search::ByKey(_))) {
+            discount_search(rel, path, share);
+        }
+    };
+    // Core has dropped what seemed dearer for an average key, and with pages from disk.
+    let mut may_have_beaten_better = false;
+    for (&path, search) in probes.iter().zip(&searches) {
+        discount_other(path, search);
+        may_have_beaten_better |= match search {
+            Search::ByKey(weight) => weight.in_table > RECOST_FACTOR && has_filter(rel, path),
+            Search::Combined => true,
+            Search::Other => false,
+        };
     }
     if may_have_beaten_better && rel.indexes() > 1 {
-        paths.reconsider_probes(|path| _ = correct_path(level, rel, path, page_cost));
+        paths.reconsider_probes(|path| {
+            discount_other(path, &correct_path(level, rel, path, page_cost))
+        });
     }
-    if let Some(share) = page_cost.filter(|_| is_probed && !rel.clauses().is_empty()) {
+    if let Some(share) = page_cost.filter(|_| !rel.clauses().is_empty()) {
         paths.recost_whole_scans(|path| discount_search(rel, path, share));
     }
+}
+
+/// How a probe finds its rows.
+enum Search {
+    /// In one index, by a link's key.
+    ByKey(KeyWeight),
+    /// In several indexes, and along a link.
+    Combined,
+    Other,
 }
 
 /// Whether it fetches rows only to reject them.
@@ -38,7 +67,7 @@ fn has_filter(rel: Rel, probe: Path) -> bool {
     clauses.any(|clause| !probe.index().is_some_and(|index| index.applies(clause)))
 }
 
-/// The probes compete with a search for the table's own clauses, whose pages are just as cached.
+/// The probes along a link compete with the table's other searches, whose pages are just as cached.
 /// Without this, a nested loop would fetch several times as many rows, and seem the cheaper.
 fn discount_search(rel: Rel, path: Path, share: f64) {
     if path.share_fetched() < 1.0
@@ -69,13 +98,14 @@ pub fn share_of_page_costs(rel: Rel) -> Option<f64> {
     }
 }
 
-/// `None` unless it searches an index by a link's key.
-fn correct_path(level: &Level, rel: Rel, path: Path, page_cost: Option<f64>) -> Option<KeyWeight> {
+fn correct_path(level: &Level, rel: Rel, path: Path, page_cost: Option<f64>) -> Search {
     let clauses = path.parameter_clauses();
     if clauses.is_empty() {
-        return None;
+        return Search::Other;
     }
-    let probe = joins::probe(level, rel, &path.required_rels(), &clauses)?;
+    let Some(probe) = joins::probe(level, rel, &path.required_rels(), &clauses) else {
+        return Search::Other;
+    };
     let (mut linked, mut others) = (Vec::<Clause>::new(), Vec::new());
     for (position, &clause) in clauses.iter().enumerate() {
         if probe.clauses.contains(&position) {
@@ -88,7 +118,14 @@ fn correct_path(level: &Level, rel: Rel, path: Path, page_cost: Option<f64>) -> 
 
     // An index that does not search by the key reads the same for every probe.
     let searches_by_key = |index: &IndexPath| linked.iter().any(|&clause| index.applies(clause));
-    let (index, by_core) = (path.index().filter(searches_by_key)?, path.costs()?);
+    let (Some(index), Some(by_core)) = (path.index().filter(searches_by_key), path.costs()) else {
+        let is_combined = matches!(path.kind(), PathKind::Bitmap(None));
+        return if is_combined {
+            Search::Combined
+        } else {
+            Search::Other
+        };
+    };
     let weight = match probe.fetched {
         Some(fetched) if !index.finds_one_row() => {
             KeyWeight::new(rel, index, rel.probe_selectivity(&linked), fetched)
@@ -106,7 +143,7 @@ fn correct_path(level: &Level, rel: Rel, path: Path, page_cost: Option<f64>) -> 
     }
     total += index.share_read_in_vain(rel) * rel.tuples() * settings.cpu_index_tuple_cost;
     path.set_costs(path.startup_cost().min(total), total);
-    Some(weight)
+    Search::ByKey(weight)
 }
 
 /// The work for the keys that really probe an index, over that for the key which core supposes.
