@@ -33,6 +33,18 @@ impl Query {
         self.filters.iter().position(|f| f.column == column)
     }
 
+    /// Whether some filter selects a single stored value, which shares its bin with others.
+    pub fn has_one_value_of_bin(&self) -> bool {
+        self.filters.iter().any(|filter| {
+            let selected = (
+                &self.codes[filter.codes.clone()],
+                &self.bins[filter.bins.clone()],
+            );
+            matches!(selected, ([code], [bin])
+                if code.is_whole() && code.end == code.start + 1 && !bin.is_whole())
+        })
+    }
+
     /// Turns value sets into filters, rarest first, without those that every row passes.
     pub fn prepare(&mut self, dictionaries: &[Dictionary], conjunction: &[(usize, ValueSet)]) {
         self.filters.clear();

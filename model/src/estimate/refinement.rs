@@ -94,7 +94,8 @@ impl Refinement {
     ) -> f64 {
         let (settled, uncertain, chunks) = self.mark_uncertain(kept, tiles, alive);
         let mut spacing = 0.0;
-        let effort = if settled + uncertain < SMALL_RESULT {
+        let is_small = settled + uncertain < SMALL_RESULT;
+        let effort = if is_small {
             FOR_SMALL_RESULT
         } else {
             FOR_LARGE_RESULT
@@ -138,6 +139,10 @@ impl Refinement {
                 ratios += weight * rows / mass;
                 expected += weight;
             }
+        }
+        // One value's rows sit in a few of its bin's components, which a sample hits only by luck.
+        if is_small && skipped > 0.0 && query.has_one_value_of_bin() {
+            return settled + counted + skipped;
         }
         settled + counted + skipped * (ratios + 1.0) / (expected + 1.0)
     }
