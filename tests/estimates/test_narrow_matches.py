@@ -39,8 +39,8 @@ def test_one_value_of_many_keeps_its_rows_under_a_filter_that_most_pass(db):
         "SELECT setseed(0.25)",
         "CREATE TABLE users AS SELECT generate_series(1, 20000) AS id",
         "ALTER TABLE users ADD PRIMARY KEY (id)",
-        """CREATE TABLE follows (
-               id serial, reader int REFERENCES users, author int REFERENCES users, is_shown bool)""",
+        """CREATE TABLE follows (id serial, reader int REFERENCES users,
+                                 author int REFERENCES users, is_shown bool)""",
         """INSERT INTO follows (reader, author, is_shown)
            SELECT 1 + 4999 * random() ^ 2.5, 1 + 19999 * random() ^ 3, random() < 0.95
            FROM generate_series(1, 200000)""",
@@ -50,6 +50,7 @@ def test_one_value_of_many_keeps_its_rows_under_a_filter_that_most_pass(db):
     [(p95, greatest)] = db.rows(
         """SELECT p95, max FROM code_evaluate('follows', ARRAY(
                SELECT format('reader = %s AND is_shown', reader)
-               FROM generate_series(1000, 4000, 10) AS reader))"""
+               FROM generate_series(1000, 4000, 10) AS reader))
+           WHERE estimator = 'code'"""
     )
     assert p95 < 1.4 and greatest < 2.5
