@@ -43,11 +43,42 @@ impl HeldSignals {
 
 impl Drop for HeldSignals {
     fn drop(&mut self) {
+        keep_pace_with_recovery();
         // SAFETY: this restores what `new` changed.
         unsafe {
             UnBlockSig = self.usual_mask;
             libc::pthread_sigmask(libc::SIG_SETMASK, &self.usual_mask, null_mut());
         }
+    }
+}
+
+/// If a conflict with recovery has been held, waits until it is signalled again.
+///
+/// Recovery repeats its signal every 5 ms. Before PostgreSQL 17, one that arrives while the error is
+/// being reported ends the connection. Just after a signal, there are a whole 5 ms for that.
+fn keep_pace_with_recovery() {
+    const TWO_INTERVALS: libc::timespec = libc::timespec {
+        tv_sec: 0,
+        tv_nsec: 10_000_000,
+    };
+    // SAFETY: a backend has a process entry. The signal is held, and its reasons are in shared
+    // memory, so nothing is lost by taking it and raising it again.
+    unsafe {
+        let is_in_conflict = (&raw const (*pg_sys::MyProc).recoveryConflictPending).read_volatile();
+        if !is_in_conflict || !is_waiting(libc::SIGUSR1) {
+            return;
+        }
+        // A timer must not cut the wait short.
+        let (mut all, mut mask, mut conflict) = std::mem::zeroed();
+        libc::sigfillset(&mut all);
+        libc::pthread_sigmask(libc::SIG_SETMASK, &all, &mut mask);
+        libc::sigemptyset(&mut conflict);
+        libc::sigaddset(&mut conflict, libc::SIGUSR1);
+        // The first call takes the signal that was held.
+        libc::sigtimedwait(&conflict, null_mut(), &TWO_INTERVALS);
+        libc::sigtimedwait(&conflict, null_mut(), &TWO_INTERVALS);
+        libc::raise(libc::SIGUSR1);
+        libc::pthread_sigmask(libc::SIG_SETMASK, &mask, null_mut());
     }
 }
 
