@@ -288,6 +288,15 @@ pub(super) fn disabled_methods(path: &pg_sys::Path) -> u32 {
     return path.disabled_nodes as u32;
 }
 
+/// A path's startup cost, less what [`disabled_methods`] have added to it.
+pub(super) fn startup_cost_if_enabled(path: &pg_sys::Path) -> f64 {
+    #[cfg(not(feature = "pg18"))]
+    // SAFETY: core never changes the variable.
+    return path.startup_cost % unsafe { pg_sys::disable_cost };
+    #[cfg(feature = "pg18")]
+    return path.startup_cost;
+}
+
 /// Mirrors `ExecCopySlotMinimalTuple`. An error passes through it unchanged.
 ///
 /// # Safety

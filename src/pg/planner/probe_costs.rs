@@ -22,7 +22,8 @@ pub struct Costs {
 impl Costs {
     /// `whole` is `scan` itself, or a bitmap heap scan over it.
     fn of(whole: &pg_sys::Path, scan: &pg_sys::IndexPath) -> Self {
-        let in_index = (scan.indextotalcost - scan.path.startup_cost).max(0.0);
+        let descent = compat::startup_cost_if_enabled(&scan.path);
+        let in_index = (scan.indextotalcost - descent).max(0.0);
         let mut fixed = whole.startup_cost;
         if whole.type_ == NodeTag::T_BitmapHeapPath {
             // A bitmap is complete before the first row is fetched.
