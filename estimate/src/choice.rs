@@ -72,6 +72,11 @@ impl Candidate {
         self.work.most <= PRICE_OF_HEDGE * work + runs.negligible_work()
     }
 
+    /// Whether a model expects too few matches for it to stop early, wherever they lie.
+    fn is_found_to_read_all(&self) -> bool {
+        self.is_located && self.work.expected >= self.whole_work.expected
+    }
+
     /// Whether it reads at least the rows that `walk` does, and so is long whenever that is.
     fn follows(&self, walk: &Self) -> bool {
         let Some((own, other)) = self.driver.as_ref().zip(walk.driver.as_ref()) else {
@@ -226,11 +231,14 @@ fn schedule(walk: &Candidate, rival: &Candidate, runs: Runs) -> (Starter, Budget
         opening = opening.max(with_lead(favourite));
     }
     // A short walk is not worth setting the rival up for, unless that is likely to be shorter still.
+    // A walk that must read everything is not short.
     let mut short = runs.negligible_work();
     if !rival.has_unbounded_step {
         short = short.min(with_lead(rival.work.expected));
     }
-    opening = opening.max(short);
+    if !walk.is_found_to_read_all() {
+        opening = opening.max(short);
+    }
     // A rival that is stopped just short of its end may have to start again.
     if with_lead(rival.work.expected) <= PRICE_OF_HEDGE * opening {
         of_rival = of_rival.max(with_lead(rival.work.expected));

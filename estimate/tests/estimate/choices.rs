@@ -97,8 +97,8 @@ fn a_walk_that_a_model_knows_to_be_long_gets_a_shorter_try() {
         hedge(&[located, fetch(Some(0), Amount::exactly(2e4))], Runs::Once).1
     };
     assert_eq!(
-        [budget(4e4), budget(2e5), budget(TABLE)],
-        [10_000, 2000, 1000]
+        [budget(4e4), budget(2e5), budget(TABLE - 1.0), budget(TABLE)],
+        [10_000, 2000, 1000, 400]
     );
 }
 
