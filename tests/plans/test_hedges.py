@@ -272,3 +272,19 @@ def test_a_rival_builds_no_bitmap_for_one_key(db):
         assert find(db.plan(PAGE.format("author = 11")), Node_Type="Bitmap Heap Scan")
     (hedge,) = hedges(db.plan(PAGE.format("author = 11")))
     assert find(hedge["Plans"][1], Node_Type="Index Scan", Index_Name="posts_author_idx")
+
+
+def test_a_walk_that_runs_alone_builds_no_bitmap_for_one_key(empty_database):
+    db = empty_database
+    db.run(
+        f"SET {STEADY}",
+        """CREATE TABLE jobs AS
+           SELECT i AS id, hashint4(i) & 31 AS queue, i / 10000 AS week, i % 3 AS state
+           FROM generate_series(1, 200000) AS i""",
+        "CREATE INDEX ON jobs (queue); CREATE INDEX ON jobs (id)",
+        "VACUUM ANALYZE jobs",
+        "SELECT code_train('jobs')",
+    )
+    query = "SELECT EXISTS (SELECT FROM jobs WHERE queue = 5 AND week = 4 AND state = 0)"
+    plan = db.plan(query)
+    assert not hedges(plan) and find(plan, Node_Type="Index Scan", Index_Name="jobs_queue_idx")

@@ -241,8 +241,10 @@ impl<'p, 'h> Ending<'p, 'h> {
     }
 
     /// Makes `path` the level's plan, which has the wanted rows after `cost`.
-    pub fn choose(self, path: Path<'h>, cost: f64) {
+    pub fn choose(self, path: Path<'h>, bitmaps_to_replace: &[Path<'h>], cost: f64) {
         let mut path = path.raw();
+        // SAFETY: no other path of this level will become a plan.
+        unsafe { bitmaps::replace(&mut path, bitmaps_to_replace) };
         // There core adds the Limit later.
         if !self.root.is_min_or_max() {
             path = self.limited(self.locked(path));

@@ -6,7 +6,7 @@
 use code_estimate::Budgets;
 use code_estimate::choice::{self, Candidate, Choice, Pair, Runs};
 
-use crate::pg::planner::{Ending, Hedged, Path};
+use crate::pg::planner::{Ending, Hedged, IndexPath, Path};
 use crate::planner::decision::Decision;
 use crate::planner::describe::forecast::{Detail, Forecast, forecast};
 use crate::planner::level::Policy;
@@ -54,7 +54,7 @@ pub fn choose(ending: Ending) {
         .map(|&path| forecast(root, path, wanted, Detail::Walks))
         .collect();
     let is_corrected = forecasts.iter().any(|forecast| forecast.extra_cost != 0.0);
-    let bitmaps_to_replace = (forecasts.iter())
+    let mut bitmaps_to_replace: Vec<Path> = (forecasts.iter())
         .flat_map(|forecast| forecast.bitmaps_to_replace.iter().copied())
         .collect();
     let candidates: Vec<Candidate> = forecasts.into_iter().map(|each| each.candidate).collect();
@@ -84,11 +84,17 @@ pub fn choose(ending: Ending) {
             }
             ending.choose_hedge(hedged, hedge_cost);
         }
-        Some(Choice::One(only)) => ending.choose(paths[only], candidates[only].cost),
+        Some(Choice::One(only)) => {
+            // Alone, a plain scan is sure to be the better only for one key, and if it may stop early.
+            bitmaps_to_replace.retain(|bitmap| {
+                candidates[only].is_walk && bitmap.index().is_some_and(IndexPath::finds_one_key)
+            });
+            ending.choose(paths[only], &bitmaps_to_replace, candidates[only].cost);
+        }
         // With no hedge to fall back on, only what a model knows can overrule core.
         None if is_corrected => {
             let cheapest = choice::cheapest(&candidates);
-            ending.choose(paths[cheapest], candidates[cheapest].cost);
+            ending.choose(paths[cheapest], &[], candidates[cheapest].cost);
         }
         None => {}
     }
