@@ -151,7 +151,7 @@ fn a_walk_that_must_first_do_most_of_its_rivals_work_gives_way_to_one_that_could
         cost: 500.0,
         work: Amount {
             least: 9e3,
-            expected: 1e4,
+            expected: 1.1e4,
             most: TABLE,
         },
         ..walk(1e4)
