@@ -375,7 +375,9 @@ def test_a_crash_takes_an_unlogged_tables_rows(start):
     db.cluster.control("restart", "--mode=immediate")
     db = reconnect(db)
     load(db, 2000)
-    assert db.planned("true") == pytest.approx(2000, rel=0.05)
+    with db.stock():
+        by_postgres = db.planned("true")
+    assert db.model("state") == "stale" and db.planned("true") == by_postgres < 3000
 
 
 def test_as_many_rows_are_loaded_as_were_deleted(db):
