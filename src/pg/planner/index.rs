@@ -91,17 +91,27 @@ impl<'p> IndexPath<'p> {
         }
     }
 
-    /// Whether it searches a btree for one whole key, whose rows are kept in the order of their pages.
-    pub fn finds_one_key(self) -> bool {
+    /// The positions of the index's columns that it searches for one value.
+    pub fn fixed_positions(self) -> Vec<usize> {
         let is_equality = |tested: &IndexClause| {
             matches!(tested.clause.expr.form(), Form::Operator(operation)
                 if types::restriction_estimator(operation.operator) == pg_sys::F_EQSEL)
         };
-        let mut equalities = self.clauses();
-        equalities.retain(is_equality);
-        let has_equality = |position| equalities.iter().any(|tested| tested.position == position);
+        let equalities = self.clauses().into_iter().filter(is_equality);
+        equalities.map(|tested| tested.position).collect()
+    }
+
+    /// Whether it searches a btree for one whole key, whose rows are kept in the order of their pages.
+    pub fn finds_one_key(self) -> bool {
+        let fixed = self.fixed_positions();
         self.info().relam == pg_sys::BTREE_AM_OID
-            && (0..self.info().nkeycolumns as usize).all(has_equality)
+            && (0..self.info().nkeycolumns as usize).all(|position| fixed.contains(&position))
+    }
+
+    /// Whether it is a search for the nearest rows in an extension's index, which may miss some.
+    pub(super) fn may_be_approximate(self) -> bool {
+        !self.data().indexorderbys.is_null()
+            && ![pg_sys::GIST_AM_OID, pg_sys::SPGIST_AM_OID].contains(&self.info().relam)
     }
 
     pub fn finds_one_row(self) -> bool {

@@ -5,6 +5,7 @@
 use pgrx::pg_sys::{self, NodeTag::*, PlannerInfo};
 
 use super::flow::Flow;
+use super::index::IndexPath;
 use super::path::Path;
 use super::root::Root;
 use crate::pg::{interrupts, list};
@@ -90,8 +91,12 @@ impl<'p> Path<'p> {
             return root.can_be_planned_twice() && input.is_repeatable(root);
         }
         let is_known = match self.data().pathtype {
-            T_SeqScan | T_IndexScan | T_IndexOnlyScan | T_BitmapHeapScan | T_TidScan
-            | T_TidRangeScan | T_FunctionScan | T_ValuesScan | T_CteScan => true,
+            T_SeqScan | T_BitmapHeapScan | T_TidScan | T_TidRangeScan | T_FunctionScan
+            | T_ValuesScan | T_CteScan => true,
+            // A search that gives up early would win the race by missing rows.
+            T_IndexScan | T_IndexOnlyScan => {
+                !self.index().is_some_and(IndexPath::may_be_approximate)
+            }
             T_Append | T_MergeAppend | T_Sort | T_IncrementalSort | T_Material | T_Memoize
             | T_Unique | T_Group | T_Limit | T_ProjectSet | T_Gather | T_GatherMerge => true,
             // Core rewrites a join of partitions in place.
