@@ -209,3 +209,21 @@ def test_a_probe_along_no_link_competes_at_the_same_prices(db):
         return probe["Total Cost"]
 
     assert cost("code.enable = on") < cost(NO_DISCOUNT) / 2
+
+
+def test_a_guess_at_an_average_key_does_not_beat_a_probe_that_pays_for_its_true_keys(db):
+    db.run(
+        "CREATE TABLE projects AS SELECT generate_series(1, 1000) AS id",
+        "ALTER TABLE projects ADD PRIMARY KEY (id)",
+        "CREATE TABLE notes (id int PRIMARY KEY, project int REFERENCES projects, label int)",
+        """INSERT INTO notes SELECT i, CASE WHEN i <= 6000 THEN 1 + i % 20 ELSE 21 + i % 980 END,
+                                    CASE WHEN i % 3 > 0 THEN i % 499 ELSE 0 END
+           FROM generate_series(1, 30000) AS i""",
+        "CREATE INDEX by_project ON notes (project); CREATE INDEX by_label ON notes (label)",
+        "VACUUM ANALYZE",
+        "CALL code_train_all(min_rows => 0)",
+        f"SET {STEADY}; SET {NESTED}",
+    )
+    query = """SELECT FROM notes a JOIN notes b ON (b.project, b.label) = (a.project, a.label)
+               WHERE a.id < 10"""
+    assert find(db.plan(query), Alias="b", Index_Name="by_project")

@@ -27,24 +27,29 @@ pub fn correct(level: &Level, paths: &mut Paths) {
     {
         return;
     }
-    let discount_other = |path: Path, search: &Search| {
-        if let Some(share) = page_cost.filter(|_| !matches!(search, Search::ByKey(_))) {
-            discount_search(rel, path, share);
-        }
-    };
     // Core has dropped what seemed dearer for an average key, and with pages from disk.
     let mut may_have_beaten_better = false;
     for (&path, search) in probes.iter().zip(&searches) {
-        discount_other(path, search);
-        may_have_beaten_better |= match search {
-            Search::ByKey(weight) => weight.in_table > RECOST_FACTOR && has_filter(rel, path),
-            Search::Combined => true,
-            Search::Other => false,
-        };
+        match search {
+            Search::ByKey(weight) => {
+                may_have_beaten_better |= weight.in_table > RECOST_FACTOR && has_filter(rel, path)
+            }
+            Search::Combined => may_have_beaten_better = true,
+            Search::Other => {
+                let total = cost_for_heaviest_key(level, rel, path, page_cost);
+                if let Some(total) = total.filter(|&total| total < path.total_cost()) {
+                    set_total(path, total);
+                }
+            }
+        }
     }
     if may_have_beaten_better && rel.indexes() > 1 {
         paths.reconsider_probes(|path| {
-            discount_other(path, &correct_path(level, rel, path, page_cost))
+            if let Search::Other = correct_path(level, rel, path, page_cost)
+                && let Some(total) = cost_for_heaviest_key(level, rel, path, page_cost)
+            {
+                set_total(path, total);
+            }
         });
     }
     if let Some(share) = page_cost.filter(|_| !rel.clauses().is_empty()) {
@@ -76,9 +81,56 @@ fn discount_search(rel: Rel, path: Path, share: f64) {
         let pages = 1.0 + path.share_fetched() * rel.tuples();
         let total = without_pages + pages * share * session::cost_settings().random_page_cost;
         if total < path.total_cost() {
-            path.set_costs(path.startup_cost().min(total), total);
+            set_total(path, total);
         }
     }
+}
+
+fn set_total(path: Path, total: f64) {
+    path.set_costs(path.startup_cost().min(total), total);
+}
+
+/// Along no link, nothing says which keys will probe. Such a probe gains on core's verdict only as
+/// far as it would for its heaviest key, or a guess would beat a probe that pays for its true keys.
+fn cost_for_heaviest_key(
+    level: &Level,
+    rel: Rel,
+    path: Path,
+    page_cost: Option<f64>,
+) -> Option<f64> {
+    let index = path.index()?;
+    let average = (index.selectivity() * rel.tuples()).max(1.0);
+    let times = (most_rows_found(level, rel, index)? / average).max(1.0);
+    let weight = KeyWeight {
+        in_index: times,
+        in_table: times,
+    };
+    cost_for_keys(rel, path, &weight, page_cost)
+}
+
+/// `None` unless it scans through one index.
+fn cost_for_keys(rel: Rel, path: Path, weight: &KeyWeight, page_cost: Option<f64>) -> Option<f64> {
+    let (index, settings) = (path.index()?, session::cost_settings());
+    let mut total = weight.scale(path.costs()?);
+    if let Some(share) = page_cost
+        && let Some(without_pages) = path.costs_without_pages(rel)
+    {
+        // One page of the index, and one for each row.
+        let pages = 1.0 + weight.in_table * (index.selectivity() * rel.tuples()).max(1.0);
+        total = total.min(weight.scale(without_pages) + pages * share * settings.random_page_cost);
+    }
+    Some(total + index.share_read_in_vain(rel) * rel.tuples() * settings.cpu_index_tuple_cost)
+}
+
+/// By one search of the index. `None` unless the model knows a column that it searches for one value.
+fn most_rows_found(level: &Level, rel: Rel, index: IndexPath) -> Option<f64> {
+    let (table, keys) = (level.table(rel.range_index())?, index.keys());
+    let of_position = |position: usize| {
+        let (column, _) = table.columns().leaf(keys.get(position)?.expr)?;
+        (table.scan.is_usable(column)).then(|| table.most_rows_of_a_value(column))
+    };
+    let positions = index.fixed_positions().into_iter();
+    positions.filter_map(of_position).reduce(f64::min)
 }
 
 /// What a page of the table costs, as a share of the page costs. `None` if it is too large to stay
@@ -118,13 +170,14 @@ fn correct_path(level: &Level, rel: Rel, path: Path, page_cost: Option<f64>) -> 
 
     // An index that does not search by the key reads the same for every probe.
     let searches_by_key = |index: &IndexPath| linked.iter().any(|&clause| index.applies(clause));
-    let (Some(index), Some(by_core)) = (path.index().filter(searches_by_key), path.costs()) else {
-        let is_combined = matches!(path.kind(), PathKind::Bitmap(None));
-        return if is_combined {
-            Search::Combined
-        } else {
-            Search::Other
-        };
+    let Some(index) = path.index().filter(searches_by_key) else {
+        if !matches!(path.kind(), PathKind::Bitmap(None)) {
+            return Search::Other;
+        }
+        if let Some(share) = page_cost {
+            discount_search(rel, path, share);
+        }
+        return Search::Combined;
     };
     let weight = match probe.fetched {
         Some(fetched) if !index.finds_one_row() => {
@@ -132,17 +185,9 @@ fn correct_path(level: &Level, rel: Rel, path: Path, page_cost: Option<f64>) -> 
         }
         _ => KeyWeight::AVERAGE,
     };
-    let mut total = weight.scale(by_core);
-    let settings = session::cost_settings();
-    if let Some(share) = page_cost
-        && let Some(without_pages) = path.costs_without_pages(rel)
-    {
-        // One page of the index, and one for each row.
-        let pages = 1.0 + weight.in_table * (index.selectivity() * rel.tuples()).max(1.0);
-        total = total.min(weight.scale(without_pages) + pages * share * settings.random_page_cost);
+    if let Some(total) = cost_for_keys(rel, path, &weight, page_cost) {
+        set_total(path, total);
     }
-    total += index.share_read_in_vain(rel) * rel.tuples() * settings.cpu_index_tuple_cost;
-    path.set_costs(path.startup_cost().min(total), total);
     Search::ByKey(weight)
 }
 
