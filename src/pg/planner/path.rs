@@ -90,6 +90,11 @@ impl<'p> Path<'p> {
         unsafe { ((*self.0).startup_cost, (*self.0).total_cost) = (startup, total) };
     }
 
+    /// The startup cost stays, unless it would exceed `total`.
+    pub fn set_total_cost(self, total: f64) {
+        self.set_costs(self.startup_cost().min(total), total);
+    }
+
     /// For a parameterized path, this sets the rows of all that share its parameters.
     pub fn set_rows(self, rows: f64) {
         // SAFETY: as for the costs.

@@ -12,7 +12,7 @@ pub fn correct(level: &Level, join: &mut Join) {
             if let Some(cost) =
                 cost_until_bound(root, path).filter(|&cost| cost < path.total_cost())
             {
-                path.set_costs(path.startup_cost().min(cost), cost);
+                path.set_total_cost(cost);
             }
         }
     }

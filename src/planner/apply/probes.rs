@@ -38,7 +38,7 @@ pub fn correct(level: &Level, paths: &mut Paths) {
             Search::Other => {
                 let total = cost_for_heaviest_key(level, rel, path, page_cost);
                 if let Some(total) = total.filter(|&total| total < path.total_cost()) {
-                    set_total(path, total);
+                    path.set_total_cost(total);
                 }
             }
         }
@@ -48,7 +48,7 @@ pub fn correct(level: &Level, paths: &mut Paths) {
             if let Search::Other = correct_path(level, rel, path, page_cost)
                 && let Some(total) = cost_for_heaviest_key(level, rel, path, page_cost)
             {
-                set_total(path, total);
+                path.set_total_cost(total);
             }
         });
     }
@@ -81,13 +81,9 @@ fn discount_search(rel: Rel, path: Path, share: f64) {
         let pages = 1.0 + path.share_fetched() * rel.tuples();
         let total = without_pages + pages * share * session::cost_settings().random_page_cost;
         if total < path.total_cost() {
-            set_total(path, total);
+            path.set_total_cost(total);
         }
     }
-}
-
-fn set_total(path: Path, total: f64) {
-    path.set_costs(path.startup_cost().min(total), total);
 }
 
 /// Along no link, nothing says which keys will probe. Such a probe gains on core's verdict only as
@@ -186,7 +182,7 @@ fn correct_path(level: &Level, rel: Rel, path: Path, page_cost: Option<f64>) -> 
         _ => KeyWeight::AVERAGE,
     };
     if let Some(total) = cost_for_keys(rel, path, &weight, page_cost) {
-        set_total(path, total);
+        path.set_total_cost(total);
     }
     Search::ByKey(weight)
 }
