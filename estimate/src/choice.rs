@@ -232,11 +232,11 @@ fn schedule(walk: &Candidate, rival: &Candidate, runs: Runs) -> (Starter, Budget
     }
     // A short walk is not worth setting the rival up for, unless that is likely to be shorter still.
     // A walk that must read everything is not short.
-    let mut short = runs.negligible_work();
-    if !rival.has_unbounded_step {
-        short = short.min(with_lead(rival.work.expected));
-    }
     if !walk.is_found_to_read_all() {
+        let mut short = runs.negligible_work();
+        if !rival.has_unbounded_step {
+            short = short.min(with_lead(rival.work.expected));
+        }
         opening = opening.max(short);
     }
     // A rival that is stopped just short of its end may have to start again.
