@@ -367,8 +367,9 @@ def test_an_appended_batch_is_deleted_again(db):
 def test_a_crash_takes_an_unlogged_tables_rows(start):
     db = start()
     db.run(
-        """CREATE UNLOGGED TABLE twins AS
-           SELECT i AS id, i % 20 AS a, i % 20 AS b FROM generate_series(1, 30000) AS i""",
+        # From PostgreSQL 16, CREATE TABLE AS leaves empty pages, which skew its own estimate.
+        "CREATE UNLOGGED TABLE twins (id int, a int, b int)",
+        "INSERT INTO twins SELECT i, i % 20, i % 20 FROM generate_series(1, 30000) AS i",
         "ANALYZE twins; SELECT code_train('twins')",
         "CHECKPOINT",
     )
@@ -377,7 +378,8 @@ def test_a_crash_takes_an_unlogged_tables_rows(start):
     load(db, 2000)
     with db.stock():
         by_postgres = db.planned("true")
-    assert db.model("state") == "stale" and db.planned("true") == by_postgres < 3000
+    assert db.model("state") == "stale" and db.planned("true") == by_postgres
+    assert db.planned("true") == pytest.approx(2000, rel=0.05)
 
 
 def test_as_many_rows_are_loaded_as_were_deleted(db):
